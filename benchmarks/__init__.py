@@ -1,0 +1,1 @@
+"""Measurements of gpflow_select. Run each from the checkout: `python -m benchmarks.NAME`."""

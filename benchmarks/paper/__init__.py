@@ -1,0 +1,1 @@
+"""Experiments I to III of the paper, with "evidence" and trained inducing points beside them."""

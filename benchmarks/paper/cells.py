@@ -1,0 +1,68 @@
+"""One fit of the sweep."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+
+import gpflow_select as gs
+
+from .. import datasets
+from ..protocol import Rows, fit_peer, matern, scores, split
+
+CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
+RIVALS = ("vish/phase_truncation", "peer/inducing_points")
+METHODS = (*(f"{family}/{c}" for family in ("hsgp", "vff", "vish") for c in CRITERIA), *RIVALS)
+
+
+class Cell(NamedTuple):
+    dataset: str
+    method: str
+    budget: int
+    split: int
+
+
+def run(cell: Cell) -> dict[str, Any]:
+    """The cell's record. A fit that raises, or predicts a non-number, is recorded as failed."""
+    train, test = split(*datasets.load(cell.dataset), cell.split)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            start = time.process_time()
+            model, num_inducing = _fit(cell, train)
+            seconds = time.process_time() - start
+            measured = scores(model, test)
+        if not np.isfinite(list(measured.values())).all():
+            raise FloatingPointError("the predictions are not finite")
+    except Exception as error:
+        return cell._asdict() | {"failed": f"{type(error).__name__}: {error}"[:300]}
+    return cell._asdict() | {
+        "failed": None,
+        "num_inducing": num_inducing,
+        "seconds": seconds,
+        "iterations": int(model.optimizer_result.nit),
+        "converged": bool(model.optimizer_result.success),
+        **measured,
+    }
+
+
+def _fit(cell: Cell, train: Rows) -> tuple[Any, int]:
+    family, criterion = cell.method.split("/")
+    num_inputs, budget = train[0].shape[1], cell.budget
+    if family == "peer":
+        return fit_peer(train, budget, cell.split), budget
+    arc_cosine = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
+    if criterion == "phase_truncation":
+        rival = gs.fit_phase_truncation(train, arc_cosine, budget, seed=cell.split)
+        return rival, rival.num_inducing
+    if cell.method == "vff/truncation" and budget <= 32:
+        budget += 1  # Between two reachable budgets, the paper takes the larger of these.
+    candidates, kernel = {
+        "hsgp": (gs.HilbertSpace(), matern(num_inputs)),
+        "vff": (gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)),
+        "vish": (gs.SphericalHarmonics(basis="gpfy"), arc_cosine),
+    }[family]
+    model = gs.Selector(candidates, budget, criterion, progress=False).fit(train, kernel)
+    return model, int(model.inducing_variable.num_inducing)

@@ -1,0 +1,162 @@
+"""Adds and removes features by their exact effect on the bound, given only their Gram matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ..backend import NumpyArray
+
+_ROUND_OFF = 1e-13
+_CYCLES = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """
+    The bound over subsets S of W features, up to a constant:
+
+        ½ bᵀ(K + A)⁻¹b - P/2 log(|K + A| / |K|) + P/2 tr(K⁻¹A),    all restricted to S.
+    """
+
+    gram: NumpyArray
+    """A = ΨᵀΨ / σ²"""
+    cross: NumpyArray
+    """b = ΨᵀR / σ², with a column for each of the P outputs"""
+    correlation: NumpyArray | None
+    """K, where None is the identity"""
+    has_trace: bool
+
+    def prior(self, rows: NumpyArray) -> NumpyArray:
+        return np.eye(len(rows)) if self.correlation is None else self.correlation[rows][:, rows]
+
+    def precision_factor(self, rows: NumpyArray) -> NumpyArray:
+        """The Cholesky factor of K + A, lifted clear of round-off."""
+        gram = self.gram[rows][:, rows]
+        precision = self.prior(rows) + gram + np.diag(_ROUND_OFF * np.diag(gram))
+        return np.linalg.cholesky(precision)
+
+    def weights(self, rows: NumpyArray) -> NumpyArray:
+        """The posterior mean of the weights on ψ."""
+        if len(rows) == 0:
+            return self.cross[rows]
+        return np.asarray(scipy.linalg.cho_solve((self.precision_factor(rows), True), self.cross[rows]))
+
+
+def exchange(problem: Problem, costs: NumpyArray, start: NumpyArray, budget: int) -> NumpyArray:
+    """Grows `start` beyond the budget and prunes it back, until that changes nothing."""
+    chosen = start
+    for _ in range(_CYCLES):
+        size = min(budget + max(budget // 3, 4), len(costs))
+        before, chosen = chosen, prune(problem, costs, grow(problem, costs, chosen, size), budget)
+        if set(before) == set(chosen):
+            break
+    return chosen
+
+
+def grow(problem: Problem, costs: NumpyArray, start: NumpyArray, size: int) -> NumpyArray:
+    forward = Forward(problem, max(size, len(start)))
+    for feature in start:
+        forward.add(feature)
+    while len(forward.chosen) < size:
+        net = forward.gains() - costs
+        net[forward.chosen] = -np.inf
+        forward.add(int(np.argmax(net)))
+    return np.array(forward.chosen, dtype=np.int64)
+
+
+class Forward:
+    """Pivoted Cholesky factors of K + A and of K, with what they leave of every feature."""
+
+    def __init__(self, problem: Problem, capacity: int) -> None:
+        self._problem = problem
+        self.chosen: list[int] = []
+        width, correlation = len(problem.gram), problem.correlation
+        self._norms = np.diag(problem.gram).copy()
+        self._floor = _ROUND_OFF * self._norms
+        self._prior = np.ones(width) if correlation is None else np.diag(correlation).copy()
+        self._precision = self._prior + self._norms + self._floor
+        self._cross = problem.cross.copy()
+        self._factor, self._prior_factor, self._orthonormal = np.zeros((3, capacity, width))
+
+    def gains(self) -> NumpyArray:
+        prior = np.maximum(self._prior, 1e-12)
+        precision = np.maximum(self._precision, prior + self._floor)
+        per_output = -np.log(precision / prior)
+        if self._problem.has_trace:
+            per_output += self._norms / prior
+        fit = np.sum(self._cross**2, axis=1) / precision
+        return np.asarray((fit + self._cross.shape[1] * per_output) / 2)
+
+    def add(self, feature: int) -> None:
+        problem, count = self._problem, len(self.chosen)
+        factor = self._factor[:count]
+        row = problem.gram[feature] - factor[:, feature] @ factor
+        if problem.correlation is not None:
+            row += problem.correlation[feature]
+        root = np.sqrt(max(self._precision[feature], self._prior[feature] + self._floor[feature]))
+        row /= root
+        row[self.chosen] = row[feature] = 0.0
+        self._factor[count] = row
+        self._precision -= row**2
+        self._cross -= row[:, None] * (self._cross[feature] / root)
+        self.chosen.append(feature)
+        if problem.correlation is not None:
+            self._orthogonalise(problem.correlation, feature, count)
+
+    def _orthogonalise(self, correlation: NumpyArray, feature: int, count: int) -> None:
+        """Takes the new feature out of the others, in the prior's inner product."""
+        factor, orthonormal = self._prior_factor[:count], self._orthonormal[:count]
+        root = np.sqrt(self._prior[feature])
+        row = (correlation[feature] - factor[:, feature] @ factor) / root
+        direction = -factor[:, feature] @ orthonormal
+        direction[feature] += 1.0
+        direction /= root
+        image = direction[self.chosen] @ self._problem.gram[self.chosen]
+        overlap = image - (orthonormal @ image) @ factor
+        self._norms += row * (row * (direction @ image) - 2 * overlap)
+        self._prior -= row**2
+        self._prior_factor[count], self._orthonormal[count] = row, direction
+
+
+class Backward:
+    """The inverses of K + A and of K over a set of features, as features leave it."""
+
+    def __init__(self, problem: Problem, rows: NumpyArray) -> None:
+        self._problem, self._gram = problem, problem.gram[rows][:, rows]
+        factor = problem.precision_factor(rows), True
+        self._covariance = scipy.linalg.cho_solve(factor, np.eye(len(rows)))
+        self._weights = scipy.linalg.cho_solve(factor, problem.cross[rows])
+        is_white = problem.correlation is None
+        self._inverse_prior = None if is_white else np.linalg.inv(problem.prior(rows))
+
+    def losses(self) -> NumpyArray:
+        """How far the bound falls without each feature. Meaningless for one that has left."""
+        variances = np.maximum(np.diag(self._covariance), 1e-300)
+        per_output, norms = np.log(variances), np.diag(self._gram)
+        if (inverse := self._inverse_prior) is not None:
+            diagonal = np.maximum(np.diag(inverse), 1e-300)
+            per_output -= np.log(diagonal)
+            norms = np.sum((inverse @ self._gram) * inverse, axis=1) / diagonal
+        if self._problem.has_trace:
+            per_output += norms
+        fit = np.sum(self._weights**2, axis=1) / variances
+        return np.asarray((fit + self._weights.shape[1] * per_output) / 2)
+
+    def remove(self, position: int) -> None:
+        column = self._covariance[position] / max(self._covariance[position, position], 1e-300)
+        self._weights -= column[:, None] * self._weights[position]
+        self._covariance -= np.outer(column, self._covariance[position])
+        if (inverse := self._inverse_prior) is not None:
+            inverse -= np.outer(inverse[position] / inverse[position, position], inverse[position])
+
+
+def prune(problem: Problem, costs: NumpyArray, rows: NumpyArray, size: int) -> NumpyArray:
+    backward, is_kept = Backward(problem, rows), np.ones(len(rows), dtype=bool)
+    for _ in range(len(rows) - size):
+        with np.errstate(over="ignore", invalid="ignore"):
+            net = np.where(is_kept, backward.losses() - costs[rows], np.inf)
+        weakest = len(rows) - 1 - int(np.argmin(net[::-1]))  # a tie keeps the earlier
+        backward.remove(weakest)
+        is_kept[weakest] = False
+    return np.asarray(rows[is_kept])

@@ -1,0 +1,197 @@
+"""The steps that the search is made of. Each takes an attempt and returns another."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backend import NumpyArray
+from ..families.base import Basis, Family, distinct_rows
+from ..loss import Loss
+from ..optimizer import minimize
+from ..sources import Source
+from ..summary import Summary
+from ..sums import sum_rows, sum_source, take_features
+from .exchange import exchange
+from .screening import Screen, Setting
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+_SIGNIFICANT = 30.0
+"""A χ² that the best of a million null candidates seldom reaches."""
+
+_ITERATIONS = int(E("IT",20))
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    basis: Basis
+    point: NumpyArray
+    loss: float = np.inf
+    cost: float = 0.0
+    """The nats that it takes to say which features were picked."""
+    hidden: NumpyArray | None = None
+    """Candidates that the data call for but the prior weights keep out."""
+
+    @property
+    def rank(self) -> float:
+        return self.loss + self.cost
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The selection, then the other candidates of one round."""
+
+    basis: Basis
+    log_weights: NumpyArray
+
+    def costs(self, log_weights: NumpyArray, budget: int) -> NumpyArray:
+        """
+        The log of a feature's rank by prior weight, in budgets.
+
+        The best of many candidates gains by chance. Charging for the choice makes the search fill
+        its budget by prior weight once the gains are no better than that.
+        """
+        ranks = np.searchsorted(np.sort(-self.log_weights), -log_weights)
+        return np.asarray(E("C",1.5) * np.log1p(ranks / budget))
+
+
+class Moves:
+    """Moves on the first `num_rows` rows of the sample."""
+
+    def __init__(self, family: Family, loss: Loss, summary: Summary, num_rows: int) -> None:
+        self.family, self.loss = family, loss
+        self.X, self.Y = summary.X[:num_rows], summary.Y[:num_rows]
+        self._extent = summary.inputs.take(loss.frame.columns)
+
+    def setting(self, point: NumpyArray) -> Setting:
+        return Setting(self.loss.coordinates.at(point)[0], self.loss.frame, self.X, self.Y)
+
+    def pool(self, setting: Setting, selected: Basis, budget: int) -> Pool:
+        proposed = self.family._pool(selected, setting.parts.kernel, budget)
+        basis = selected.replace(indices=distinct_rows(np.concatenate([selected.indices, proposed])))
+        log_weights = setting.log_weights(basis)
+        others = len(selected) + np.argsort(-log_weights[len(selected) :], kind="stable")
+        room = min(self.family.max_candidates, int(E("POOL",16)) * budget + 256) - len(selected)
+        others = others[log_weights[others] > -np.inf][: max(room, 0)]
+        rows = np.concatenate([np.arange(len(selected)), others])
+        return Pool(basis.take(rows), log_weights[rows])
+
+    def reselect(
+        self, attempt: Attempt, budget: int, cycles: int = 1, source: Source | None = None
+    ) -> Attempt:
+        """
+        Screens a pool, sums a shortlist, then exchanges features and refits `cycles` times.
+
+        :param source: Sum the shortlist over this, in place of the sample.
+        """
+        setting, selected = self.setting(attempt.point), attempt.basis
+        pool = self.pool(setting, selected, budget)
+        screened = Screen(setting, selected)(pool.basis, pool.log_weights)
+        others = np.arange(len(selected), len(pool.basis))
+        net = screened.gain - pool.costs(pool.log_weights, budget)
+        room = max(int(E("SH",1.5) * budget), 48) + budget - len(selected)
+        by_gain = others[np.argsort(-net[others], kind="stable")][:room]
+        rows = np.unique(np.concatenate([np.arange(len(selected)), by_gain, others[: room // 3]]))
+        working = pool.basis.take(rows)
+        ready = setting.ready(working)
+        if source is None:
+            sums = sum_rows(ready, setting.frame, self.X, self.Y)
+        else:
+            sums = sum_source(ready, setting.frame, source)
+
+        withheld = screened.significance / 2 - screened.gain
+        is_hidden = (screened.significance > self._threshold) & (withheld > screened.gain)
+        hidden = others[is_hidden[others]]
+        hidden = pool.basis.indices[hidden[np.argsort(-screened.significance[hidden])][:24]]
+
+        chosen = np.arange(len(selected))
+        for cycle in range(1 if self.loss.needs_rows else cycles):
+            if cycle:
+                setting = self.setting(attempt.point)
+                pool = Pool(pool.basis, setting.log_weights(pool.basis))
+            costs = pool.costs(pool.log_weights[rows], budget)
+            problem = setting.problem(working, sums, pool.log_weights[rows])
+            before, chosen = chosen, exchange(problem, costs, chosen, budget)
+            if cycle and set(before) == set(chosen):
+                break
+            attempt = Attempt(working.take(chosen), attempt.point, cost=costs[chosen].sum())
+            attempt = self.refit(attempt, take_features(sums, setting.frame, chosen))
+        return replace(attempt, hidden=hidden)
+
+    def refit(
+        self,
+        attempt: Attempt,
+        sums: NumpyArray | None = None,
+        floors: NumpyArray | None = None,
+        iterations: int = _ITERATIONS,
+    ) -> Attempt:
+        if sums is None or self.loss.needs_rows:
+            data = self.loss.data(attempt.basis, self.X, self.Y)
+        else:
+            data = (sums,)
+        evaluate = self.loss.on(attempt.basis, data, floors)
+        if self.loss.needs_rows:
+            iterations //= 2
+        result = minimize(evaluate, attempt.point, iterations, ftol=E("FT",1e-5))
+        return replace(attempt, point=result.x, loss=result.fun)
+
+    @property
+    def _threshold(self) -> float:
+        return _SIGNIFICANT + 2 * (self.Y.shape[1] - 1)
+
+    def discover(self, attempt: Attempt, budget: int) -> Attempt:
+        """
+        Tries features that are significant whatever their prior weight.
+
+        Once the kernel has fitted a smooth trend or pure noise, such features have no weight and
+        the bound has no gradient toward them. So the kernel is pulled until they have.
+        """
+        setting, selected = self.setting(attempt.point), attempt.basis
+        screen = Screen(setting, selected)
+        found = [selected.indices, self.family._scan(selected, setting.inputs, screen.residual)]
+        found += [] if attempt.hidden is None else [attempt.hidden]
+        nominees = selected.replace(indices=distinct_rows(np.concatenate(found))[len(selected) :])
+        if len(nominees) == 0:
+            return attempt
+        screened = screen(nominees, setting.log_weights(nominees))
+        strongest = np.argsort(-screened.significance, kind="stable")[:48]
+        strongest = strongest[screened.significance[strongest] > self._threshold]
+        if len(strongest) == 0:
+            return attempt
+
+        indices = np.concatenate([selected.indices, nominees.indices[strongest]])
+        working = selected.replace(indices=indices)
+        sums = sum_rows(setting.ready(working), setting.frame, self.X, self.Y)
+        is_new = np.arange(len(working)) >= len(selected)
+        mean_squares = np.diag(sums)[: len(working)] / len(self.X) + 1e-300
+        generous = np.log(np.mean(screen.residual**2) / mean_squares)
+        log_weights = setting.log_weights(working)
+        log_weights = np.where(is_new, np.maximum(log_weights, generous), log_weights)
+        problem = replace(setting.problem(working, sums, log_weights), has_trace=False)
+        chosen = exchange(problem, is_new * self._threshold / 3, np.flatnonzero(~is_new), budget)
+        if not is_new[chosen].any():
+            return attempt
+
+        sizes = log_weights[chosen] + np.log(np.mean(problem.weights(chosen) ** 2, axis=1) + 1e-300)
+        floors = np.where(is_new[chosen], sizes - 2.0, -np.inf)
+        sums = take_features(sums, setting.frame, chosen)
+        trial = self.refit(Attempt(working.take(chosen), attempt.point), sums, floors)
+        trial = self.reselect(self.refit(trial, sums), budget, cycles=2)
+        return trial if trial.rank < attempt.rank else attempt
+
+    def reshape(self, attempt: Attempt, step: float) -> Attempt:
+        """Varies the domain along each input in turn, keeping what raises the bound."""
+        for axis in np.flatnonzero(attempt.basis.levels_by_input().any(axis=0)):
+            for basis in self.family._variations(attempt.basis, self._extent, axis, step):
+                loss = self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(attempt.point)[0]
+                if loss < attempt.loss - 0.5:
+                    attempt = replace(attempt, basis=basis, loss=loss)
+                    break
+        return attempt
+
+    def adapt(self, attempt: Attempt) -> Attempt:
+        kernel = self.setting(attempt.point).parts.kernel
+        basis = self.family._adapted(attempt.basis, kernel, self._extent)
+        if basis is attempt.basis:
+            return attempt
+        return Attempt(basis.replace(indices=distinct_rows(basis.indices)), attempt.point)

@@ -1,0 +1,275 @@
+"""
+What a family provides. Nothing outside this package asks which family it has.
+
+A `Family` is the user's choice, and proposes candidates. A `Basis` is a list of its functions as
+plain arrays, with their features and prior. A `SelectedFeatures` holds one as saved state.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.inducing_variables import InducingVariables
+from gpflow.kernels import Kernel
+
+from ..backend import TENSORFLOW, Array, NumpyArray, as_float, namespace, row_blocks
+from ..inputs import active_columns, positive_integer, require_memory
+from ..saved_state import HIDING_STATE, SavedState
+from ..summary import Extent
+
+B = TypeVar("B", bound="Basis")
+
+
+class InputScale(NamedTuple):
+    """A parameter that sets how fast f varies: (value / unit)^power is a lengthscale in s.d."""
+
+    parameter: gpflow.Parameter
+    unit: NumpyArray
+    power: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Basis(ABC):
+    """
+    Functions φ_j with prior weights λ_j. The arrays are all NumPy, or all tensors.
+
+    With ψ = √λ φ the model's covariance is Q = ψᵀ C⁻¹ ψ, where C is `correlation`.
+    """
+
+    indices: Array
+
+    keeps_residual: ClassVar[bool] = True
+    """Whether the model keeps K - Q, as a variational approximation of the kernel does."""
+
+    @property
+    @abstractmethod
+    def num_inputs(self) -> int: ...
+
+    @abstractmethod
+    def input_kernels(self, kernel: Kernel) -> list[Kernel]:
+        """The kernels whose active columns, in turn, are the inputs. Refuses other kernels."""
+
+    @abstractmethod
+    def features(self, X: Array) -> Array:
+        """φ_j(x_n) as [M, N], for active inputs [N, D] that are not `outside`."""
+
+    @abstractmethod
+    def log_weights(self, kernel: Kernel) -> tf.Tensor:
+        """log λ_j, which is -∞ for a function that the kernel excludes."""
+
+    @abstractmethod
+    def residual_scale(self, kernel: Kernel) -> tf.Tensor:
+        """c, where c · `residual_shape` is the part of k(x, x) that enters the trace term."""
+
+    @abstractmethod
+    def residual_shape(self, X: Array) -> Array: ...
+
+    @abstractmethod
+    def input_scales(self, kernel: Kernel, extent: Extent) -> list[InputScale]: ...
+
+    @abstractmethod
+    def inducing_variable(self) -> "SelectedFeatures": ...
+
+    @abstractmethod
+    def levels(self) -> NumpyArray:
+        """[M]: each function's total frequency or degree."""
+
+    @abstractmethod
+    def levels_by_input(self) -> NumpyArray:
+        """[M, D]: each function's frequency or degree in each input, and 0 where it ignores it."""
+
+    def correlation(self, kernel: Kernel) -> tf.Tensor | None:
+        """The covariance of the inducing variables that belong to ψ. None is the identity."""
+        return None
+
+    def outside(self, X: Array) -> Array:
+        """[N]: the rows where `features` does not apply."""
+        return namespace(X).ones_like(X[:, 0]) < 0
+
+    def weighted_features(self, kernel: Kernel, X: tf.Tensor) -> tf.Tensor:
+        """ψ, at any active inputs."""
+        return tf.exp(self.log_weights(kernel) / 2)[:, None] * self.under(kernel).features(X)
+
+    def centred(self, kernel: Kernel, X: tf.Tensor) -> tf.Tensor:
+        """Inputs with the same kernel matrix as `X`, and less round-off in it."""
+        return X
+
+    def resolves_offsets(self) -> bool:
+        """Whether inputs far from the origin, such as timestamps, do no harm."""
+        return False
+
+    def feature_parameters(self, kernel: Kernel) -> list[gpflow.Parameter]:
+        """The parameters that φ itself depends on."""
+        return []
+
+    def under(self: B, kernel: Kernel) -> B:
+        """This basis with the values of `feature_parameters` filled in."""
+        return self
+
+    def log_normaliser(self) -> Array:
+        """log(the paper's orthonormal function / φ)."""
+        return 0.0
+
+    def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:
+        """Φᵀ values, as [M, P]."""
+        blocks = row_blocks(len(X), len(self))
+        return np.asarray(sum(self.features(X[rows]) @ values[rows] for rows in blocks))
+
+    def squared_norms(self, X: NumpyArray) -> NumpyArray:
+        blocks = (self.features(X[rows]) for rows in row_blocks(len(X), len(self)))
+        return np.asarray(sum(np.einsum("mn,mn->m", block, block) for block in blocks))
+
+    def columns(self, kernel: Kernel, num_columns: int) -> tuple[int, ...]:
+        """The columns of X that are this basis's inputs."""
+        columns = sum((active_columns(k, num_columns) for k in self.input_kernels(kernel)), ())
+        if len(columns) != self.num_inputs:
+            raise ValueError(
+                f"The features were made for {self.num_inputs} input(s), but the kernel reads "
+                f"{len(columns)} of X's {num_columns} column(s). Pass the columns that they were "
+                "selected on, or set active_dims."
+            )
+        return columns
+
+    def active_inputs(self, kernel: Kernel, X: Array) -> tf.Tensor:
+        """[batch..., N, columns] as float64 [rows, inputs]."""
+        X = as_float(TENSORFLOW, X)
+        if X.shape.rank is None or X.shape[-1] is None:
+            X = tf.concat([k.slice(X, None)[0] for k in self.input_kernels(kernel)], axis=-1)
+        else:
+            X = tf.gather(X, self.columns(kernel, X.shape[-1]), axis=-1)
+        return tf.ensure_shape(tf.reshape(X, [-1, tf.shape(X)[-1]]), [None, self.num_inputs])
+
+    def arrays(self) -> dict[str, Array]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {k: v for k, v in values.items() if isinstance(v, np.ndarray) or tf.is_tensor(v)}
+
+    def replace(self: B, **changes: Any) -> B:
+        return dataclasses.replace(self, **changes)
+
+    def numpy(self: B) -> B:
+        return self.replace(**{name: np.asarray(array) for name, array in self.arrays().items()})
+
+    def tensors(self: B) -> B:
+        return self.replace(**{k: tf.convert_to_tensor(v) for k, v in self.arrays().items()})
+
+    def take(self: B, rows: Any) -> B:
+        return self.replace(indices=self.indices[rows])
+
+    def __len__(self) -> int:
+        return int(self.indices.shape[0])
+
+
+class SelectedFeatures(InducingVariables):
+    """Inducing variables on a chosen set of basis functions."""
+
+    _TF_MODULE_IGNORED_PROPERTIES = HIDING_STATE
+
+    def __init__(self, name: str | None, **arrays: NumpyArray) -> None:
+        super().__init__(name=name)
+        self._state = SavedState(**arrays)
+
+    @abstractmethod
+    def _basis(self) -> Basis:
+        """The basis, in tensors that are read from the saved state."""
+
+    def _unit(self, kernel: Kernel) -> tf.Tensor:
+        """[M]: what Kuf and Kuu are scaled by, from ψ and C, to follow the family's literature."""
+        return tf.ones([self.num_inducing], tf.float64)
+
+    def _note_plain_kernel(self) -> None:
+        """Called when these features meet a kernel that is not a `FiniteRankKernel`."""
+
+    @property
+    def indices(self) -> tf.Variable:
+        """Integers, one row for each feature."""
+        return self._state.indices
+
+    @property
+    def num_inducing(self) -> int:
+        return int(self.indices.shape[0])
+
+    @property
+    def shape(self) -> tuple[int, None, int]:  # type: ignore[override]
+        # With active_dims, X may have any number of columns.
+        return self.num_inducing, None, 1
+
+
+class Family(ABC):
+    """The methods are the selector's, and not part of the public interface."""
+
+    max_candidates: int
+
+    @abstractmethod
+    def _domains(self, kernel: Kernel, extent: Extent, *, explore: bool) -> list[Any]:
+        """Empty bases: the paper's one, or with `explore` all that the user's settings allow."""
+
+    @abstractmethod
+    def _candidates(self, domain: Any, kernel: Kernel, extent: Extent) -> NumpyArray:
+        """The paper's candidates, in the order that breaks ties."""
+
+    @abstractmethod
+    def _truncation(self, domain: Any, kernel: Kernel, extent: Extent, budget: int) -> NumpyArray:
+        """The indices that the conventional rule keeps."""
+
+    @abstractmethod
+    def _pool(self, selected: Any, kernel: Kernel, budget: int) -> NumpyArray:
+        """What "evidence" considers next, given its selection. Repeats are allowed."""
+
+    def _scan(self, selected: Any, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
+        """Indices, however far from the selection, that correlate with `residual`."""
+        return np.asarray(selected.indices[:0])
+
+    def _adapted(self, selected: Any, kernel: Kernel, extent: Extent) -> Any:
+        """A domain that suits the fitted kernel better, for selecting afresh on."""
+        return selected
+
+    def _variations(self, selected: Any, extent: Extent, axis: int, step: float) -> Iterator[Any]:
+        """The same selection on domains that differ by a factor `step` along one input."""
+        return iter(())
+
+    def _remedy(self) -> str:
+        """What to do about having too few candidates."""
+        return "Lower num_inducing, or raise max_candidates."
+
+    def _check_max_candidates(self) -> None:
+        count = positive_integer("max_candidates", self.max_candidates)
+        require_memory(512 * count, f"max_candidates={count:,}", "Lower max_candidates.")
+
+
+def as_indices(indices: Any, width: int | None = None) -> NumpyArray:
+    """Indices that a user handed in, as distinct rows of non-negative integers."""
+    array = np.asarray(indices)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or array.size == 0 or width not in (None, array.shape[1]):
+        raise ValueError(
+            f"indices has shape {array.shape}. Give one row of {width or 'D'} integers for each "
+            "feature, and at least one row."
+        )
+    if array.dtype.kind not in "iuf" or not np.all((array >= 0) & (array % 1 == 0)):
+        raise ValueError("indices must be non-negative integers. Correct the others.")
+    array = array.astype(np.int64)
+    if len(distinct_rows(array)) < len(array):
+        raise ValueError("indices has duplicate rows. List each feature once.")
+    return array
+
+
+def row_keys(indices: NumpyArray) -> NumpyArray:
+    """One comparable item for each row, for NumPy's set routines."""
+    packed = np.ascontiguousarray(indices, dtype=np.int32)
+    return packed.view(np.dtype((np.void, 4 * indices.shape[1]))).ravel()
+
+
+def distinct_rows(indices: NumpyArray) -> NumpyArray:
+    """The first of each repeated row, in order."""
+    return indices[np.sort(np.unique(row_keys(indices), return_index=True)[1])]
+
+
+def stepped(indices: NumpyArray, steps: list[int]) -> NumpyArray:
+    """Every row, with each of `steps` added on each axis in turn."""
+    width = indices.shape[1]
+    moves = np.concatenate([step * np.eye(width, dtype=np.int64) for step in steps])
+    return np.asarray(indices[:, None] + moves).reshape(-1, width)

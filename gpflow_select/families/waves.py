@@ -1,0 +1,42 @@
+"""Sines and cosines at whole multiples of an angle."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array, NumpyArray, as_float, namespace, row_blocks
+
+
+def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
+    """cos(k t), or sin(k t) where `is_sine`, as [K, N]."""
+    if isinstance(angle, np.ndarray) and 0 < multiples.max(initial=0) < 8 * len(multiples):
+        # A complex product costs a tenth of a cosine.
+        table = _powers(angle, multiples.max() + 1)
+        parts = table.view(np.float64).reshape(*table.shape, 2)
+        return parts[multiples, :, np.asarray(is_sine, dtype=np.int64)]
+    xp = namespace(angle)
+    phase = xp.reshape(as_float(xp, is_sine), [-1, 1]) * (np.pi / 2)
+    return xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
+
+
+def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
+    """Σ_n values_n exp(i k t_n) for k < `count`, as [count, P], from about 2√count waves."""
+    stride = math.isqrt(count - 1) + 1
+    total = np.zeros((values.shape[1], stride, stride), dtype=complex)
+    for rows in row_blocks(len(angle), 4 * stride):
+        coarse, fine = _powers(stride * angle[rows], stride), _powers(angle[rows], stride)
+        for output, column in zip(total, values[rows].T, strict=True):
+            output += (coarse * column) @ fine.T
+    return total.reshape(len(total), -1).T[:count]
+
+
+def _powers(angle: NumpyArray, count: int) -> NumpyArray:
+    """exp(i k t) for k < `count`, by doubling."""
+    table = np.empty((count, len(angle)), dtype=complex)
+    table[0] = 1.0
+    turn, filled = np.exp(1j * angle), 1
+    while filled < count:
+        more = min(filled, count - filled)
+        np.multiply(table[:more], turn, out=table[filled : filled + more])
+        turn, filled = turn * turn, filled + more
+    return table

@@ -1,0 +1,128 @@
+"""The collapsed bound on gpfy's own features. The only module that imports JAX."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from gpflow.kernels import ArcCosine
+from gpflow.likelihoods import Gaussian
+from gpfy.spherical_harmonics import SphericalHarmonics
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from .backend import NumpyArray
+from .families.spherical.spectrum import diagonal_value, is_zero_shell, log_eigenvalues
+
+
+class PhaseObjective:
+    """The loss and its gradient in one vector: the log-parameters and the trainable phases."""
+
+    def __init__(
+        self,
+        X: NumpyArray,
+        Y: NumpyArray,
+        kernel: ArcCosine,
+        likelihood: Gaussian,
+        num_shells: int,
+        phases: int,
+        seed: int,
+    ) -> None:
+        harmonics = SphericalHarmonics(num_shells, phase_truncation=phases)
+        try:
+            state = harmonics.init(jax.random.PRNGKey(seed), X.shape[1])
+        except ValueError as error:
+            raise ValueError(
+                f"gpfy's tables stop short of degree {num_shells - 1} for {X.shape[1]} inputs. "
+                "Lower num_inducing or max_degree."
+            ) from error
+        self._parameters = {
+            "variance": kernel.variance,
+            "weights": kernel.weight_variances,
+            "bias": kernel.bias_variance,
+            "noise": likelihood.variance,
+        }
+        self._floors = {"noise": likelihood.variance_lower_bound}
+        values = {
+            name: np.log(np.float64(parameter.numpy()) - self._floors.get(name, 0.0))
+            for name, parameter in self._parameters.items()
+        }
+        free = {name: values[name] for name, p in self._parameters.items() if p.trainable}
+        # Phases in a zero shell cannot move the bound, so they are not the optimiser's burden.
+        trainable = state._trainables["variational"]["inducing_features"]
+        for degree, (name, directions) in enumerate(_phases(state).items()):
+            values[name] = directions
+            if trainable[name] and not is_zero_shell(kernel.order, degree):
+                free[name] = directions
+        start, self._unpack = ravel_pytree(free)
+        self.start = np.asarray(start)
+        self._static = (harmonics, kernel.order, self._floors["noise"])
+        self._fixed = (values, state, X, Y)
+
+    def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
+        loss, gradient = _loss_and_gradient(self._unpack(point), self._static, *self._fixed)
+        return float(loss), np.asarray(ravel_pytree(gradient)[0])
+
+    def assign(self, point: NumpyArray) -> None:
+        for name, value in self._unpack(point).items():
+            if name in self._parameters:
+                # Softplus cannot represent a value that has rounded to its floor.
+                self._parameters[name].assign(
+                    self._floors.get(name, 0.0) * (1 + 1e-6) + np.exp(np.maximum(value, -700))
+                )
+
+    def predict(self, point: NumpyArray, Xnew: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
+        mean, variance = _predict(self._unpack(point), self._static, *self._fixed, Xnew)
+        return np.asarray(mean), np.asarray(variance)
+
+
+def _phases(state: Any) -> Any:
+    return state.params["variational"]["inducing_features"]
+
+
+def _whitened_features(values: Any, static: Any, state: Any, X: Any) -> tuple[Any, Any]:
+    """Kuu^(-½) Kuf, and the diagonal of K - Q."""
+    harmonics, order, _ = static
+    phases = {name: values[name] for name in _phases(state)}
+    state = state.replace(params={"variational": {"inducing_features": phases}})
+    bias = jnp.full((len(X), 1), jnp.exp(values["bias"] / 2))
+    lifted = jnp.concatenate([X * jnp.exp(values["weights"] / 2), bias], axis=1)
+    radius = jnp.linalg.norm(lifted, axis=1)
+    features = harmonics.polynomial_expansion(state, lifted / radius[:, None])
+
+    # gpfy's quadrature leaves ±1e-16 in the zero shells, and the root of that may be NaN.
+    degrees = np.repeat(np.arange(len(phases)), [len(shell) for shell in phases.values()])
+    live = np.flatnonzero(~is_zero_shell(order, degrees))
+    roots = np.exp(log_eigenvalues(order, lifted.shape[1], degrees[live]) / 2)
+    scale = jnp.exp(values["variance"] / 2) * radius**order
+    features = roots[:, None] * features[live] * scale
+    return features, diagonal_value(order) * scale**2 - jnp.sum(features**2, axis=0)
+
+
+def _condition(values: Any, static: Any, state: Any, X: Any, Y: Any) -> tuple[Any, Any, Any]:
+    """The loss, the Cholesky factor of the weights' precision, and their whitened mean."""
+    features, residual = _whitened_features(values, static, state, X)
+    noise = static[2] + jnp.exp(values["noise"])
+    factor = jnp.linalg.cholesky(jnp.eye(len(features)) + features @ features.T / noise)
+    mean = solve_triangular(factor, features @ Y / noise, lower=True)
+    per_output = (
+        len(X) * jnp.log(2 * jnp.pi * noise)
+        + 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+        + jnp.sum(residual) / noise
+    )
+    return (Y.shape[1] * per_output + jnp.sum(Y**2) / noise - jnp.sum(mean**2)) / 2, factor, mean
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@jax.value_and_grad
+def _loss_and_gradient(free: Any, static: Any, values: Any, state: Any, X: Any, Y: Any) -> Any:
+    return _condition(values | free, static, state, X, Y)[0]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _predict(free: Any, static: Any, values: Any, state: Any, X: Any, Y: Any, Xnew: Any) -> Any:
+    _, factor, mean = _condition(values | free, static, state, X, Y)
+    features, residual = _whitened_features(values | free, static, state, Xnew)
+    solved = solve_triangular(factor, features, lower=True)
+    return solved.T @ mean, residual + jnp.sum(solved**2, axis=0)

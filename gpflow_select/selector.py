@@ -1,0 +1,237 @@
+"""Scores the candidates, picks M of them, and makes a model."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Gaussian
+
+from .candidates import Candidates, ScoreTable
+from .criteria import LOG_SCORES
+from .evidence import Search
+from .families.base import Family, SelectedFeatures, row_keys
+from .inputs import positive_integer, require_memory, warn
+from .kernels import base_kernel
+from .means import check_mean
+from .model import SelectedSGPR
+from .optimizer import MAX_ITERATIONS
+from .parts import Parts, leaves, needs_rows, restored_on_error, variable_of
+from .scale import warn_about_scale
+from .selection import Selection, select_in_one_pass
+from .sources import Source, as_source
+from .training import train, train_on_sample
+
+_CRITERIA = ("evidence", "truncation", *LOG_SCORES)
+
+
+@dataclass(frozen=True)
+class Selector:
+    """
+    Selects `num_inducing` basis functions of a family.
+
+    Wherever a method takes `data`, that is `(X, Y)` in memory, memory-mapped or as Dask arrays,
+    or a `tf.data.Dataset` of `(X, Y)` batches.
+
+    :param family: `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`.
+    :param criterion: "evidence", "truncation", "no_data", "no_prior", "in_between",
+        "information_gain", or a function from `Candidates` to one score for each.
+    :param progress: Whether long work shows a progress bar. It never goes to a file or a pipe.
+    """
+
+    family: Family
+    num_inducing: int
+    criterion: str | Callable[[Candidates], Any] = "evidence"
+    _: KW_ONLY
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.family, Family):
+            raise TypeError(
+                f"Unknown family {self.family!r}. Pass an instance: HilbertSpace(), "
+                "FourierFeatures() or SphericalHarmonics()."
+            )
+        if not callable(self.criterion) and self.criterion not in _CRITERIA:
+            raise ValueError(
+                f"Unknown criterion {self.criterion!r}. Choose one of {', '.join(_CRITERIA)}, or "
+                "pass a function."
+            )
+        budget = positive_integer("num_inducing", self.num_inducing)
+        object.__setattr__(self, "num_inducing", budget)
+        require_memory(32 * budget**2, f"num_inducing={budget:,}", "Lower num_inducing.")
+
+    def select(
+        self,
+        data: Any,
+        kernel: Kernel,
+        *,
+        noise_variance: float | None = None,
+        mean_function: Any = None,
+        likelihood: Gaussian | None = None,
+    ) -> SelectedFeatures:
+        """The selected inducing variable. The kernel is left unchanged."""
+        parts = _parts(kernel, noise_variance, mean_function, likelihood)
+        return self._choose(as_source(data, self.progress), parts)[0].basis.inducing_variable()
+
+    def score(
+        self,
+        data: Any,
+        kernel: Kernel,
+        *,
+        noise_variance: float | None = None,
+        mean_function: Any = None,
+        likelihood: Gaussian | None = None,
+    ) -> ScoreTable:
+        """Every candidate's index, prior weight, projection and score, and which are selected."""
+        parts = _parts(kernel, noise_variance, mean_function, likelihood)
+        selection, _ = self._choose(as_source(data, self.progress), parts)
+        scored = selection.scored()
+        candidates = scored.candidates
+        return ScoreTable(
+            indices=candidates.indices,
+            prior_weight=candidates.prior_weight,
+            projection=candidates.projection,
+            score=scored.score,
+            selected=np.isin(row_keys(candidates.indices), row_keys(selection.basis.indices)),
+            criterion="custom" if callable(self.criterion) else self.criterion,
+            _basis=candidates._basis,
+        )
+
+    def build(
+        self,
+        data: Any,
+        kernel: Kernel,
+        noise_variance: float | None = None,
+        mean_function: Any = None,
+        *,
+        likelihood: Gaussian | None = None,
+    ) -> SelectedSGPR:
+        """
+        An untrained SGPR on `kernel`, sharing its parameters.
+
+        It starts at the values passed in, and a noise variance of 0.1 by default. With "evidence"
+        alone, if a trial shows that training from there would fall short, it starts at the values
+        that the search found.
+        """
+        parts = _parts(kernel, noise_variance, mean_function, likelihood)
+        return self._build(as_source(data, self.progress), parts, lambda: False)
+
+    def fit(
+        self,
+        data: Any,
+        kernel: Kernel,
+        noise_variance: float | None = None,
+        mean_function: Any = None,
+        *,
+        likelihood: Gaussian | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> SelectedSGPR:
+        """
+        Builds an SGPR on `kernel` and trains it, in place, with `gpflow.optimizers.Scipy`.
+
+        The optimiser's outcome is `model.optimizer_result`.
+        """
+        positive_integer("max_iterations", max_iterations)
+        parts = _parts(kernel, noise_variance, mean_function, likelihood)
+        source = as_source(data, self.progress)
+        with restored_on_error(parts):
+            selection, search = self._choose(source, parts, for_model=True)
+            if search is not None:
+                search.assign()
+            summary, basis = source.summary, selection.basis
+            if _features_train(selection, parts) and not (summary.is_complete and source.rows):
+                train_on_sample(basis, parts, summary, max_iterations)
+            model = self._model(source, parts, selection)
+            loss = None if search is None else search.loss
+            model.optimizer_result = train(model, summary, max_iterations, self.progress, loss)
+        return model
+
+    def swap(self, model: gpflow.models.SGPR) -> SelectedSGPR:
+        """
+        A new SGPR on the data of `model`, with copies of its kernel, likelihood and mean function.
+
+        `model` is left untouched. A trained model's values are kept; an untrained one's are
+        treated as in `build`.
+        """
+        if not isinstance(model, gpflow.models.sgpr.SGPR_deprecated):
+            raise TypeError(
+                f"swap takes a gpflow.models.SGPR, not {type(model).__name__}. For other models, "
+                "pass the result of select as their inducing_variable."
+            )
+        parts = Parts(base_kernel(model.kernel), model.likelihood, model.mean_function)
+        source = as_source(model.data, self.progress)
+        return self._build(source, gpflow.utilities.deepcopy(parts), lambda: _is_trained(model))
+
+    def _choose(
+        self, source: Source, parts: Parts, for_model: bool = False
+    ) -> tuple[Selection, Search | None]:
+        if for_model and source.rows is None and (reason := needs_rows(parts)):
+            raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or do without it.")
+        summary, searches = source.summary, self.criterion == "evidence"
+        domain = self.family._domains(parts.kernel, summary.inputs, explore=False)[0]
+        check_mean(parts.mean, summary.X, summary.Y.shape[1])
+        warn_about_scale(domain, parts, summary, starts_afresh=searches)
+        if not searches:
+            budget = self.num_inducing
+            return select_in_one_pass(self.family, self.criterion, budget, source, parts), None
+        search = Search(self.family, source, parts)
+        return search.select(self.num_inducing), search
+
+    def _build(self, source: Source, parts: Parts, is_trained: Callable[[], bool]) -> SelectedSGPR:
+        with restored_on_error(parts):
+            selection, search = self._choose(source, parts, for_model=True)
+            will_freeze = source.rows is None and _features_train(selection, parts)
+            if search is None and will_freeze:
+                warn(
+                    "Training the kernel's weights needs the rows, so they are now frozen at their "
+                    "present values. Selector.fit trains them on a sample first."
+                )
+            if search is not None and (will_freeze or not search.is_reached_from_present_values()):
+                if is_trained():
+                    warn(
+                        "The model keeps its trained values, but training on from them may stall "
+                        "short of what these features can do. Selector.fit does not."
+                    )
+                else:
+                    search.assign()
+            return self._model(source, parts, selection)
+
+    def _model(self, source: Source, parts: Parts, selection: Selection) -> SelectedSGPR:
+        origin = self.family, self.criterion == "evidence"
+        return SelectedSGPR(source, parts, selection.basis.inducing_variable(), origin)
+
+
+def _parts(kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Parts:
+    if likelihood is None:
+        noise = 0.1 if noise_variance is None else noise_variance
+        floor = gpflow.config.default_likelihood_positive_minimum()
+        if not isinstance(noise, gpflow.functions.Function) and not (
+            np.ndim(noise) == 0 and floor < float(np.asarray(noise)) < np.inf
+        ):
+            raise ValueError(f"noise_variance must be one number above {floor}, not {noise!r}.")
+        likelihood = Gaussian(noise)
+    elif noise_variance is not None:
+        raise ValueError("noise_variance and likelihood both set the noise. Pass only one of them.")
+    elif not isinstance(likelihood, Gaussian):
+        raise TypeError(
+            f"likelihood must be Gaussian, not {type(likelihood).__name__}. For another, leave it "
+            "out, and pass the result of select to gpflow.models.SVGP."
+        )
+    return Parts(base_kernel(kernel), likelihood, gpflow.functions.Zero() if mean is None else mean)
+
+
+def _features_train(selection: Selection, parts: Parts) -> bool:
+    return any(each.trainable for each in selection.basis.feature_parameters(parts.kernel))
+
+
+def _is_trained(model: gpflow.models.SGPR) -> bool:
+    """Whether the loss is nearly flat in the kernel and the noise, as it is not at a guess."""
+    parameters = [leaf for leaf in leaves((model.kernel, model.likelihood)) if leaf.trainable]
+    with tf.GradientTape() as tape:
+        loss = model.training_loss()
+    gradients = tape.gradient(loss, [*map(variable_of, parameters)], unconnected_gradients="zero")
+    steepest = max((np.abs(gradient).max() for gradient in gradients), default=0.0)
+    return bool(steepest < 0.05 * int(tf.size(model.data[1])))
