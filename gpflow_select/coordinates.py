@@ -137,6 +137,14 @@ class Coordinates:
         moved[coordinate.span] = coordinate.locate(value)
         return moved if np.isfinite(moved).all() and self.is_representable(moved) else point
 
+    def scaled(self, point: NumpyArray, leaf: Any, log_factor: float) -> NumpyArray:
+        """`point` with `leaf` multiplied by exp(`log_factor`), on the same terms."""
+        if not self.is_free(leaf) or log_factor == 0:
+            return point
+        coordinate = self._free[id(leaf)]
+        value = coordinate.value(tf.constant(point[coordinate.span])).numpy()
+        return self.moved(point, leaf, value * np.exp(np.clip(log_factor, -300, 300)))
+
     def assign(self, point: NumpyArray) -> None:
         for coordinate in self._free.values():
             coordinate.assign(point[coordinate.span])

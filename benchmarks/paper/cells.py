@@ -48,21 +48,25 @@ def run(cell: Cell) -> dict[str, Any]:
     }
 
 
+def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.Kernel]:
+    if name == "hsgp":
+        return gs.HilbertSpace(), matern(num_inputs)
+    if name == "vff":
+        return gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)
+    kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
+    return gs.SphericalHarmonics(basis="axes" if name == "vish_axes" else "gpfy"), kernel
+
+
 def _fit(cell: Cell, train: Rows) -> tuple[Any, int]:
-    family, criterion = cell.method.split("/")
-    num_inputs, budget = train[0].shape[1], cell.budget
-    if family == "peer":
+    name, criterion = cell.method.split("/")
+    budget = cell.budget
+    if name == "peer":
         return fit_peer(train, budget, cell.split), budget
-    arc_cosine = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
+    family, kernel = family_and_kernel(name, train[0].shape[1])
     if criterion == "phase_truncation":
-        rival = gs.fit_phase_truncation(train, arc_cosine, budget, seed=cell.split)
+        rival = gs.fit_phase_truncation(train, kernel, budget, seed=cell.split)
         return rival, rival.num_inducing
     if cell.method == "vff/truncation" and budget <= 32:
         budget += 1  # Between two reachable budgets, the paper takes the larger of these.
-    candidates, kernel = {
-        "hsgp": (gs.HilbertSpace(), matern(num_inputs)),
-        "vff": (gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)),
-        "vish": (gs.SphericalHarmonics(basis="gpfy"), arc_cosine),
-    }[family]
-    model = gs.Selector(candidates, budget, criterion, progress=False).fit(train, kernel)
+    model = gs.Selector(family, budget, criterion, progress=False).fit(train, kernel)
     return model, int(model.inducing_variable.num_inducing)

@@ -3,8 +3,11 @@
 import json
 import multiprocessing
 import os
-from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor, as_completed
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,13 @@ from tqdm import tqdm
 
 from .cells import Cell, run
 
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
+_ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "TF_NUM_INTRAOP_THREADS": "1",
+    "TF_NUM_INTEROP_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
+_FITS_PER_PROCESS = 200  # Compiled graphs pile up in memory.
 
 
 def read_records(path: Path) -> dict[Cell, dict[str, Any]]:
@@ -28,16 +37,42 @@ def read_records(path: Path) -> dict[Cell, dict[str, Any]]:
 
 def run_missing(cells: Iterable[Cell], path: Path, workers: int) -> None:
     done = read_records(path)
-    missing = [cell for cell in cells if cell not in done]
+    missing = deque(cell for cell in cells if cell not in done)
     path.parent.mkdir(parents=True, exist_ok=True)
     # One thread a worker, so that a fit's processor time does not depend on `workers`.
-    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-    try:
-        finished = as_completed([pool.submit(run, cell) for cell in missing])
-        for future in tqdm(finished, total=len(missing), unit="fit", mininterval=2):
-            record = json.dumps(future.result())
-            with path.open("a") as file:
-                file.write(f"\n{record}")
-    finally:
-        pool.shutdown(cancel_futures=True)
+    os.environ.update(_ONE_THREAD)
+    lock = threading.Lock()
+
+    def work() -> None:
+        for record in _records(missing):
+            with lock, path.open("a") as file:
+                file.write(f"\n{json.dumps(record)}")
+                bar.update()
+
+    with tqdm(total=len(missing), unit="fit", mininterval=2) as bar, ThreadPoolExecutor() as pool:
+        try:
+            for future in [pool.submit(work) for _ in range(workers)]:
+                future.result()
+        finally:
+            missing.clear()
+
+
+def _records(queue: deque[Cell]) -> Iterator[dict[str, Any]]:
+    """Runs cells from the queue in a process of its own, which is replaced if it dies."""
+    crashed = None
+    while queue:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            for _ in range(_FITS_PER_PROCESS):
+                try:
+                    cell = queue.popleft()
+                except IndexError:
+                    return
+                try:
+                    yield process.submit(run, cell).result()
+                except BrokenProcessPool:
+                    if crashed == cell:
+                        yield cell._asdict() | {"failed": "The process crashed, twice."}
+                    else:
+                        crashed = cell
+                        queue.appendleft(cell)
+                    break

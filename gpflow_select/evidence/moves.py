@@ -8,7 +8,9 @@ from ..backend import NumpyArray
 from ..families.base import Basis, Family, distinct_rows
 from ..loss import Loss
 from ..optimizer import minimize
+from ..ranking import best_first
 from ..sources import Source
+from ..spectral import summands
 from ..summary import Summary
 from ..sums import sum_rows, sum_source, take_features
 from .exchange import exchange
@@ -19,7 +21,7 @@ E=lambda k,d: float(os.environ.get(k,d))
 _SIGNIFICANT = 30.0
 """A χ² that the best of a million null candidates seldom reaches."""
 
-_ITERATIONS = int(E("IT",20))
+_ITERATIONS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,15 @@ class Pool:
     basis: Basis
     log_weights: NumpyArray
 
-    def costs(self, log_weights: NumpyArray, budget: int) -> NumpyArray:
+    def costs(self, budget: int, price: float) -> NumpyArray:
         """
-        The log of a feature's rank by prior weight, in budgets.
+        The nats that it takes to point each feature out, from its rank by prior weight.
 
         The best of many candidates gains by chance. Charging for the choice makes the search fill
         its budget by prior weight once the gains are no better than that.
         """
-        ranks = np.searchsorted(np.sort(-self.log_weights), -log_weights)
-        return np.asarray(E("C",1.5) * np.log1p(ranks / budget))
+        ranks = np.argsort(best_first(self.log_weights))
+        return np.asarray(price * np.log1p(ranks / budget))
 
 
 class Moves:
@@ -62,9 +64,24 @@ class Moves:
         self.family, self.loss = family, loss
         self.X, self.Y = summary.X[:num_rows], summary.Y[:num_rows]
         self._extent = summary.inputs.take(loss.frame.columns)
+        self._last: tuple[NumpyArray, Setting] | None = None
 
     def setting(self, point: NumpyArray) -> Setting:
-        return Setting(self.loss.coordinates.at(point)[0], self.loss.frame, self.X, self.Y)
+        if self._last is None or self._last[0] is not point:
+            parts = self.loss.coordinates.at(point)[0]
+            self._last = point, Setting(parts, self.loss.frame, self.X, self.Y)
+        return self._last[1]
+
+    def _price(self, budget: int) -> float:
+        """Of a choice. As M nears N, chance gains eat into the estimate of the noise."""
+        return E("C",1.5) + E("CN",3.5) * min(budget / self._extent.count, 1.0) ** 2
+
+    def amplified(self, point: NumpyArray, log_factor: float) -> NumpyArray:
+        """`point` with the kernel's trainable variances scaled."""
+        coordinates = self.loss.coordinates
+        for term in summands(coordinates.parts.kernel):
+            point = coordinates.scaled(point, getattr(term, "variance", None), log_factor)
+        return point
 
     def pool(self, setting: Setting, selected: Basis, budget: int) -> Pool:
         proposed = self.family._pool(selected, setting.parts.kernel, budget)
@@ -88,7 +105,7 @@ class Moves:
         pool = self.pool(setting, selected, budget)
         screened = Screen(setting, selected)(pool.basis, pool.log_weights)
         others = np.arange(len(selected), len(pool.basis))
-        net = screened.gain - pool.costs(pool.log_weights, budget)
+        net = screened.gain - pool.costs(budget, self._price(budget))
         room = max(int(E("SH",1.5) * budget), 48) + budget - len(selected)
         by_gain = others[np.argsort(-net[others], kind="stable")][:room]
         rows = np.unique(np.concatenate([np.arange(len(selected)), by_gain, others[: room // 3]]))
@@ -109,7 +126,7 @@ class Moves:
             if cycle:
                 setting = self.setting(attempt.point)
                 pool = Pool(pool.basis, setting.log_weights(pool.basis))
-            costs = pool.costs(pool.log_weights[rows], budget)
+            costs = pool.costs(budget, self._price(budget))[rows]
             problem = setting.problem(working, sums, pool.log_weights[rows])
             before, chosen = chosen, exchange(problem, costs, chosen, budget)
             if cycle and set(before) == set(chosen):
@@ -179,15 +196,47 @@ class Moves:
         trial = self.reselect(self.refit(trial, sums), budget, cycles=2)
         return trial if trial.rank < attempt.rank else attempt
 
+    def by_prior(self, attempt: Attempt, budget: int) -> Attempt:
+        """The features of most prior weight, which cannot have been picked for fitting noise."""
+        setting, basis = self.setting(attempt.point), attempt.basis
+        for _ in range(6):
+            pool = self.pool(setting, basis, budget)
+            rows = best_first(pool.log_weights)[:budget]
+            is_settled, basis = rows.max() < len(basis), pool.basis.take(rows)
+            if is_settled:
+                break
+        cost = pool.costs(budget, self._price(budget))[rows].sum()
+        return self.refit(Attempt(basis, attempt.point, cost=cost))
+
     def reshape(self, attempt: Attempt, step: float) -> Attempt:
-        """Varies the domain along each input in turn, keeping what raises the bound."""
+        """Varies the domain along each input in turn, keeping what pays for itself."""
+        price = E("RP",1.0) * self._price(len(attempt.basis))
         for axis in np.flatnonzero(attempt.basis.levels_by_input().any(axis=0)):
-            for basis in self.family._variations(attempt.basis, self._extent, axis, step):
-                loss = self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(attempt.point)[0]
-                if loss < attempt.loss - 0.5:
-                    attempt = replace(attempt, basis=basis, loss=loss)
+            for basis, log_factor in self.family._variations(attempt.basis, self._extent, axis, step):
+                point = self.amplified(attempt.point, log_factor)
+                loss = self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(point)[0]
+                if loss < attempt.loss - price:
+                    attempt = replace(attempt, basis=basis, point=point, loss=loss)
                     break
         return attempt
+
+    def relax(self, attempt: Attempt) -> Attempt:
+        """
+        Widens the domain along inputs that no feature uses, which changes no prediction inside it.
+
+        Fewer new rows then fall outside, and the kernel's variance, which is their prior, comes
+        back to the scale of the targets.
+        """
+        setting = self.setting(attempt.point)
+        prior = float(np.mean(setting.parts.kernel(self.X[:1], full_cov=False)))
+        wanted = np.log(np.mean(setting.targets**2) or 1.0) - np.log(max(prior, 1e-300))
+        basis, log_factor = self.family._relaxed(attempt.basis, wanted)
+        if basis is attempt.basis:
+            return attempt
+        point = self.amplified(attempt.point, log_factor)
+        weights = setting.log_weights(attempt.basis), self.setting(point).log_weights(basis)
+        is_same = np.allclose(*weights, atol=1e-3)  # not so if a variance is frozen
+        return replace(attempt, basis=basis, point=point) if is_same else attempt
 
     def adapt(self, attempt: Attempt) -> Attempt:
         kernel = self.setting(attempt.point).parts.kernel

@@ -24,6 +24,8 @@ from .starts import scaled_start
 from ..sums import sum_rows
 
 _RACE_ROWS = 2000
+_CLOSING_STEPS = (1.3, 1.15, 1.07)
+"""The factors by which the last rounds vary the box."""
 _TRIAL_ITERATIONS = 300
 _TRIAL_TOLERANCE = 0.005
 """In nats for each target."""
@@ -44,62 +46,62 @@ class Search:
         self.loss = sample_loss(self._domains[0], parts, self._summary, held=self._held)
         self._race = Moves(family, self.loss, self._summary, _RACE_ROWS)
         self._full = Moves(family, self.loss, self._summary, len(self._summary.X))
+        self._closing = self._race if self.loss.needs_rows else self._full
         self._best: Attempt
 
     def select(self, budget: int) -> Selection:
         require_enough(self._family, budget, self._family.max_candidates)
         budgets = _growing_budgets(budget)
-        bar = progress_bar(self._source.progress, "Selecting", len(budgets) + 3, "round")
+        rounds = len(budgets) + len(_CLOSING_STEPS)
+        bar = progress_bar(self._source.progress, "Selecting", rounds, "round")
         with bar, single_threaded_blas():
-            self._best = self._finish(self._grow(self._starts(), budgets, bar.update), budget, bar.update)
-        if not self._summary.is_complete:
-            self._best = self._on_all_rows(self._best, budget)
-        require_enough(self._family, budget, len(self._best.basis))
+            attempts = self._starts()
+            plain = _attempted(self._closing.by_prior, attempts[0], budget)
+            for number, size in enumerate(budgets):
+                attempts = self._round(attempts, size, number)
+                bar.update()
+            best = attempts[0]
+            for step in _CLOSING_STEPS:
+                best = self._closing_round(best, budget, step)
+                bar.update()
+            # The search also tunes a box and a lengthscale for each input, and that gains by chance.
+            if plain.rank < best.rank + 5 + best.basis.num_inputs or len(best.basis) < budget:
+                best = plain
+        require_enough(self._family, budget, len(best.basis))
+        if not (self._summary.is_complete or self.loss.needs_rows):
+            best = _attempted(self._full.reselect, best, budget, 3, self._source)
+        self._best = self._closing.relax(best)
         return Selection(self._best.basis, self._scored)
 
     def _starts(self) -> list[Attempt]:
-        extent = self._summary.inputs
+        """Each domain from smooth parameters, and the first from the user's own."""
         attempts = []
         for domain in self._domains:
-            num_terms = len(domain.input_kernels(self._parts.kernel))
-            smooth = math.sqrt(domain.num_inputs / num_terms)
-            attempts.append(Attempt(domain, scaled_start(self._race, domain, extent, smooth)))
-        if E("OWN",1): attempts.append(Attempt(self._domains[0], self.loss.coordinates.present()))
+            # Long enough that low frequencies lead. With many inputs, a Matérn density falls so
+            # steeply that the length must come down again.
+            root = math.sqrt(domain.num_inputs / len(domain.input_kernels(self._parts.kernel)))
+            start = scaled_start(self._race, domain, self._summary.inputs, min(root, 8 / root))
+            attempts.append(Attempt(domain, start))
+        return [*attempts, Attempt(self._domains[0], self.loss.coordinates.present())]
+
+    def _round(self, attempts: list[Attempt], budget: int, number: int) -> list[Attempt]:
+        moves = self._race if budget <= 32 else self._closing
+        attempts = [_attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
+        # Before the first ranking the leader is the first domain, whose frequencies reach highest.
+        if number % 2 == 0 and np.isfinite(attempts[0].loss):
+            attempts[0] = _attempted(moves.discover, attempts[0], budget)
+        attempts = _standing(attempts)
+        if number > 0:
+            survivors = int(E("K1",3)) if budget < 32 else int(E("K2",2)) if budget < 64 else 1
+            attempts = _standing([moves.reshape(each, 1.3) for each in attempts[:survivors]])
         return attempts
 
-    def _grow(self, attempts: list[Attempt], budgets: list[int], tick: Callable[[], Any]) -> Attempt:
-        for number, budget in enumerate(budgets):
-            moves = self._race if budget <= 32 or self.loss.needs_rows else self._full
-            attempts = [_attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
-            attempts = _standing(attempts)
-            if number in (0, 2):
-                narrowest = min(attempts, key=lambda each: _domain_number(self._domains, each))
-                for place in {0, attempts.index(narrowest)}:
-                    attempts[place] = _attempted(moves.discover, attempts[place], budget)
-            if number >= 1 and E("RS",1):
-                attempts = [moves.reshape(each, E("ST",1.3)) for each in attempts]
-            attempts.sort(key=lambda each: each.rank)
-            if budget >= 16:
-                attempts = attempts[: int(E("K1",3)) if budget < 32 else int(E("K2",2)) if budget < 64 else 1]
-            tick()
-        return attempts[0]
-
-    def _finish(self, attempt: Attempt, budget: int, tick: Callable[[], Any]) -> Attempt:
-        moves = self._race if self.loss.needs_rows else self._full
-        for step in (1.3, 1.15, 1.07)[:int(E("FIN",3))]:
-            before = attempt
-            attempt = _attempted(moves.reselect, attempt, budget, 2)
-            if not np.isfinite(attempt.loss):
-                return before
-            if step==1.3: attempt = _attempted(moves.discover, attempt, budget)
-            if E("RS",1): attempt = moves.reshape(attempt, step)
-            tick()
-        return attempt
-
-    def _on_all_rows(self, attempt: Attempt, budget: int) -> Attempt:
-        if self.loss.needs_rows:
-            return attempt
-        return self._full.reselect(attempt, budget, cycles=3, source=self._source)
+    def _closing_round(self, attempt: Attempt, budget: int, step: float) -> Attempt:
+        moves = self._closing
+        attempt = _attempted(moves.reselect, attempt, budget, 2)
+        if step == _CLOSING_STEPS[0]:
+            attempt = _attempted(moves.discover, attempt, budget)
+        return moves.reshape(attempt, step)
 
     def assign(self) -> None:
         """Gives the parts the values that the search ended on."""
@@ -107,7 +109,7 @@ class Search:
 
     def is_reached_from_present_values(self) -> bool:
         """Whether GPflow's optimiser, started where the parts are now, does as well as the search."""
-        basis, moves = self._best.basis, self._race if self.loss.needs_rows else self._full
+        basis, moves = self._best.basis, self._closing
         stock = sample_loss(basis, self._parts, self._summary, held=self._held, use_logs=False)
         evaluate = stock.on(basis, stock.data(basis, moves.X, moves.Y))
         failed = []
@@ -144,19 +146,15 @@ def _growing_budgets(budget: int) -> list[int]:
     return [each for each in budgets if each < 0.9 * budget] + [budget]
 
 
-def _domain_number(domains, attempt):
-    a = attempt.basis.arrays()
-    return (int(a.get("first",0)), float(np.ptp(a.get("bounds", np.zeros((1,2))),axis=1).prod()))
-
-
 def _attempted(move: Callable[..., Attempt], attempt: Attempt, *arguments: Any) -> Attempt:
     """The move's result. If its algebra breaks down, the attempt as it was."""
     try:
         with np.errstate(over="raise", invalid="raise"):
-            return move(attempt, *arguments)
+            result = move(attempt, *arguments)
     except (np.linalg.LinAlgError, FloatingPointError) as e:
         if E("DBG",0): import traceback; traceback.print_exc()
         return attempt
+    return result if np.isfinite(result.loss) else attempt
 
 
 def _standing(attempts: list[Attempt]) -> list[Attempt]:

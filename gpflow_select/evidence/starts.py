@@ -4,7 +4,6 @@ import numpy as np
 
 from ..backend import NumpyArray
 from ..families.base import Basis
-from ..spectral import summands
 from ..summary import Extent
 from .moves import Moves
 
@@ -33,10 +32,7 @@ def scaled_start(moves: Moves, domain: Basis, extent: Extent, length: float) -> 
     pool = moves.pool(setting, domain, 1)
     heaviest = setting.ready(pool.basis.take([0]))
     prior = pool.log_weights[0] + np.log(np.mean(heaviest.features(setting.inputs) ** 2) + 1e-300)
-    factor = np.exp(np.clip(np.log(np.mean(targets**2) or 1.0) - prior, -600, 600))
-    for term in summands(kernel):
-        if coordinates.is_free(variance := getattr(term, "variance", None)):
-            point = coordinates.moved(point, variance, variance.numpy() * factor)
+    point = moves.amplified(point, np.log(np.mean(targets**2) or 1.0) - prior)
 
     noise = 0.1 * (targets.var(axis=0).mean() or 1.0)
     point = coordinates.moved(point, likelihood.variance, noise)

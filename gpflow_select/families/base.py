@@ -228,8 +228,18 @@ class Family(ABC):
         return selected
 
     def _variations(self, selected: Any, extent: Extent, axis: int, step: float) -> Iterator[Any]:
-        """The same selection on domains that differ by a factor `step` along one input."""
+        """
+        The same selection on domains that differ by a factor `step` along one input, each with
+        the log of the change in the kernel's variance that makes up for it.
+        """
         return iter(())
+
+    def _relaxed(self, selected: Any, log_factor: float) -> tuple[Any, float]:
+        """
+        The same model on a larger domain, and the log of the rise in the kernel's variance that
+        makes it so. That is at least `log_factor` if any rise is possible.
+        """
+        return selected, 0.0
 
     def _remedy(self) -> str:
         """What to do about having too few candidates."""

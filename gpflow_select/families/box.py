@@ -120,7 +120,7 @@ class BoxFamily(Family):
 
     def _variations(
         self, selected: BoxBasis, extent: Extent, axis: int, step: float
-    ) -> Iterator[BoxBasis]:
+    ) -> Iterator[tuple[BoxBasis, float]]:
         centre = extent.mean[axis]
         reach = max(extent.highest[axis] - centre, centre - extent.lowest[axis])
         for change in (step, 1 / step) if self._box_is_free else ():
@@ -128,7 +128,9 @@ class BoxFamily(Family):
             if _FACTOR_RANGE[0] <= half / reach <= _FACTOR_RANGE[1]:
                 bounds = selected.bounds.copy()
                 bounds[axis] = centre - half, centre + half
-                yield selected.replace(bounds=bounds)
+                # A wider box spreads a product basis's variance more thinly.
+                log_factor = 0.0 if selected.keeps_residual else float(np.log(change))
+                yield selected.replace(bounds=bounds), log_factor
 
 
 def as_bounds(bounds: Any) -> NumpyArray:

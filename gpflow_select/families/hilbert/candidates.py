@@ -87,6 +87,15 @@ class HilbertSpace(BoxFamily):
     def _scan(self, selected: HilbertBasis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
         return scan(selected, X, residual, self.max_candidates)
 
+    def _relaxed(self, selected: HilbertBasis, log_factor: float) -> tuple[HilbertBasis, float]:
+        unused = ~selected.indices.any(axis=0)
+        if not (self._box_is_free and unused.any()):
+            return selected, 0.0
+        stretch = np.exp(np.clip(log_factor / unused.sum(), np.log(3), np.log(1e6)))
+        growth = unused * selected.widths * (stretch - 1) / 2
+        bounds = selected.bounds + growth[:, None] * [-1, 1]
+        return selected.replace(bounds=bounds), float(unused.sum() * np.log(stretch))
+
 
 def _grid(counts: list[int], first: NumpyArray) -> NumpyArray:
     """The first axis runs fastest, so that a tie gives it the higher frequency."""
