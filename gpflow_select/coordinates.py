@@ -137,9 +137,9 @@ class Coordinates:
         moved[coordinate.span] = coordinate.locate(value)
         return moved if np.isfinite(moved).all() and self.is_representable(moved) else point
 
-    def scaled(self, point: NumpyArray, leaf: Any, log_factor: float) -> NumpyArray:
+    def scaled(self, point: NumpyArray, leaf: Any, log_factor: Any) -> NumpyArray:
         """`point` with `leaf` multiplied by exp(`log_factor`), on the same terms."""
-        if not self.is_free(leaf) or log_factor == 0:
+        if not self.is_free(leaf) or not np.any(log_factor):
             return point
         coordinate = self._free[id(leaf)]
         value = coordinate.value(tf.constant(point[coordinate.span])).numpy()

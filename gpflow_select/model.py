@@ -189,8 +189,6 @@ class SelectedSGPR(SGPR):
                 tf.constant(array, gpflow.default_float()) if variable is None else variable
                 for array, variable in zip(source.rows, given, strict=True)
             )
-            if gpflow.default_float() != np.float64:
-                source = InMemorySource(*as_rows(rows), source.progress)
         elif reason := needs_rows(self._parts):
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or freeze it.")
         if self._is_selected:

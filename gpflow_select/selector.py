@@ -6,7 +6,6 @@ from typing import Any
 
 import gpflow
 import numpy as np
-import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian
 
@@ -19,7 +18,7 @@ from .kernels import base_kernel
 from .means import check_mean
 from .model import SelectedSGPR
 from .optimizer import MAX_ITERATIONS
-from .parts import Parts, leaves, needs_rows, restored_on_error, variable_of
+from .parts import Parts, leaves, needs_rows, restored_on_error
 from .scale import warn_about_scale
 from .selection import Selection, select_in_one_pass
 from .sources import Source, as_source
@@ -117,7 +116,7 @@ class Selector:
         that the search found.
         """
         parts = _parts(kernel, noise_variance, mean_function, likelihood)
-        return self._build(as_source(data, self.progress), parts, lambda: False)
+        return self._build(as_source(data, self.progress), parts, keeps_values=False)
 
     def fit(
         self,
@@ -153,8 +152,8 @@ class Selector:
         """
         A new SGPR on the data of `model`, with copies of its kernel, likelihood and mean function.
 
-        `model` is left untouched. A trained model's values are kept; an untrained one's are
-        treated as in `build`.
+        `model` is left untouched. The copies keep its values, unless the kernel's are all
+        still GPflow's default of 1: then they start as in `build`.
         """
         if not isinstance(model, gpflow.models.sgpr.SGPR_deprecated):
             raise TypeError(
@@ -163,7 +162,7 @@ class Selector:
             )
         parts = Parts(base_kernel(model.kernel), model.likelihood, model.mean_function)
         source = as_source(model.data, self.progress)
-        return self._build(source, gpflow.utilities.deepcopy(parts), lambda: _is_trained(model))
+        return self._build(source, gpflow.utilities.deepcopy(parts), not _is_stock(parts.kernel))
 
     def _choose(
         self, source: Source, parts: Parts, for_model: bool = False
@@ -180,7 +179,7 @@ class Selector:
         search = Search(self.family, source, parts)
         return search.select(self.num_inducing), search
 
-    def _build(self, source: Source, parts: Parts, is_trained: Callable[[], bool]) -> SelectedSGPR:
+    def _build(self, source: Source, parts: Parts, keeps_values: bool) -> SelectedSGPR:
         with restored_on_error(parts):
             selection, search = self._choose(source, parts, for_model=True)
             will_freeze = source.rows is None and _features_train(selection, parts)
@@ -189,12 +188,10 @@ class Selector:
                     "Training the kernel's weights needs the rows, so they are now frozen at their "
                     "present values. Selector.fit trains them on a sample first."
                 )
-            if search is not None and (will_freeze or not search.is_reached_from_present_values()):
-                if is_trained():
-                    warn(
-                        "The model keeps its trained values, but training on from them may stall "
-                        "short of what these features can do. Selector.fit does not."
-                    )
+            if search is not None and (will_freeze or search.shortfall()):
+                if keeps_values:
+                    _warn_of_shortfall(search.anchor())
+                    selection = search.selection
                 else:
                     search.assign()
             return self._model(source, parts, selection)
@@ -227,11 +224,13 @@ def _features_train(selection: Selection, parts: Parts) -> bool:
     return any(each.trainable for each in selection.basis.feature_parameters(parts.kernel))
 
 
-def _is_trained(model: gpflow.models.SGPR) -> bool:
-    """Whether the loss is nearly flat in the kernel and the noise, as it is not at a guess."""
-    parameters = [leaf for leaf in leaves((model.kernel, model.likelihood)) if leaf.trainable]
-    with tf.GradientTape() as tape:
-        loss = model.training_loss()
-    gradients = tape.gradient(loss, [*map(variable_of, parameters)], unconnected_gradients="zero")
-    steepest = max((np.abs(gradient).max() for gradient in gradients), default=0.0)
-    return bool(steepest < 0.05 * int(tf.size(model.data[1])))
+def _is_stock(kernel: Kernel) -> bool:
+    return all(np.allclose(leaf.numpy(), 1.0) for leaf in leaves(kernel) if leaf.trainable)
+
+
+def _warn_of_shortfall(shortfall: float) -> None:
+    if shortfall > 0.05:
+        warn(
+            f"The new model keeps your values. Training on from them stops about {shortfall:.2g} "
+            "nats a target short of what Selector.fit reaches, so use that if you can."
+        )

@@ -1,6 +1,8 @@
 """The steps that the search is made of. Each takes an attempt and returns another."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +17,6 @@ from ..summary import Summary
 from ..sums import sum_rows, sum_source, take_features
 from .exchange import exchange
 from .screening import Screen, Setting
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
 _SIGNIFICANT = 30.0
 """A χ² that the best of a million null candidates seldom reaches."""
@@ -37,6 +37,16 @@ class Attempt:
     @property
     def rank(self) -> float:
         return self.loss + self.cost
+
+
+def attempted(move: Callable[..., Attempt], attempt: Attempt, *arguments: Any) -> Attempt:
+    """The move's result. If its algebra breaks down, the attempt as it was."""
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            result = move(attempt, *arguments)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return attempt
+    return result if np.isfinite(result.loss) else attempt
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,7 @@ class Moves:
     def __init__(self, family: Family, loss: Loss, summary: Summary, num_rows: int) -> None:
         self.family, self.loss = family, loss
         self.X, self.Y = summary.X[:num_rows], summary.Y[:num_rows]
+        self._summary_extent = summary.inputs
         self._extent = summary.inputs.take(loss.frame.columns)
         self._last: tuple[NumpyArray, Setting] | None = None
 
@@ -72,9 +83,16 @@ class Moves:
             self._last = point, Setting(parts, self.loss.frame, self.X, self.Y)
         return self._last[1]
 
+    def loss_at(self, basis: Basis, point: NumpyArray) -> float:
+        return self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(point)[0]
+
     def _price(self, budget: int) -> float:
-        """Of a choice. As M nears N, chance gains eat into the estimate of the noise."""
-        return E("C",1.5) + E("CN",3.5) * min(budget / self._extent.count, 1.0) ** 2
+        """
+        Of a choice. It rises as M nears N, where chance gains eat into the estimate of the noise,
+        and with many inputs, where a rank in the pool understates the rank among all functions.
+        """
+        crowding = min(budget / self._extent.count, 1.0) ** 2
+        return float(1.5 + 3.5 * crowding + np.log(max(len(self._extent.mean) / 8, 1.0)))
 
     def amplified(self, point: NumpyArray, log_factor: float) -> NumpyArray:
         """`point` with the kernel's trainable variances scaled."""
@@ -88,7 +106,7 @@ class Moves:
         basis = selected.replace(indices=distinct_rows(np.concatenate([selected.indices, proposed])))
         log_weights = setting.log_weights(basis)
         others = len(selected) + np.argsort(-log_weights[len(selected) :], kind="stable")
-        room = min(self.family.max_candidates, int(E("POOL",16)) * budget + 256) - len(selected)
+        room = min(self.family.max_candidates, 16 * budget + 256) - len(selected)
         others = others[log_weights[others] > -np.inf][: max(room, 0)]
         rows = np.concatenate([np.arange(len(selected)), others])
         return Pool(basis.take(rows), log_weights[rows])
@@ -106,7 +124,7 @@ class Moves:
         screened = Screen(setting, selected)(pool.basis, pool.log_weights)
         others = np.arange(len(selected), len(pool.basis))
         net = screened.gain - pool.costs(budget, self._price(budget))
-        room = max(int(E("SH",1.5) * budget), 48) + budget - len(selected)
+        room = max(3 * budget // 2, 48) + budget - len(selected)
         by_gain = others[np.argsort(-net[others], kind="stable")][:room]
         rows = np.unique(np.concatenate([np.arange(len(selected)), by_gain, others[: room // 3]]))
         working = pool.basis.take(rows)
@@ -140,16 +158,14 @@ class Moves:
         attempt: Attempt,
         sums: NumpyArray | None = None,
         floors: NumpyArray | None = None,
-        iterations: int = _ITERATIONS,
     ) -> Attempt:
         if sums is None or self.loss.needs_rows:
             data = self.loss.data(attempt.basis, self.X, self.Y)
         else:
             data = (sums,)
         evaluate = self.loss.on(attempt.basis, data, floors)
-        if self.loss.needs_rows:
-            iterations //= 2
-        result = minimize(evaluate, attempt.point, iterations, ftol=E("FT",1e-5))
+        iterations = _ITERATIONS // 2 if self.loss.needs_rows else _ITERATIONS
+        result = minimize(evaluate, attempt.point, iterations, ftol=1e-5)
         return replace(attempt, point=result.x, loss=result.fun)
 
     @property
@@ -210,11 +226,12 @@ class Moves:
 
     def reshape(self, attempt: Attempt, step: float) -> Attempt:
         """Varies the domain along each input in turn, keeping what pays for itself."""
-        price = E("RP",1.0) * self._price(len(attempt.basis))
-        for axis in np.flatnonzero(attempt.basis.levels_by_input().any(axis=0)):
+        price = self._price(len(attempt.basis))
+        uses = np.count_nonzero(attempt.basis.levels_by_input(), axis=0)
+        for axis in np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), 8)]:
             for basis, log_factor in self.family._variations(attempt.basis, self._extent, axis, step):
                 point = self.amplified(attempt.point, log_factor)
-                loss = self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(point)[0]
+                loss = self.loss_at(basis, point)
                 if loss < attempt.loss - price:
                     attempt = replace(attempt, basis=basis, point=point, loss=loss)
                     break
@@ -222,10 +239,10 @@ class Moves:
 
     def relax(self, attempt: Attempt) -> Attempt:
         """
-        Widens the domain along inputs that no feature uses, which changes no prediction inside it.
+        Spends the freedom of inputs that no feature uses. No prediction inside the box changes.
 
-        Fewer new rows then fall outside, and the kernel's variance, which is their prior, comes
-        back to the scale of the targets.
+        Their box widens, so that fewer new rows fall outside. Their box and lengthscales trade
+        against the kernel's variance, the prior of such rows, which returns to the targets' scale.
         """
         setting = self.setting(attempt.point)
         prior = float(np.mean(setting.parts.kernel(self.X[:1], full_cov=False)))
@@ -233,10 +250,19 @@ class Moves:
         basis, log_factor = self.family._relaxed(attempt.basis, wanted)
         if basis is attempt.basis:
             return attempt
-        point = self.amplified(attempt.point, log_factor)
-        weights = setting.log_weights(attempt.basis), self.setting(point).log_weights(basis)
-        is_same = np.allclose(*weights, atol=1e-3)  # not so if a variance is frozen
-        return replace(attempt, basis=basis, point=point) if is_same else attempt
+
+        coordinates, unused = self.loss.coordinates, ~basis.levels_by_input().any(axis=0)
+        lengthened = attempt.point
+        for scale in basis.input_scales(coordinates.parts.kernel, self._summary_extent):
+            if scale.parameter.shape == unused.shape:
+                share = unused * (log_factor - wanted) / unused.sum()
+                lengthened = coordinates.scaled(lengthened, scale.parameter, share)
+        # A frozen parameter, or a kernel of the user's, may not allow either trade.
+        weights = setting.log_weights(attempt.basis)
+        for point in self.amplified(lengthened, wanted), self.amplified(attempt.point, log_factor):
+            if np.allclose(self.setting(point).log_weights(basis), weights, atol=1e-3, rtol=0):
+                return replace(attempt, basis=basis, point=point)
+        return attempt
 
     def adapt(self, attempt: Attempt) -> Attempt:
         kernel = self.setting(attempt.point).parts.kernel

@@ -1,7 +1,7 @@
 """Estimates what each of many candidates would add, without their Gram matrix."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,8 +34,12 @@ class Setting:
         return self.X[:, self.frame.columns]
 
     @property
+    def mean(self) -> Any:
+        return self.frame.curve or self.parts.mean
+
+    @property
     def targets(self) -> NumpyArray:
-        return np.asarray(self.Y - mean_at(self.frame.curve or self.parts.mean, self.X))
+        return np.asarray(self.Y - mean_at(self.mean, self.X))
 
     def ready(self, basis: Basis) -> Basis:
         return basis.under(self.parts.kernel).numpy()

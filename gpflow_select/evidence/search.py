@@ -1,27 +1,29 @@
 """The schedule of the search: race several starts at a small budget, then grow the best."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import gpflow
 import numpy as np
 
+from ..backend import NumpyArray
 from ..candidates import Candidates
-from ..families.base import Basis, Family
+from ..families.base import Family
+from ..loss import Loss
+from ..means import is_trained_curve
 from ..optimizer import minimize
 from ..parts import Parts, has_constant_noise, leaves, typical_noise
-from ..means import is_trained_curve
 from ..progress import progress_bar
 from ..selection import Scored, Selection, require_enough
 from ..sources import Source
+from ..sums import sum_rows
 from ..threads import single_threaded_blas
 from ..training import sample_loss
 from .exchange import Backward
-from .moves import Attempt, Moves, E
+from .moves import Attempt, Moves, attempted
 from .screening import Screen
 from .starts import scaled_start
-from ..sums import sum_rows
 
 _RACE_ROWS = 2000
 _CLOSING_STEPS = (1.3, 1.15, 1.07)
@@ -37,7 +39,7 @@ class Search:
     def __init__(self, family: Family, source: Source, parts: Parts) -> None:
         self._family, self._source, self._summary = family, source, source.summary
         self._domains = family._domains(parts.kernel, self._summary.inputs, explore=True)
-        # Sums cannot follow these two, so the search holds them still.
+        # Sums cannot follow these two, so the search simplifies one and holds the other still.
         if not has_constant_noise(parts.likelihood):
             noise = typical_noise(parts.likelihood, self._summary.X)
             parts = parts._replace(likelihood=gpflow.likelihoods.Gaussian(max(noise, 2e-6)))
@@ -45,18 +47,28 @@ class Search:
         self._parts = parts
         self.loss = sample_loss(self._domains[0], parts, self._summary, held=self._held)
         self._race = Moves(family, self.loss, self._summary, _RACE_ROWS)
-        self._full = Moves(family, self.loss, self._summary, len(self._summary.X))
-        self._closing = self._race if self.loss.needs_rows else self._full
+        self.moves = self._race
+        if not self.loss.needs_rows:
+            self.moves = Moves(family, self.loss, self._summary, len(self._summary.X))
         self._best: Attempt
 
     def select(self, budget: int) -> Selection:
         require_enough(self._family, budget, self._family.max_candidates)
+        self._best = self.run(budget)
+        require_enough(self._family, budget, len(self._best.basis))
+        return self.selection
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self._best.basis, self._scored)
+
+    def run(self, budget: int) -> Attempt:
         budgets = _growing_budgets(budget)
         rounds = len(budgets) + len(_CLOSING_STEPS)
         bar = progress_bar(self._source.progress, "Selecting", rounds, "round")
         with bar, single_threaded_blas():
             attempts = self._starts()
-            plain = _attempted(self._closing.by_prior, attempts[0], budget)
+            plain = attempted(self.moves.by_prior, attempts[0], budget)
             for number, size in enumerate(budgets):
                 attempts = self._round(attempts, size, number)
                 bar.update()
@@ -64,20 +76,19 @@ class Search:
             for step in _CLOSING_STEPS:
                 best = self._closing_round(best, budget, step)
                 bar.update()
-            # The search also tunes a box and a lengthscale for each input, and that gains by chance.
-            if plain.rank < best.rank + 5 + best.basis.num_inputs or len(best.basis) < budget:
-                best = plain
-        require_enough(self._family, budget, len(best.basis))
+        # Even on pure noise the search gains a little, from tuning each input's box and scale.
+        is_chance = plain.rank < best.rank + 5 + best.basis.num_inputs
+        if is_chance or len(best.basis) < len(plain.basis):
+            best = plain
         if not (self._summary.is_complete or self.loss.needs_rows):
-            best = _attempted(self._full.reselect, best, budget, 3, self._source)
-        self._best = self._closing.relax(best)
-        return Selection(self._best.basis, self._scored)
+            best = attempted(self.moves.reselect, best, budget, 3, self._source)
+        return self.moves.relax(best)
 
     def _starts(self) -> list[Attempt]:
         """Each domain from smooth parameters, and the first from the user's own."""
         attempts = []
         for domain in self._domains:
-            # Long enough that low frequencies lead. With many inputs, a Matérn density falls so
+            # Long enough that low frequencies lead. With many inputs a Matérn density falls so
             # steeply that the length must come down again.
             root = math.sqrt(domain.num_inputs / len(domain.input_kernels(self._parts.kernel)))
             start = scaled_start(self._race, domain, self._summary.inputs, min(root, 8 / root))
@@ -85,58 +96,90 @@ class Search:
         return [*attempts, Attempt(self._domains[0], self.loss.coordinates.present())]
 
     def _round(self, attempts: list[Attempt], budget: int, number: int) -> list[Attempt]:
-        moves = self._race if budget <= 32 else self._closing
-        attempts = [_attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
+        moves = self._race if budget <= 32 else self.moves
+        attempts = [attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
         # Before the first ranking the leader is the first domain, whose frequencies reach highest.
         if number % 2 == 0 and np.isfinite(attempts[0].loss):
-            attempts[0] = _attempted(moves.discover, attempts[0], budget)
+            attempts[0] = attempted(moves.discover, attempts[0], budget)
         attempts = _standing(attempts)
         if number > 0:
-            survivors = int(E("K1",3)) if budget < 32 else int(E("K2",2)) if budget < 64 else 1
+            survivors = 3 if budget < 32 else 2 if budget < 64 else 1
             attempts = _standing([moves.reshape(each, 1.3) for each in attempts[:survivors]])
         return attempts
 
     def _closing_round(self, attempt: Attempt, budget: int, step: float) -> Attempt:
-        moves = self._closing
-        attempt = _attempted(moves.reselect, attempt, budget, 2)
+        attempt = attempted(self.moves.reselect, attempt, budget, 2)
         if step == _CLOSING_STEPS[0]:
-            attempt = _attempted(moves.discover, attempt, budget)
-        return moves.reshape(attempt, step)
+            attempt = attempted(self.moves.discover, attempt, budget)
+        return self.moves.reshape(attempt, step)
 
     def assign(self) -> None:
         """Gives the parts the values that the search ended on."""
         self.loss.coordinates.assign(self._best.point)
 
-    def is_reached_from_present_values(self) -> bool:
-        """Whether GPflow's optimiser, started where the parts are now, does as well as the search."""
-        basis, moves = self._best.basis, self._closing
-        stock = sample_loss(basis, self._parts, self._summary, held=self._held, use_logs=False)
-        evaluate = stock.on(basis, stock.data(basis, moves.X, moves.Y))
-        failed = []
+    def shortfall(self) -> float:
+        """
+        How far short of the search GPflow's optimiser stops, in nats for each target, when it
+        starts from the parts' present values. Zero if it comes close.
+        """
+        return self._shortfall(self._best, self.moves.refit(self._best).loss)
 
-        def watched(point: Any) -> Any:
+    def anchor(self) -> float:
+        """
+        Selects again without straying from the parts' present values, and keeps whichever
+        selection trains better from them. Returns its `shortfall`.
+        """
+        budget, present = len(self._best.basis), self.loss.coordinates.present()
+        target = self.moves.refit(self._best).loss
+        choices = [self._best]
+        with single_threaded_blas():
+            for domain in [*self._domains, self._best.basis.take(slice(0))]:
+                attempt = Attempt(domain, present)
+                for size in (max(budget // 2, 1), budget, budget, budget):
+                    attempt = attempted(self.moves.reselect, attempt, size, 2)
+                    choices += [attempt] * (len(attempt.basis) == budget)
+        best_few = [self._best, *sorted(choices[1:], key=lambda each: each.rank)[:6]]
+        shortfalls = [self._shortfall(each, target) for each in best_few]
+        self._best = best_few[int(np.argmin(shortfalls))]
+        return min(shortfalls)
+
+    @functools.cached_property
+    def _stock_loss(self) -> Loss:
+        domain, summary = self._domains[0], self._summary
+        return sample_loss(domain, self._parts, summary, held=self._held, use_logs=False)
+
+    def _shortfall(self, attempt: Attempt, target: float) -> float:
+        stock, X, Y = self._stock_loss, self.moves.X, self.moves.Y
+        evaluate = stock.on(attempt.basis, stock.data(attempt.basis, X, Y))
+        gaps = [np.inf]
+
+        def until_decided(point: NumpyArray) -> tuple[float, NumpyArray]:
             loss, gradient = evaluate(point)
-            failed.append(not np.isfinite(loss))
+            gaps.append((loss - target) / Y.size)
+            # Stock L-BFGS-B does not back off from a failed step, so that ends the trial too.
+            if not gaps[-1] > _TRIAL_TOLERANCE:
+                raise _Decided
             return loss, gradient
 
-        reached = minimize(watched, stock.coordinates.present(), _TRIAL_ITERATIONS).fun
-        target = moves.refit(self._best).loss + _TRIAL_TOLERANCE * moves.Y.size
-        # Stock L-BFGS-B does not back off from a failed step.
-        return bool(reached <= target and not any(failed))
+        with contextlib.suppress(_Decided):
+            minimize(until_decided, stock.coordinates.present(), _TRIAL_ITERATIONS)
+        gap = float(np.nanmin(gaps))
+        return gap if gap > _TRIAL_TOLERANCE else 0.0
 
     def _scored(self) -> Scored:
         """What each candidate would add to the bound, or each selected feature does."""
-        selected, setting = self._best.basis, self._full.setting(self._best.point)
-        pool = self._full.pool(setting, selected, len(selected))
+        selected, setting = self._best.basis, self.moves.setting(self._best.point)
+        pool = self.moves.pool(setting, selected, len(selected))
         scores = Screen(setting, selected)(pool.basis, pool.log_weights).gain
         sums = sum_rows(setting.ready(selected), setting.frame, setting.X, setting.Y)
         problem = setting.problem(selected, sums, setting.log_weights(selected))
         scores[: len(selected)] = Backward(problem, np.arange(len(selected))).losses()
-        mean = setting.frame.curve or setting.parts.mean
-        candidates = Candidates(
-            pool.basis, setting.parts.kernel, mean, setting.noise, self._source, False
-        )
-        return Scored(candidates, scores)
+        kernel, mean = setting.parts.kernel, setting.mean
+        return Scored(Candidates(pool.basis, kernel, mean, setting.noise, self._source, False), scores)
+
+
+class _Decided(Exception):
+    """Ends a trial early."""
 
 
 def _growing_budgets(budget: int) -> list[int]:
@@ -146,22 +189,11 @@ def _growing_budgets(budget: int) -> list[int]:
     return [each for each in budgets if each < 0.9 * budget] + [budget]
 
 
-def _attempted(move: Callable[..., Attempt], attempt: Attempt, *arguments: Any) -> Attempt:
-    """The move's result. If its algebra breaks down, the attempt as it was."""
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            result = move(attempt, *arguments)
-    except (np.linalg.LinAlgError, FloatingPointError) as e:
-        if E("DBG",0): import traceback; traceback.print_exc()
-        return attempt
-    return result if np.isfinite(result.loss) else attempt
-
-
 def _standing(attempts: list[Attempt]) -> list[Attempt]:
-    standing = sorted((each for each in attempts if np.isfinite(each.loss)), key=lambda a: a.rank)
+    standing = [each for each in attempts if np.isfinite(each.loss)]
     if not standing:
         raise ValueError(
             "The loss is not finite at any start. Standardise X and Y, and check the values of "
             "frozen parameters and the support of priors."
         )
-    return standing
+    return sorted(standing, key=lambda each: each.rank)

@@ -45,6 +45,8 @@ class Basis(ABC):
     keeps_residual: ClassVar[bool] = True
     """Whether the model keeps K - Q, as a variational approximation of the kernel does."""
 
+    level_name: ClassVar[str] = "frequency"
+
     @property
     @abstractmethod
     def num_inputs(self) -> int: ...
@@ -240,6 +242,17 @@ class Family(ABC):
         makes it so. That is at least `log_factor` if any rise is possible.
         """
         return selected, 0.0
+
+    def _unlimited(self) -> "Family":
+        """The family with none of the user's limits on its domain or its candidates."""
+        return type(self)(max_candidates=max(2 * self.max_candidates, 8000))  # type: ignore[call-arg]
+
+    def _confined_to(self, domain: Any) -> "Family | None":
+        """The family with no domain but this one, or None if it never had a choice."""
+        return None
+
+    def _default_kernel(self, columns: list[int]) -> Kernel:
+        return gpflow.kernels.Matern52(lengthscales=np.ones(len(columns)), active_dims=columns)
 
     def _remedy(self) -> str:
         """What to do about having too few candidates."""

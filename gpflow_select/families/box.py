@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpflow
@@ -117,6 +117,9 @@ class BoxFamily(Family):
                 f"{tuple(bounds[axis].tolist())}. Widen bounds, or drop those rows."
             )
         return bounds
+
+    def _confined_to(self, domain: BoxBasis) -> Family:
+        return replace(self, bounds=domain.bounds)  # type: ignore[type-var]
 
     def _variations(
         self, selected: BoxBasis, extent: Extent, axis: int, step: float

@@ -30,6 +30,16 @@ def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
     return total.reshape(len(total), -1).T[:count]
 
 
+def nyquist(angle: NumpyArray) -> int:
+    """
+    The highest multiple that the gaps between these angles resolve.
+
+    On an input with a few levels, a higher one fits them too, and swings wildly between them.
+    """
+    gaps = np.diff(np.unique(angle))
+    return int(min(np.pi / np.quantile(gaps, 0.25), 4 * len(angle))) if len(gaps) else 0
+
+
 def _powers(angle: NumpyArray, count: int) -> NumpyArray:
     """exp(i k t) for k < `count`, by doubling."""
     table = np.empty((count, len(angle)), dtype=complex)

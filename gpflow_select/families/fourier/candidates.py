@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gpflow.kernels import Kernel
+from gpflow.kernels import Kernel, Matern52, Sum
 
 from ...backend import NumpyArray
 from ...summary import Extent
 from ..box import PAPER_FACTOR, BoxFamily
+from ..waves import nyquist
 from .features import FourierBasis, separate_columns
 
 _EXPLORED_FACTORS = (PAPER_FACTOR, 2.0)
@@ -59,9 +60,14 @@ class FourierFeatures(BoxFamily):
         return np.asarray(pool[(pool[:, 1] <= budget) | (distances <= 2).any(axis=1)])
 
     def _scan(self, selected: FourierBasis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
-        everything = selected.replace(indices=self._up_to(selected, len(X)))
+        resolved = np.array([nyquist(2 * np.pi * each) for each in selected.positions(X)])
+        indices = self._up_to(selected, resolved.max())
+        everything = selected.replace(indices=indices[indices[:, 1] <= resolved[indices[:, 0]]])
         energy = np.sum(everything.project(X, residual) ** 2, axis=1)
         return np.asarray(everything.indices[np.argsort(-energy)[:_NOMINEES]])
+
+    def _default_kernel(self, columns: list[int]) -> Kernel:
+        return Sum([Matern52(active_dims=[column]) for column in columns])
 
 
 def _lowest(num_inputs: int, highest: int) -> NumpyArray:

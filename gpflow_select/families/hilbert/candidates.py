@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...ranking import best_first
 from ...summary import Extent
 from ..base import stepped
 from ..box import PAPER_FACTOR, BoxFamily
-from .features import HilbertBasis, first_frequency, shared_columns
+from .features import BOUNDARIES, HilbertBasis, first_frequency, shared_columns
 from .scan import scan
 
 _EXPLORED_BOXES = {"neumann": (1.2, 2.0), "dirichlet": (4.0,)}
@@ -86,6 +86,9 @@ class HilbertSpace(BoxFamily):
 
     def _scan(self, selected: HilbertBasis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
         return scan(selected, X, residual, self.max_candidates)
+
+    def _confined_to(self, domain: Any) -> "HilbertSpace":
+        return replace(self, bounds=domain.bounds, boundary=BOUNDARIES[int(domain.first)])
 
     def _relaxed(self, selected: HilbertBasis, log_factor: float) -> tuple[HilbertBasis, float]:
         unused = ~selected.indices.any(axis=0)

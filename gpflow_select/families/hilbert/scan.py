@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backend import NumpyArray
-from ..waves import wave_sums, waves
+from ..waves import nyquist, wave_sums, waves
 from .features import HilbertBasis
 
 _NOMINEES = 24
@@ -27,7 +27,8 @@ def scan(domain: HilbertBasis, X: NumpyArray, residual: NumpyArray, limit: int) 
         residual = residual * np.sin(angles).prod(axis=0)[:, None]
         angles = np.clip(angles, 1e-3, np.pi - 1e-3)
     residual = residual / max(np.abs(residual).max(), 1e-300)
-    found = [_lines(angles, residual, int(domain.first), limit)]
+    resolved = np.array([nyquist(angle) for angle in angles])
+    found = [_lines(angles, residual, int(domain.first), limit, resolved)]
 
     angles, residual = angles[:, :_PRODUCT_ROWS], residual[:_PRODUCT_ROWS]
     # One direction through several outputs is enough to nominate by.
@@ -44,16 +45,18 @@ def scan(domain: HilbertBasis, X: NumpyArray, residual: NumpyArray, limit: int) 
                 steps = _products(table, target, order)
                 found.append(np.zeros((len(steps), len(angles)), dtype=np.int64))
                 found[-1][:, axes] = steps
-    return np.asarray(np.concatenate(found) + domain.first)
+    steps = np.concatenate(found)
+    return np.asarray(steps[(steps <= resolved).all(axis=1)] + domain.first)
 
 
-def _lines(angles: NumpyArray, residual: NumpyArray, first: int, limit: int) -> NumpyArray:
-    count = max(min(limit // len(angles), 2 * len(residual)), 2)
+def _lines(angles: NumpyArray, residual: NumpyArray, first: int, limit: int, resolved: NumpyArray) -> NumpyArray:
+    count = max(min(limit // len(angles), resolved.max() + 1), 2)
     energies = []
-    for angle in angles:
+    for angle, highest in zip(angles, resolved, strict=True):
         values = residual / np.sin(angle)[:, None] if first else residual
         sums = wave_sums(angle, values, count + first)[first:]
         energies.append(np.sum((sums.imag if first else sums.real) ** 2, axis=1))
+        energies[-1][highest + 1 :] = 0.0
     axes, steps = np.divmod(_largest(np.concatenate(energies), 2 * _NOMINEES), count)
     return np.asarray(np.eye(len(angles), dtype=np.int64)[axes] * steps[:, None])
 

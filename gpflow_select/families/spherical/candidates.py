@@ -61,6 +61,12 @@ class SphericalHarmonics(Family):
         squares = np.append(extent.variance + extent.mean**2, 1.0)
         return selected.reordered(selected.under(kernel).numpy().scales ** 2 * squares)
 
+    def _unlimited(self) -> Family:
+        return SphericalHarmonics(self.basis, max(self.max_candidates, 8000))
+
+    def _default_kernel(self, columns: list[int]) -> Kernel:
+        return ArcCosine(order=1, weight_variances=np.ones(len(columns)), active_dims=columns)
+
     def _remedy(self) -> str:
         return super()._remedy() + (
             ' Beyond the end of gpfy\'s tables, use basis="axes".' if self.basis == "gpfy" else ""

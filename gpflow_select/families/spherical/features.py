@@ -29,6 +29,7 @@ class SphericalBasis(Basis):
     order: Array = field(default=None, kw_only=True)
 
     name: ClassVar[str]
+    level_name = "degree"
 
     @property
     @abstractmethod

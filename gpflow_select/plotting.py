@@ -1,0 +1,102 @@
+"""A picture of the scores, with the chosen features marked."""
+
+from typing import Any
+
+import numpy as np
+
+from .backend import NumpyArray
+from .candidates import ScoreTable
+
+_DECADES = 12
+_CHOSEN = "#d62728"
+
+
+def plot_selection(table: ScoreTable, *, axes: Any = None) -> Any:
+    """
+    Draws the result of `Selector.score`, and returns the Matplotlib figure.
+
+    One panel has each candidate's score against its frequency or degree. With two inputs a second
+    maps the scores over both, and with more it shows what each chosen feature does in each input.
+
+    :param axes: One or two Matplotlib axes to draw on. With one, only the first panel is drawn.
+    """
+    if not isinstance(table, ScoreTable):
+        raise TypeError("plot_selection takes a table of scores. Pass selector.score(data, kernel).")
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("plot_selection needs Matplotlib: pip install matplotlib") from error
+
+    by_input = table._basis.levels_by_input()
+    if axes is None:
+        tells_inputs_apart = bool(np.ptp(by_input, axis=1).any())
+        count = 1 + tells_inputs_apart
+        axes = plt.subplots(1, count, figsize=(5.5 * count + 0.5, 4), layout="constrained")[1]
+    first, *rest = np.ravel(axes)
+    _draw_scores(first, table)
+    for second in rest[:1]:
+        is_grid = by_input.shape[1] == 2 and len(np.unique(by_input, axis=0)) == len(by_input)
+        (draw_grid if is_grid else _draw_inputs)(second, table)
+    return first.figure
+
+
+def _shown_scores(table: ScoreTable) -> tuple[NumpyArray, str]:
+    """Scores on a log scale where that suits them, with the far tail cut off."""
+    score = np.where(np.isfinite(table.score), table.score, np.nan)
+    if table.criterion == "evidence":
+        return np.arcsinh(score / 2) / np.log(10), "gain in the bound (signed log₁₀)"
+    if table.criterion == "truncation" or np.nanmin(score) < 0 or np.nanmax(score) == 0:
+        return score, "score"
+    positive = score[table.selected & (score > 0)]
+    floor = min(np.nanmax(score) / 10.0**_DECADES, positive.min(initial=np.inf) / 100)
+    return np.log10(np.where(score > floor, score, np.nan)), "log₁₀ score"
+
+
+def _draw_scores(axis: Any, table: ScoreTable) -> None:
+    (shown, label), chosen = _shown_scores(table), table.selected
+    levels = table._basis.levels().astype(float)
+    for level in np.unique(levels):  # Fan out the candidates that share a level.
+        sharing = np.flatnonzero(levels == level)
+        if len(sharing) > 2 and np.all(table._basis.levels() % 1 == 0):
+            levels[sharing] += np.linspace(-0.35, 0.35, len(sharing))
+    axis.scatter(levels[~chosen], shown[~chosen], s=6, color="0.65", lw=0, label="candidate")
+    axis.scatter(levels[chosen], shown[chosen], s=20, color=_CHOSEN, lw=0, label="selected")
+    if levels.max() > max(60, 5 * np.median(levels[chosen])):
+        axis.set_xscale("symlog", linthresh=10)
+        axis.set_xlim(left=-0.7)
+    title = f"{table.criterion}: {chosen.sum()} of {len(table)}"
+    axis.set(xlabel=table._basis.level_name, ylabel=label, title=title)
+    axis.legend(loc="upper right")
+
+
+def draw_grid(axis: Any, table: ScoreTable) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    shown, label = _shown_scores(table)
+    indices = table.indices if table.indices.shape[1] == 2 else table._basis.levels_by_input()
+    lowest, chosen = indices.min(axis=0), indices[table.selected]
+    highest = np.minimum(indices.max(axis=0), 2 * chosen.max() + 2)
+    visible = (indices <= highest).all(axis=1)
+    image = np.full(highest - lowest + 1, np.nan)
+    image[tuple((indices[visible] - lowest).T)] = shown[visible]
+    extent = lowest[0] - 0.5, highest[0] + 0.5, lowest[1] - 0.5, highest[1] + 0.5
+    mesh = axis.imshow(image.T, origin="lower", extent=extent, aspect="auto")
+    size = float(np.clip(600 / highest.max(), 8, 50))
+    axis.scatter(*chosen.T, s=size, color=_CHOSEN, edgecolors="white", lw=0.6)
+    axis.set(xlabel="frequency in input 0", ylabel="frequency in input 1")
+    for each in (axis.xaxis, axis.yaxis):
+        each.set_major_locator(MaxNLocator(integer=True))
+    axis.figure.colorbar(mesh, ax=axis, label=label)
+
+
+def _draw_inputs(axis: Any, table: ScoreTable) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    order = np.argsort(-table.score[table.selected], kind="stable")
+    levels = table._basis.levels_by_input()[table.selected][order]
+    image = np.ma.masked_equal(levels.T, 0)
+    mesh = axis.imshow(image, aspect="auto", interpolation="nearest", vmin=0, vmax=levels.max() or 1)
+    axis.set(xlabel="selected feature, best first", ylabel="input", title="inputs used")
+    axis.yaxis.set_major_locator(MaxNLocator(integer=True))
+    label = f"{table._basis.level_name} in that input"
+    axis.figure.colorbar(mesh, ax=axis, label=label, ticks=MaxNLocator(integer=True))
