@@ -59,7 +59,9 @@ class Candidates:
     @property
     def projection(self) -> NumpyArray:
         """[J, P]: a_j = φ_j(X)ᵀ(Y - m(X))"""
-        return np.asarray(self._sums[:, : self._num_outputs] * np.exp(self._log_normaliser)[:, None])
+        return np.asarray(
+            self._sums[:, : self._num_outputs] * np.exp(self._log_normaliser)[:, None]
+        )
 
     @property
     def squared_projection(self) -> NumpyArray:
@@ -97,7 +99,9 @@ def _project(
 ) -> NumpyArray:
     inputs = X[:, columns]
     projections = basis.project(inputs, Y - mean_at(mean, X))
-    return np.column_stack([projections, basis.squared_norms(inputs)]) if with_norms else projections
+    return (
+        np.column_stack([projections, basis.squared_norms(inputs)]) if with_norms else projections
+    )
 
 
 @dataclass(frozen=True, eq=False)

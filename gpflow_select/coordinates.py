@@ -1,6 +1,6 @@
 """A model's trainable parameters as one vector, in which positive ones are logarithms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import gpflow
@@ -8,10 +8,12 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.base import PriorOn
+from gpflow.functions import Zero
 
 from .backend import NumpyArray
 from .means import is_affine
 from .parts import Parts, leaves, variable_of, with_values
+from .spectral import summands
 
 _bijectors = tfp.bijectors
 
@@ -51,6 +53,11 @@ class Coordinate:
         if self._positive is None:
             return tf.cast(self._transform.forward(self._cast(u * self._unit)), tf.float64)
         return tf.exp(u) + self._floor if self._floor else tf.exp(u)
+
+    def signature(self) -> Hashable:
+        """What its graph depends on, or None if that includes a user's prior or transform."""
+        is_plain = self._positive is not None and self.leaf.prior is None
+        return (self._shape, self._floor, self.span.start) if is_plain else None
 
     def limits(self) -> NumpyArray:
         limit = np.inf if self._positive is None else self._log_limit
@@ -122,6 +129,19 @@ class Coordinates:
 
     def present(self) -> NumpyArray:
         return self._joined(Coordinate.present)
+
+    def signature(self) -> Hashable:
+        """Equal for parts that `at` turns into the same graph. None where that is not certain."""
+        kernel, likelihood, mean = self.parts
+        terms = summands(kernel)
+        layout = tuple(
+            (path, self._free[id(leaf)].signature() if self.is_free(leaf) else None)
+            for path, leaf in gpflow.utilities.leaf_components(self.parts).items()
+        )
+        is_stock = all(type(each).__module__.startswith("gpflow.") for each in (*terms, likelihood))
+        if not is_stock or type(mean) is not Zero or any(each is None for _, each in layout):
+            return None
+        return layout, tuple((type(term), getattr(term, "order", None)) for term in terms)
 
     def is_free(self, leaf: Any) -> bool:
         return id(leaf) in self._free

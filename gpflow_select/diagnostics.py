@@ -94,9 +94,13 @@ def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> 
     :param verbose: Whether to print the report.
     """
     if not (isinstance(model, SelectedSGPR) and model._is_selected):
-        raise TypeError("diagnose takes a model from Selector.fit, build or swap. Pass one of those.")
+        raise TypeError(
+            "diagnose takes a model from Selector.fit, build or swap. Pass one of those."
+        )
     if data is None and not model._has_rows:
-        raise ValueError("diagnose needs rows, and this model holds none. Call diagnose(model, data).")
+        raise ValueError(
+            "diagnose needs rows, and this model holds none. Call diagnose(model, data)."
+        )
     summary = as_source(model.data if data is None else data).summary
     require_widths(summary.X, summary.Y, model._state.widths)
     basis = model.inducing_variable._basis().numpy()
@@ -127,7 +131,9 @@ def _gains(model: SelectedSGPR, basis: Basis, source: InMemorySource) -> dict[st
     unlimited, summary = family._unlimited(), source.summary
     search = Search(unlimited, source, parts)
     if not searched:
-        family = _FixedCandidates(family._candidates(basis.take(slice(0)), parts.kernel, summary.inputs))
+        family = _FixedCandidates(
+            family._candidates(basis.take(slice(0)), parts.kernel, summary.inputs)
+        )
     limited = Moves(family, search.loss, summary, len(search.moves.X))
 
     def improved(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
@@ -147,7 +153,9 @@ def _gains(model: SelectedSGPR, basis: Basis, source: InMemorySource) -> dict[st
             fresh = Search(boxed, source, parts).run(larger)
             freed = min(freed, fresh, key=lambda each: each.loss)
         reboxed = search.run(larger) if boxed else freed
-    losses = np.minimum.accumulate([each.loss for each in (present, reselected, grown, freed, reboxed)])
+    losses = np.minimum.accumulate(
+        [each.loss for each in (present, reselected, grown, freed, reboxed)]
+    )
     names = "selection_is_poor", "budget_too_small", "candidates_ran_out", "box_too_tight"
     gains = dict(zip(names, (np.abs(np.diff(losses)) / limited.Y.size).tolist(), strict=True))
     # Where the limits on the candidates never bound, what looks like their gain is the budget's.

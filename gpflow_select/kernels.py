@@ -24,8 +24,8 @@ class FiniteRankKernel(Kernel):
     def __init__(self, kernel: Kernel, inducing_variable: SelectedFeatures) -> None:
         if not isinstance(inducing_variable, SelectedFeatures):
             raise TypeError(
-                f"FiniteRankKernel needs selected features, not {type(inducing_variable).__name__}. "
-                "Pass the result of Selector.select."
+                f"FiniteRankKernel needs selected features, not {type(inducing_variable).__name__}."
+                " Pass the result of Selector.select."
             )
         super().__init__()
         self.kernel = base_kernel(kernel)

@@ -1,6 +1,6 @@
 """The training loss, traced once and then used for any selection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import gpflow
@@ -16,6 +16,15 @@ from .optimizer import LossAndGradient
 from .parts import Parts, constant_noise
 from .sums import Frame, moments, sum_rows
 
+# Tracing is most of a small fit, and cross-validation repeats one many times.
+_RECENT_GRAPHS: dict[Hashable, Any] = {}
+_GRAPHS_KEPT = 8
+
+
+def forget_graphs() -> None:
+    """Makes the next fit trace afresh, as the first one in a process does."""
+    _RECENT_GRAPHS.clear()
+
 
 class Loss:
     """
@@ -30,24 +39,35 @@ class Loss:
         """Whether the features move in training, so that each step sums the rows again."""
         names = list(like.arrays())
 
-        def objective(parts: Parts, floors: tf.Tensor, *arguments: tf.Tensor) -> tf.Tensor:
-            basis = like.replace(**dict(zip(names, arguments, strict=False)))
-            data = arguments[len(names) :]
-            sums = sum_rows(basis.under(parts.kernel), frame, *data) if self.needs_rows else data[0]
-            summed = moments(sums, frame, parts.mean)
+        def objective(parts: Parts, *arguments: tf.Tensor) -> tf.Tensor:
+            x_origin, y_origin, floors, *rest = arguments
+            placed = Frame(frame.columns, x_origin, y_origin, frame.curve)
+            basis, data = like.replace(**dict(zip(names, rest, strict=False))), rest[len(names) :]
+            sums = (
+                sum_rows(basis.under(parts.kernel), placed, *data) if self.needs_rows else data[0]
+            )
+            summed = moments(sums, placed, parts.mean)
             noise = constant_noise(parts.likelihood)
             weights = basis.log_weights(parts.kernel)
             gaps = tf.where(floors > weights, floors - weights, np.float64(0.0))
             pull = summed.count * tf.reduce_sum(tf.sqrt(1 + gaps * gaps) - 1)
             return lower_bound(basis, parts.kernel, noise, summed) - pull
 
-        specs = [tf.TensorSpec([None], tf.float64)]
+        widths = len(frame.x_origin), len(frame.y_origin)
+        specs = [tf.TensorSpec([size], tf.float64) for size in (*widths, None)]
         for name, array in like.arrays().items():
             shape = (None, *array.shape[1:]) if name == "indices" else array.shape
             specs.append(tf.TensorSpec(shape, array.dtype))
-        widths = (len(frame.x_origin), len(frame.y_origin)) if self.needs_rows else (None,)
-        specs += [tf.TensorSpec([None, width], tf.float64) for width in widths]
-        self._bind = _compiled(coordinates, objective, specs, np.float64)
+        for width in widths if self.needs_rows else (None,):
+            specs.append(tf.TensorSpec([None, width], tf.float64))
+
+        signature = coordinates.signature()
+        key = signature, type(like), frame.columns, tuple(specs)
+        self._graph = _RECENT_GRAPHS.pop(key, None) or _trace(coordinates, objective, specs)
+        if signature is not None:
+            _RECENT_GRAPHS[key] = self._graph
+            for old in list(_RECENT_GRAPHS)[:-_GRAPHS_KEPT]:
+                _RECENT_GRAPHS.pop(old, None)
 
     def data(self, basis: Basis, X: NumpyArray, Y: NumpyArray) -> tuple[NumpyArray, ...]:
         """What `on` takes for these rows: the rows themselves, or their sums."""
@@ -63,7 +83,10 @@ class Loss:
             does not fade as a weight goes to zero.
         """
         floors = np.full(len(basis), -np.inf) if floors is None else floors
-        return self._bind(floors, *basis.arrays().values(), *data)
+        origins = self.frame.x_origin, self.frame.y_origin
+        return _bound(
+            self._graph, self.coordinates, *origins, floors, *basis.arrays().values(), *data
+        )
 
 
 def stock_loss(coordinates: Coordinates, model: gpflow.models.SGPR) -> LossAndGradient:
@@ -79,12 +102,15 @@ def stock_loss(coordinates: Coordinates, model: gpflow.models.SGPR) -> LossAndGr
         )
         return tf.cast(twin.elbo(), tf.float64)
 
-    return _compiled(coordinates, objective, [], gpflow.default_float())()
+    return _bound(_trace(coordinates, objective, [], gpflow.default_float()), coordinates)
 
 
-def _compiled(
-    coordinates: Coordinates, objective: Callable[..., tf.Tensor], specs: list[Any], dtype: Any
-) -> Callable[..., LossAndGradient]:
+def _trace(
+    coordinates: Coordinates,
+    objective: Callable[..., tf.Tensor],
+    specs: list[Any],
+    dtype: Any = np.float64,
+) -> Any:
     def loss_and_gradient(point: tf.Tensor, *arguments: tf.Tensor) -> tf.Tensor:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(point)
@@ -92,19 +118,18 @@ def _compiled(
             loss = -objective(parts, *arguments) - log_prior
         return tf.concat([[loss], tape.gradient(loss, point, unconnected_gradients="zero")], 0)
 
-    graph = tf.function(loss_and_gradient, autograph=False).get_concrete_function(
+    return tf.function(loss_and_gradient, autograph=False).get_concrete_function(
         tf.TensorSpec([coordinates.size], tf.float64), *specs
     )
 
-    def bind(*arrays: NumpyArray) -> LossAndGradient:
-        tensors = [tf.constant(array) for array in arrays]
 
-        def evaluate(point: NumpyArray) -> tuple[float, NumpyArray]:
-            if not coordinates.is_representable(point):
-                return np.nan, point
-            result = graph(tf.constant(point), *tensors).numpy()
-            return float(result[0]), result[1:]
+def _bound(graph: Any, coordinates: Coordinates, *arrays: NumpyArray) -> LossAndGradient:
+    tensors = [tf.constant(array) for array in arrays]
 
-        return evaluate
+    def evaluate(point: NumpyArray) -> tuple[float, NumpyArray]:
+        if not coordinates.is_representable(point):
+            return np.nan, point
+        result = graph(tf.constant(point), *tensors).numpy()
+        return float(result[0]), result[1:]
 
-    return bind
+    return evaluate

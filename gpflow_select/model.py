@@ -3,7 +3,6 @@
 from typing import Any
 
 import gpflow
-import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.models import SGPR
@@ -222,8 +221,11 @@ class SelectedSGPR(SGPR):
             return None
         features, parts = self.inducing_variable, self._parts
 
+        # Read outside any branch, where XLA can still take the indices as constants.
+        basis = features._basis().under(parts.kernel)
+
         def from_rows() -> tf.Tensor:
-            basis, frame = features._basis().under(parts.kernel), self._state.frame(features, parts)
+            frame = self._state.frame(features, parts)
             return sum_rows(basis, frame, *map(_double, self.data))
 
         if self._trained_feature_parameters():

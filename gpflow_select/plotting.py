@@ -21,7 +21,9 @@ def plot_selection(table: ScoreTable, *, axes: Any = None) -> Any:
     :param axes: One or two Matplotlib axes to draw on. With one, only the first panel is drawn.
     """
     if not isinstance(table, ScoreTable):
-        raise TypeError("plot_selection takes a table of scores. Pass selector.score(data, kernel).")
+        raise TypeError(
+            "plot_selection takes a table of scores. Pass selector.score(data, kernel)."
+        )
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -95,7 +97,9 @@ def _draw_inputs(axis: Any, table: ScoreTable) -> None:
     order = np.argsort(-table.score[table.selected], kind="stable")
     levels = table._basis.levels_by_input()[table.selected][order]
     image = np.ma.masked_equal(levels.T, 0)
-    mesh = axis.imshow(image, aspect="auto", interpolation="nearest", vmin=0, vmax=levels.max() or 1)
+    mesh = axis.imshow(
+        image, aspect="auto", interpolation="nearest", vmin=0, vmax=levels.max() or 1
+    )
     axis.set(xlabel="selected feature, best first", ylabel="input", title="inputs used")
     axis.yaxis.set_major_locator(MaxNLocator(integer=True))
     label = f"{table._basis.level_name} in that input"

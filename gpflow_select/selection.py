@@ -51,7 +51,9 @@ def select_in_one_pass(
         kept = family._truncation(domain, kernel, extent, budget)
 
         def kept_first() -> Scored:
-            indices = distinct_rows(np.concatenate([family._candidates(domain, kernel, extent), kept]))
+            indices = distinct_rows(
+                np.concatenate([family._candidates(domain, kernel, extent), kept])
+            )
             return Scored(describe(indices), np.isin(row_keys(indices), row_keys(kept)) * 1.0)
 
         return Selection(domain.replace(indices=kept), kept_first)

@@ -40,7 +40,9 @@ class Problem:
         """The posterior mean of the weights on ψ."""
         if len(rows) == 0:
             return self.cross[rows]
-        return np.asarray(scipy.linalg.cho_solve((self.precision_factor(rows), True), self.cross[rows]))
+        return np.asarray(
+            scipy.linalg.cho_solve((self.precision_factor(rows), True), self.cross[rows])
+        )
 
 
 def exchange(problem: Problem, costs: NumpyArray, start: NumpyArray, budget: int) -> NumpyArray:
@@ -125,10 +127,14 @@ class Backward:
     def __init__(self, problem: Problem, rows: NumpyArray) -> None:
         self._problem, self._gram = problem, problem.gram[rows][:, rows]
         factor = problem.precision_factor(rows), True
-        self._covariance = scipy.linalg.cho_solve(factor, np.eye(len(rows)))
+        self._covariance = np.ascontiguousarray(scipy.linalg.cho_solve(factor, np.eye(len(rows))))
         self._weights = scipy.linalg.cho_solve(factor, problem.cross[rows])
         is_white = problem.correlation is None
-        self._inverse_prior = None if is_white else np.linalg.inv(problem.prior(rows))
+        self._inverse_prior = (
+            None if is_white else np.ascontiguousarray(np.linalg.inv(problem.prior(rows)))
+        )
+        if self._inverse_prior is not None:  # the Gram matrix of the dual features
+            self._gram = self._inverse_prior @ self._gram @ self._inverse_prior
 
     def losses(self) -> NumpyArray:
         """How far the bound falls without each feature. Meaningless for one that has left."""
@@ -137,7 +143,7 @@ class Backward:
         if (inverse := self._inverse_prior) is not None:
             diagonal = np.maximum(np.diag(inverse), 1e-300)
             per_output -= np.log(diagonal)
-            norms = np.sum((inverse @ self._gram) * inverse, axis=1) / diagonal
+            norms = norms / diagonal
         if self._problem.has_trace:
             per_output += norms
         fit = np.sum(self._weights**2, axis=1) / variances
@@ -146,9 +152,17 @@ class Backward:
     def remove(self, position: int) -> None:
         column = self._covariance[position] / max(self._covariance[position, position], 1e-300)
         self._weights -= column[:, None] * self._weights[position]
-        self._covariance -= np.outer(column, self._covariance[position])
+        _subtract_outer(self._covariance, column, self._covariance[position])
         if (inverse := self._inverse_prior) is not None:
-            inverse -= np.outer(inverse[position] / inverse[position, position], inverse[position])
+            column = inverse[position] / inverse[position, position]
+            _subtract_outer(inverse, column, inverse[position])
+            _subtract_outer(self._gram, column, self._gram[position])
+            _subtract_outer(self._gram, self._gram[:, position], column)
+
+
+def _subtract_outer(matrix: NumpyArray, left: NumpyArray, right: NumpyArray) -> None:
+    """In place and without a temporary, for a C-ordered matrix."""
+    scipy.linalg.blas.dger(-1.0, right.copy(), left.copy(), a=matrix.T, overwrite_a=True)
 
 
 def prune(problem: Problem, costs: NumpyArray, rows: NumpyArray, size: int) -> NumpyArray:

@@ -103,7 +103,9 @@ class Moves:
 
     def pool(self, setting: Setting, selected: Basis, budget: int) -> Pool:
         proposed = self.family._pool(selected, setting.parts.kernel, budget)
-        basis = selected.replace(indices=distinct_rows(np.concatenate([selected.indices, proposed])))
+        basis = selected.replace(
+            indices=distinct_rows(np.concatenate([selected.indices, proposed]))
+        )
         log_weights = setting.log_weights(basis)
         others = len(selected) + np.argsort(-log_weights[len(selected) :], kind="stable")
         room = min(self.family.max_candidates, 16 * budget + 256) - len(selected)
@@ -229,7 +231,9 @@ class Moves:
         price = self._price(len(attempt.basis))
         uses = np.count_nonzero(attempt.basis.levels_by_input(), axis=0)
         for axis in np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), 8)]:
-            for basis, log_factor in self.family._variations(attempt.basis, self._extent, axis, step):
+            for basis, log_factor in self.family._variations(
+                attempt.basis, self._extent, axis, step
+            ):
                 point = self.amplified(attempt.point, log_factor)
                 loss = self.loss_at(basis, point)
                 if loss < attempt.loss - price:

@@ -64,7 +64,8 @@ class Search:
 
     def run(self, budget: int) -> Attempt:
         budgets = _growing_budgets(budget)
-        rounds = len(budgets) + len(_CLOSING_STEPS)
+        steps = _CLOSING_STEPS[: 1 if self.loss.needs_rows else None]
+        rounds = len(budgets) + len(steps)
         bar = progress_bar(self._source.progress, "Selecting", rounds, "round")
         with bar, single_threaded_blas():
             attempts = self._starts()
@@ -73,7 +74,7 @@ class Search:
                 attempts = self._round(attempts, size, number)
                 bar.update()
             best = attempts[0]
-            for step in _CLOSING_STEPS:
+            for step in steps:
                 best = self._closing_round(best, budget, step)
                 bar.update()
         # Even on pure noise the search gains a little, from tuning each input's box and scale.
@@ -99,11 +100,12 @@ class Search:
         moves = self._race if budget <= 32 else self.moves
         attempts = [attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
         # Before the first ranking the leader is the first domain, whose frequencies reach highest.
-        if number % 2 == 0 and np.isfinite(attempts[0].loss):
+        if number in (0, 2, 4) and np.isfinite(attempts[0].loss):
             attempts[0] = attempted(moves.discover, attempts[0], budget)
         attempts = _standing(attempts)
         if number > 0:
-            survivors = 3 if budget < 32 else 2 if budget < 64 else 1
+            is_dear = budget >= 64 or self.loss.needs_rows
+            survivors = 1 if is_dear else 3 if budget < 32 else 2
             attempts = _standing([moves.reshape(each, 1.3) for each in attempts[:survivors]])
         return attempts
 
@@ -175,7 +177,9 @@ class Search:
         problem = setting.problem(selected, sums, setting.log_weights(selected))
         scores[: len(selected)] = Backward(problem, np.arange(len(selected))).losses()
         kernel, mean = setting.parts.kernel, setting.mean
-        return Scored(Candidates(pool.basis, kernel, mean, setting.noise, self._source, False), scores)
+        return Scored(
+            Candidates(pool.basis, kernel, mean, setting.noise, self._source, False), scores
+        )
 
 
 class _Decided(Exception):

@@ -24,7 +24,9 @@ def additive(kernel_class: type[Kernel], num_inputs: int, **parameters: Any) -> 
     [[0], [1]]
     """
     if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
-        raise TypeError("additive takes a kernel class, as in additive(gpflow.kernels.Matern52, 3).")
+        raise TypeError(
+            "additive takes a kernel class, as in additive(gpflow.kernels.Matern52, 3)."
+        )
     columns = range(positive_integer("num_inputs", num_inputs))
     return Sum([kernel_class(active_dims=[column], **parameters) for column in columns])
 

@@ -49,7 +49,9 @@ def scan(domain: HilbertBasis, X: NumpyArray, residual: NumpyArray, limit: int) 
     return np.asarray(steps[(steps <= resolved).all(axis=1)] + domain.first)
 
 
-def _lines(angles: NumpyArray, residual: NumpyArray, first: int, limit: int, resolved: NumpyArray) -> NumpyArray:
+def _lines(
+    angles: NumpyArray, residual: NumpyArray, first: int, limit: int, resolved: NumpyArray
+) -> NumpyArray:
     count = max(min(limit // len(angles), resolved.max() + 1), 2)
     energies = []
     for angle, highest in zip(angles, resolved, strict=True):
@@ -97,7 +99,10 @@ def _products(table: NumpyArray, target: NumpyArray, order: int) -> NumpyArray:
         shape = (len(left_groups), *[count] * left_order, -1, *[count] * right_order)
         where = np.unravel_index(best, correlations.reshape(shape).shape)
         axes = np.hstack(
-            [np.array(left_groups)[where[0]], np.array(right_groups)[skipped + where[left_order + 1]]]
+            [
+                np.array(left_groups)[where[0]],
+                np.array(right_groups)[skipped + where[left_order + 1]],
+            ]
         )
         steps = np.zeros((len(best), num_axes), dtype=np.int64)
         frequencies = np.stack(where[1 : left_order + 1] + where[left_order + 2 :], axis=1)

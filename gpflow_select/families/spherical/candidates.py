@@ -83,4 +83,6 @@ def _first(basis: str, dimension: int, count: int, order: int | None) -> NumpyAr
     """Up to `count` indices by degree, leaving out the zero shells of `order` if it is given."""
     domain = basis_class(basis)(None, np.arange(dimension))
     degrees = itertools.takewhile(lambda d: d <= domain.highest_degree, itertools.count())
-    return _shells(domain, (d for d in degrees if order is None or not is_zero_shell(order, d)), count)
+    return _shells(
+        domain, (d for d in degrees if order is None or not is_zero_shell(order, d)), count
+    )

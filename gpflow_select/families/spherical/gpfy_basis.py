@@ -42,7 +42,7 @@ def _directions(dimension: int) -> list[NumpyArray]:
     path = importlib.resources.files("gpfy") / "fundamental_system" / f"fs_{dimension}D.npz"
     if not path.is_file():
         raise ValueError(
-            f"gpfy's tables cover 2 to 19 inputs, not {dimension - 1}. Use basis=\"axes\"."
+            f'gpfy\'s tables cover 2 to 19 inputs, not {dimension - 1}. Use basis="axes".'
         )
     with path.open("rb") as file, np.load(file) as shells:
         return [shells[f"degree_{degree}"] for degree in range(len(shells.files))]
@@ -51,7 +51,7 @@ def _directions(dimension: int) -> list[NumpyArray]:
 @functools.lru_cache(maxsize=4)
 def _tables(dimension: int) -> _Tables:
     shells, alpha = _directions(dimension), (dimension - 2) / 2
-    width, depth = len(shells[-1]), (len(shells) - 1) // 2
+    width, depth = len(shells[-1]), max((len(shells) - 1) // 2, 2)
     parts = []
     for degree, directions in enumerate(shells):
         size = len(directions)
@@ -110,11 +110,15 @@ class GpfyBasis(SphericalBasis):
         t = needed.directions @ Z
         squared = t * t
         factors = xp.stack([xp.transpose(needed.slopes), xp.transpose(needed.intercepts)], 1)
-        return xp.fold(
-            lambda product, factor: product * (factor[0][:, None] * squared - factor[1][:, None]),
-            factors[: xp.maximum(xp.max(self.degrees) // 2, 1)],
-            xp.where(needed.degree[:, None] % 2 > 0, t, np.float64(1.0)),
-        )
+        is_odd = xp.cast(needed.degree[:, None] % 2, np.float64)
+
+        def times(product: Array, factor: Array) -> Array:
+            factor = xp.stop_gradient(factor)  # or a loop computes its gradient for nothing
+            return product * (factor[0][:, None] * squared - factor[1][:, None])
+
+        depth = xp.max(self.degrees) // 2
+        first = times((needed.directions * is_odd) @ Z + (1 - is_odd), factors[0])
+        return xp.fold(times, factors[1 : xp.maximum(depth, 2)], first)
 
     def harmonics(self, Z: Array) -> Array:
         return self._needed.mixing @ self._zonal(Z)
@@ -123,7 +127,9 @@ class GpfyBasis(SphericalBasis):
         Z, growth = self.lift(X)
         values = values * growth[:, None]
         blocks = row_blocks(len(X), 4 * len(self._needed.degree))
-        return np.asarray(self._needed.mixing @ sum(self._zonal(Z[:, b]) @ values[b] for b in blocks))
+        return np.asarray(
+            self._needed.mixing @ sum(self._zonal(Z[:, b]) @ values[b] for b in blocks)
+        )
 
     def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
         self._require_degree(degree)

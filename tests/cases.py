@@ -1,0 +1,111 @@
+"""Small problems, and the independent answers that they are checked against."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.covariances import Kuf, Kuu
+from gpflow.kernels import ArcCosine, Matern52
+
+import gpflow_select as gs
+
+ROOT = Path(__file__).parents[1]
+
+
+def make_data(num_rows=150, num_inputs=2, num_outputs=1, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1.7, 1.7, (num_rows, num_inputs))
+    signal = np.sin(2 * X[:, :1] + np.arange(num_outputs)) + 0.5 * X[:, -1:]
+    return X, signal + 0.1 * rng.normal(size=signal.shape)
+
+
+class Case(NamedTuple):
+    name: str
+    family: Callable
+    kernel: Callable
+
+    def selector(self, budget=12, criterion="in_between", **settings):
+        return gs.Selector(self.family(**settings), budget, criterion)
+
+    def fixed_kernel(self, num_inputs=2):
+        """One whose features do not move in training."""
+        kernel = self.kernel(num_inputs)
+        if isinstance(kernel, ArcCosine):
+            gpflow.set_trainable([kernel.weight_variances, kernel.bias_variance], False)
+        return kernel
+
+    def build(self, data, **options):
+        return self.selector().build(data, self.fixed_kernel(), **options)
+
+    def pair(self, data):
+        """A kernel and an inducing variable for GPflow's own models."""
+        kernel = self.kernel(2)
+        features = self.selector().select(data, kernel)
+        return gs.FiniteRankKernel(kernel, features) if self.name == "hilbert" else kernel, features
+
+
+CASES = {
+    "hilbert": Case("hilbert", gs.HilbertSpace, lambda D: Matern52(lengthscales=np.ones(D))),
+    "fourier": Case("fourier", gs.FourierFeatures, lambda D: gs.additive(Matern52, D)),
+    "spherical": Case(
+        "spherical", gs.SphericalHarmonics, lambda D: ArcCosine(1, weight_variances=np.ones(D))
+    ),
+}
+
+
+def stock_twin(model, data=None):
+    """GPflow's own SGPR on the same parameters."""
+    return gpflow.models.SGPR(
+        model.data if data is None else data,
+        model.kernel,
+        model.inducing_variable,
+        mean_function=model.mean_function,
+        likelihood=model.likelihood,
+    )
+
+
+def loss_and_gradient(model):
+    with tf.GradientTape() as tape:
+        loss = model.training_loss()
+    gradients = tape.gradient(loss, model.trainable_variables)
+    return np.concatenate([[loss], *(np.ravel(tf.convert_to_tensor(each)) for each in gradients)])
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    for ours, theirs in zip(_tensors(actual), _tensors(expected), strict=True):
+        assert np.shape(ours) == np.shape(theirs)
+        np.testing.assert_allclose(ours, theirs, tolerance, tolerance, equal_nan=False)
+
+
+def _tensors(value):
+    return value if isinstance(value, tuple) else (value,)
+
+
+def assert_equals_stock(model, data=None):
+    twin, Xnew = stock_twin(model, data), make_data(7, seed=5)[0] * 0.8
+    assert_close(loss_and_gradient(model), loss_and_gradient(twin), 1e-7)
+    assert_close(model.predict_y(Xnew), twin.predict_y(Xnew))
+
+
+def nystrom(features, kernel, X):
+    cross = Kuf(features, kernel, X).numpy()
+    return cross.T @ np.linalg.solve(Kuu(features, kernel).numpy(), cross)
+
+
+def values(module):
+    return {name: v.tolist() for name, v in gpflow.utilities.read_values(module).items()}
+
+
+def index_set(features):
+    return set(map(tuple, features.indices.numpy().tolist()))
+
+
+def run_python(*arguments, cwd=ROOT, python=sys.executable):
+    result = subprocess.run([python, *map(str, arguments)], cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout

@@ -1,0 +1,36 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(params=["hilbert", "fourier", "spherical"])
+def case(request):
+    from .cases import CASES
+
+    return CASES[request.param]
+
+
+@pytest.fixture
+def data():
+    from .cases import make_data
+
+    return make_data()
+
+
+@pytest.fixture
+def dataset():
+    """Loads one of the paper's sets, or skips the test."""
+    from benchmarks import datasets
+
+    def load(name):
+        try:
+            return datasets.load(name)
+        except ConnectionError:
+            pytest.skip(f"{name} is not cached and cannot be downloaded")
+
+    return load

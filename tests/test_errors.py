@@ -1,0 +1,141 @@
+"""Bad input gets an error that names the cause and the remedy, and changes nothing."""
+
+import gpflow
+import numpy as np
+import pandas as pd
+import pytest
+from gpflow.kernels import ArcCosine, Matern52, Periodic
+
+import gpflow_select as gs
+from gpflow_select import selector as selector_module
+
+from .cases import CASES, make_data, values
+
+X, Y = make_data(30)
+
+
+def spoiled(array, value):
+    array = array.copy()
+    array[17, -1] = value
+    return array
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ((spoiled(X, np.nan), Y), "X has NaN at row 17, column 1.*drop that row"),
+        ((X, spoiled(Y, np.inf)), "Y has an infinite value at row 17, column 0"),
+        ((np.ma.masked_equal(spoiled(X, 9), 9), Y), "NaN at row 17, column 1"),
+        ((pd.DataFrame({"a": X[:, 0], "town": "Ghent"}), Y), r"text.*column 1 \('town'\).*Encode"),
+        ((X + 1j, Y), "complex.*real numbers"),
+        ((X, Y[:-1]), "30 rows but Y has 29"),
+        ((X[:0], Y[:0]), "no rows"),
+        ((X[None], Y), r"shape \(1, 30, 2\)"),
+        (([[1.0, 2.0], [3.0]], Y[:2]), "differ in length"),
+        (X, r"pair \(X, Y\)"),
+    ],
+)
+def test_bad_data(case, data, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        case.selector(4, "evidence").fit(data, case.kernel(2))
+
+
+@pytest.mark.parametrize("name", ["hilbert", "fourier"])
+def test_a_bad_box(name):
+    case, constant = CASES[name], (X * [1, 0], Y)
+    with pytest.raises(ValueError, match=r"constant in column 1.*bounds"):
+        case.selector().select(constant, case.kernel(2))
+    assert case.selector(bounds=(-2, 2)).select(constant, case.kernel(2)).num_inducing == 12
+    with pytest.raises(ValueError, match=r"outside bounds: column 1.*Widen"):
+        case.selector(bounds=[(-2, 2), (0, 2)]).select((X, Y), case.kernel(2))
+    with pytest.raises(ValueError, match="3 pairs"):
+        case.selector(bounds=[(-2, 2)] * 3).select((X, Y), case.kernel(2))
+
+
+@pytest.mark.parametrize("budget", [0, -3, 2.5, "8", True, None])
+def test_a_budget_that_is_no_positive_integer(budget):
+    with pytest.raises(ValueError, match="num_inducing must be a positive integer"):
+        gs.Selector(gs.HilbertSpace(), budget)
+
+
+@pytest.mark.parametrize("criterion", ["no_data", "evidence"])
+def test_a_budget_beyond_the_candidates(case, criterion):
+    with pytest.raises(ValueError, match=r"exceeds the \d+ usable candidates.*max_candidates"):
+        case.selector(30, criterion, max_candidates=20).select((X, Y), case.kernel(2))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: gs.Selector(gs.HilbertSpace(), 4, "best"), "Unknown criterion 'best'.*in_between"),
+        (lambda: gs.Selector(gs.HilbertSpace, 4), "Pass an instance"),
+        (lambda: gs.Selector(gs.HilbertSpace(), 10**6), "limit is 4 GiB"),
+        (lambda: gs.HilbertSpace(max_candidates=10**10), "limit is 4 GiB"),
+        (lambda: gs.HilbertSpace("periodic"), "Unknown boundary"),
+        (lambda: gs.HilbertSpace(boundary_factor=0.5), "at least 1"),
+        (lambda: gs.FourierFeatures(2.0, (0, 1)), "only one"),
+        (lambda: gs.FourierFeatures(bounds=(1, 0)), "lower < upper"),
+        (lambda: gs.SphericalHarmonics("zonal"), "Unknown basis"),
+        (lambda: gs.SelectedHilbertSpace([[0]], (0, 1)), "start at 1"),
+        (lambda: gs.SelectedHilbertSpace([[1], [1]], (0, 1)), "duplicate"),
+        (lambda: gs.SelectedHilbertSpace([[1.5]], (0, 1)), "integers"),
+        (lambda: gs.SelectedFourierFeatures([[0, 0, 1]], (0, 1)), "no sine"),
+        (lambda: gs.SelectedSphericalHarmonics([[2, 0]]), "0 or 1"),
+        (lambda: gs.additive(Matern52(), 2), "kernel class"),
+    ],
+)
+def test_bad_settings(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()
+
+
+def test_an_unsupported_kernel(case):
+    for kernel, name in ((Periodic(Matern52()), "Periodic"), (Matern52() * Matern52(), "Product")):
+        with pytest.raises(TypeError, match=f"not support the kernel {name}.*Use"):
+            case.selector().select((X, Y), kernel)
+        with pytest.raises(TypeError, match=f"not support the kernel {name}"):
+            gpflow.covariances.Kuu(case.pair((X, Y))[1], kernel)
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel", "message"),
+    [
+        ("hilbert", Matern52(lengthscales=np.ones(3)), r"lengthscales of shape \(3,\).*Give it 2"),
+        ("fourier", Matern52(lengthscales=np.ones(3)), "lengthscales of shape"),
+        ("spherical", ArcCosine(weight_variances=np.ones(3)), "weight_variances of shape"),
+        ("hilbert", Matern52(active_dims=[5]), "active_dims"),
+        ("hilbert", gs.additive(Matern52, 2), "same inputs"),
+        ("fourier", Matern52(), "additive"),
+    ],
+)
+def test_a_kernel_that_does_not_fit_the_columns(name, kernel, message):
+    with pytest.raises(ValueError, match=message):
+        CASES[name].selector().select((X, Y), kernel)
+
+
+def test_bad_rows_at_prediction_or_reassignment(case):
+    model = case.build((X, Y))
+    before = model.elbo()
+    with pytest.raises(ValueError, match="trained on 2 column"):
+        model.predict_y(np.ones((4, 3)))
+    with pytest.raises(ValueError, match="NaN at row 17"):
+        model.predict_y(spoiled(X, np.nan))
+    with pytest.raises(ValueError, match="same columns"):
+        model.data = (X[:, :1], Y)
+    assert model.elbo() == before
+
+
+def test_a_mean_function_of_the_wrong_shape(case):
+    with pytest.raises(ValueError, match="mean_function"):
+        case.build((X, Y), mean_function=gpflow.functions.Linear(np.ones((3, 1))))
+
+
+def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(selector_module, "train", interrupt)
+    kernel = Matern52()
+    with pytest.raises(KeyboardInterrupt):
+        gs.Selector(gs.HilbertSpace(), 8).fit(data, kernel)
+    assert values(kernel) == values(Matern52())
