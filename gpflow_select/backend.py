@@ -101,6 +101,10 @@ def as_float(xp: SimpleNamespace, value: Any) -> Array:
     return xp.cast(value, np.float64)
 
 
+def is_compiling_with_xla() -> bool:
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
 def row_blocks(num_rows: int, width: int) -> Iterator[slice]:
     """Slices of rows whose `width` features fit in a core's cache."""
     step = max(2**18 // max(width, 1), 64)

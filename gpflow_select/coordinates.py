@@ -31,6 +31,7 @@ class Coordinate:
         self._transform = getattr(leaf, "transform", None) or _bijectors.Identity()
         self._shape = self._variable.numpy().shape
         self.span = slice(offset, offset + int(np.prod(self._shape)))
+        self._positive: Any
         self._floor, self._positive = _split_positive(self._transform) if use_logs else (0.0, None)
         self._unit = unit if type(self._transform) is _bijectors.Identity else 1.0
         self._log_limit = 0.9 * float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
@@ -40,7 +41,7 @@ class Coordinate:
             return np.asarray(self._variable.numpy().ravel() / self._unit, dtype=np.float64)
         return self.locate(self._floor + np.float64(self._positive.forward(self._variable)))
 
-    def locate(self, value: NumpyArray) -> NumpyArray:
+    def locate(self, value: Any) -> NumpyArray:
         """Where the parameter has `value`. NaN if its transform cannot reach that."""
         value = np.broadcast_to(value, self._shape)
         if self._positive is None:

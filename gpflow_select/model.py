@@ -48,7 +48,7 @@ class SelectedSGPR(SGPR):
         # SGPR's own constructor insists on rows.
         num_outputs = source.summary.Y.shape[1]
         gpflow.models.GPModel.__init__(self, kernel, parts.likelihood, parts.mean, num_outputs)
-        self.inducing_variable = inducing_variable  # type: ignore[assignment]
+        self.inducing_variable = inducing_variable
         self._origin = origin
         self._rows: tuple[Any, Any] | None = None
         self._state = StoredSums()
@@ -63,7 +63,7 @@ class SelectedSGPR(SGPR):
         super().__setattr__(name, value)
 
     @property
-    def data(self) -> tuple[Any, Any]:  # type: ignore[override]
+    def data(self) -> tuple[Any, Any]:
         if not self._has_rows:
             raise RuntimeError(
                 "This needs the training rows, but the model was made from a stream and holds "

@@ -37,7 +37,7 @@ class PhaseObjective:
                 f"gpfy's tables stop short of degree {num_shells - 1} for {X.shape[1]} inputs. "
                 "Lower num_inducing or max_degree."
             ) from error
-        self._parameters = {
+        self._parameters: dict[str, Any] = {
             "variance": kernel.variance,
             "weights": kernel.weight_variances,
             "bias": kernel.bias_variance,

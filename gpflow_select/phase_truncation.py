@@ -16,6 +16,7 @@ from .families.spherical.gpfy_basis import INSTALL_GPFY
 from .families.spherical.spectrum import is_zero_shell, require_arc_cosine, shell_size
 from .inputs import active_columns, as_matrix, as_rows, positive_integer
 from .optimizer import MAX_ITERATIONS, backing_off, warn_unless_converged
+from .parts import constant_noise
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def fit_phase_truncation(
     objective.assign(result.x)
     return PhaseTruncationFit(
         kernel=kernel,
-        noise_variance=float(likelihood.variance.numpy()),
+        noise_variance=float(constant_noise(likelihood)),
         num_inducing=int(totals[phases - 1]),
         phase_truncation=phases,
         max_degree=len(sizes) - 1,

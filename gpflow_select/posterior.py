@@ -13,6 +13,7 @@ from gpflow.posteriors import (
 )
 from gpflow.utilities import assert_params_false
 
+from .backend import is_compiling_with_xla
 from .bound import whiten
 from .kernels import base_kernel
 
@@ -93,7 +94,7 @@ def _outer(rows: tf.Tensor) -> tf.Tensor:
 
 
 def _in_blocks(function: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, size: int) -> tf.Tensor:
-    if X.shape[0] is not None and X.shape[0] <= size:
+    if (X.shape[0] is not None and X.shape[0] <= size) or is_compiling_with_xla():
         return function(X)
     num_rows = tf.shape(X)[0]
     num_blocks = tf.maximum((num_rows + size - 1) // size, 1)

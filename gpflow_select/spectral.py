@@ -11,7 +11,7 @@ import tensorflow as tf
 from gpflow import kernels
 
 from .backend import TENSORFLOW, as_float
-from .parts import with_values
+from .parts import leaves, with_values
 
 LogDensity = Callable[[Any, tf.Tensor], tf.Tensor]
 
@@ -52,7 +52,7 @@ def require_spectral_density(kernel: kernels.Kernel) -> None:
 
 def log_spectral_density(kernel: kernels.Kernel, omega: tf.Tensor) -> tf.Tensor:
     require_spectral_density(kernel)
-    if gpflow.default_float() != np.float64:
+    if gpflow.default_float() != np.float64 and leaves(kernel):
         kernel = with_values(kernel, lambda parameter: as_float(TENSORFLOW, parameter))
     terms = [_LOG_DENSITIES[type(term)](term, omega) for term in summands(kernel)]
     return terms[0] if len(terms) == 1 else tf.reduce_logsumexp(terms, axis=0)

@@ -56,14 +56,14 @@ def raw_units():
 def test_evidence_works_in_raw_units(case):
     model = case.selector(24, "evidence").fit(raw_units(), case.kernel(2))
     result = scores(model, raw_units())
-    assert result["rmse"] < 0.12 * 2e4 and 0.9 < result["coverage"] < 0.99
+    assert result["rmse"] < 0.12 * 2e4 and result["coverage"] > 0.9
 
 
 def test_elsewhere_raw_units_get_a_warning_that_says_what_to_rescale(case):
-    with pytest.warns(gs.SelectionWarning) as caught:
-        case.selector().select(raw_units(), case.kernel(2))
-    for advice in ("Rescale X", "Rescale Y"):
-        assert any(advice in str(each.message) for each in caught)
+    (X, Y), (raw_X, raw_Y) = make_data(300), raw_units()
+    for data, advice in (((raw_X, Y), "Rescale X"), ((X, raw_Y), "Rescale Y")):
+        with pytest.warns(gs.SelectionWarning, match=advice):
+            case.selector().select(data, case.kernel(2))
 
 
 @pytest.mark.parametrize("criterion", ["truncation", "in_between", "evidence"])

@@ -44,7 +44,8 @@ def restore_everything(folder):
         tf.train.Checkpoint(model=models[-1]).read(f"{folder}/{name}").assert_consumed()
         for model in models:
             assert_close(model.predict_y(XNEW), expected)
-        assert_close(tuple(tf.saved_model.load(f"{folder}/{name}.saved").predict(XNEW)), expected)
+        loaded = tf.saved_model.load(f"{folder}/{name}.saved")
+        assert_close(tuple(loaded.predict(XNEW)), expected)
         print(name)
 
 

@@ -31,7 +31,7 @@ def run(cell: Cell) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             start = time.process_time()
-            model, num_inducing = _fit(cell, train)
+            model, num_inducing = fit(cell, train)
             seconds = time.process_time() - start
             measured = scores(model, test)
         if not np.isfinite(list(measured.values())).all():
@@ -57,7 +57,7 @@ def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.K
     return gs.SphericalHarmonics(basis="axes" if name == "vish_axes" else "gpfy"), kernel
 
 
-def _fit(cell: Cell, train: Rows) -> tuple[Any, int]:
+def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
     name, criterion = cell.method.split("/")
     budget = cell.budget
     if name == "peer":

@@ -183,7 +183,10 @@ class Moves:
         """
         setting, selected = self.setting(attempt.point), attempt.basis
         screen = Screen(setting, selected)
-        found = [selected.indices, self.family._scan(selected, setting.inputs, screen.residual)]
+        found = [
+            selected.indices,
+            self.family._scan(setting.ready(selected), setting.inputs, screen.residual),
+        ]
         found += [] if attempt.hidden is None else [attempt.hidden]
         nominees = selected.replace(indices=distinct_rows(np.concatenate(found))[len(selected) :])
         if len(nominees) == 0:
@@ -248,12 +251,12 @@ class Moves:
         Their box widens, so that fewer new rows fall outside. Their box and lengthscales trade
         against the kernel's variance, the prior of such rows, which returns to the targets' scale.
         """
+        if self.family._relaxed(attempt.basis, 0.0)[0] is attempt.basis:
+            return attempt
         setting = self.setting(attempt.point)
         prior = float(np.mean(setting.parts.kernel(self.X[:1], full_cov=False)))
         wanted = np.log(np.mean(setting.targets**2) or 1.0) - np.log(max(prior, 1e-300))
         basis, log_factor = self.family._relaxed(attempt.basis, wanted)
-        if basis is attempt.basis:
-            return attempt
 
         coordinates, unused = self.loss.coordinates, ~basis.levels_by_input().any(axis=0)
         lengthened = attempt.point

@@ -146,7 +146,8 @@ class Basis(ABC):
         return tf.ensure_shape(tf.reshape(X, [-1, tf.shape(X)[-1]]), [None, self.num_inputs])
 
     def arrays(self) -> dict[str, Array]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        state = (each for each in dataclasses.fields(self) if each.metadata.get("is_state", True))
+        values = {field.name: getattr(self, field.name) for field in state}
         return {k: v for k, v in values.items() if isinstance(v, np.ndarray) or tf.is_tensor(v)}
 
     def replace(self: B, **changes: Any) -> B:
@@ -195,7 +196,7 @@ class SelectedFeatures(InducingVariables):
         return int(self.indices.shape[0])
 
     @property
-    def shape(self) -> tuple[int, None, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, None, int]:
         # With active_dims, X may have any number of columns.
         return self.num_inducing, None, 1
 

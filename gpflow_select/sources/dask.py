@@ -21,7 +21,7 @@ class DaskSource(Source):
         require_same_length(len(X), len(Y))
         super().__init__(progress, len(X))
         self._sizes = X.chunks[0]
-        self._blocks = [
+        self._blocks: list[Any] = [
             array.rechunk((self._sizes, -1)).to_delayed()[:, 0] if len(X) else []
             for array in (X, Y)
         ]

@@ -7,7 +7,7 @@ four axes. The correlations are rough: they only nominate candidates.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def _products(table: NumpyArray, target: NumpyArray, order: int) -> NumpyArray:
     num_axes, count, num_rows = table.shape
     left_order, right_order = (order + 1) // 2, order // 2
 
-    def combined(groups: list[tuple[int, ...]]) -> Iterator[NumpyArray]:
+    def combined(groups: Sequence[tuple[int, ...]]) -> Iterator[NumpyArray]:
         for axes in groups:
             rows = table[axes[0]] if len(axes) == 1 else table[axes[0], :, None] * table[axes[1]]
             yield rows.reshape(-1, num_rows)

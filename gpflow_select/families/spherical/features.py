@@ -27,6 +27,8 @@ class SphericalBasis(Basis):
 
     scales: Array = field(default=None, kw_only=True)
     order: Array = field(default=None, kw_only=True)
+    guard: Array = field(default=1.0, kw_only=True, metadata={"is_state": False})
+    """1, or NaN where `indices` are known to be out of date."""
 
     name: ClassVar[str]
     level_name = "degree"
@@ -76,7 +78,9 @@ class SphericalBasis(Basis):
         require_arc_cosine(kernel)
         weights, bias = (as_float(TENSORFLOW, each) for each in self.feature_parameters(kernel))
         variances = tf.concat([weights * np.ones(self.num_inputs), tf.reshape(bias, [1])], axis=0)
-        return self.replace(scales=tf.sqrt(variances), order=np.array(float(kernel.order)))
+        return self.replace(
+            scales=self.guard * tf.sqrt(variances), order=np.array(float(kernel.order))
+        )
 
     def lift(self, X: Array) -> tuple[Array, Array]:
         """z as [D + 1, N], and r^order."""

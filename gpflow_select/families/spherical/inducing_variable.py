@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ...backend import is_compiling_with_xla
 from ...inputs import positive_integer
+from ...saved_state import python_value
 from ..base import SelectedFeatures, as_indices
 from .axes_basis import AxesBasis
 from .features import SphericalBasis
@@ -53,4 +55,11 @@ class SelectedSphericalHarmonics(SelectedFeatures):
         return self._state.axis_order
 
     def _basis(self) -> SphericalBasis:
-        return basis_class(self.basis)(self.indices, self.axis_order).tensors()
+        basis = basis_class(self.basis)(self.indices, self.axis_order).tensors()
+        if not is_compiling_with_xla():
+            return basis
+        # XLA must know how long the recurrences run, so the present indices are built in. If a
+        # checkpoint replaces them later, the compiled function gives NaN and not a wrong number.
+        present = tf.constant(python_value(self.indices))
+        guard = tf.where(tf.reduce_all(present == basis.indices), np.float64(1.0), np.nan)
+        return basis.replace(indices=present, guard=guard)

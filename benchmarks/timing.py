@@ -1,0 +1,47 @@
+"""Timing for figures that are ratios within one run."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .protocol import Rows
+
+
+def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    """The median wall-clock time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def compiled_step(model: gpflow.models.SGPR) -> Callable[[], Any]:
+    """The loss and its gradient, traced and warmed up."""
+
+    @tf.function
+    def step() -> Any:
+        with tf.GradientTape() as tape:
+            loss = model.training_loss()
+        return loss, tape.gradient(loss, model.trainable_variables)
+
+    step()
+    return step
+
+
+def synthetic_rows(count: int, seed: int = 0) -> Rows:
+    """Four inputs, all of which matter."""
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1.7, 1.7, (count, 4))
+    signal = np.sin(2 * X[:, :1]) * np.cos(X[:, 1:2]) + np.tanh(X[:, 2:3] * X[:, 3:])
+    return X, signal + 0.1 * rng.normal(size=signal.shape)
+
+
+def report(name: str, value: float, target: str) -> None:
+    print(f"{name:<62}{value:>9.2f}   (target: {target})", flush=True)

@@ -1,0 +1,96 @@
+import functools
+import hashlib
+import http.server
+import threading
+
+import pandas as pd
+import pytest
+
+from benchmarks import datasets
+from benchmarks.paper import cells
+from benchmarks.paper.summary import summarise
+from benchmarks.paper.sweep import read_records
+from benchmarks.paper.toys import selection_grid_nll
+
+from .cases import run_python
+
+TABLE = b"a b y\n1 2 3\n4 5 6\n\n"
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves a table on loopback, as the data set "toy"."""
+    (tmp_path / "toy").write_bytes(TABLE)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/toy"
+        monkeypatch.setitem(
+            datasets.DATASETS, "toy", datasets.Remote(url, hashlib.sha256(TABLE).hexdigest(), 1)
+        )
+        monkeypatch.setenv(datasets.CACHE_VARIABLE, str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield server
+        server.shutdown()
+
+
+def test_a_download_is_cached_and_offline_the_error_says_what_to_do(server):
+    assert datasets.load("toy")[0].tolist() == [[1, 2], [4, 5]]
+    server.shutdown()
+    server.server_close()
+    assert datasets.load("toy")[1].tolist() == [[3], [6]]
+    datasets.cache_path("toy").write_bytes(b"damaged")
+    with pytest.raises(ConnectionError, match=r"offline.*GPFLOW_SELECT_DATA"):
+        datasets.load("toy")
+
+
+def test_a_download_with_the_wrong_checksum_is_not_kept(server, tmp_path):
+    (tmp_path / "toy").write_bytes(TABLE + b"7 8 9\n")
+    with pytest.raises(ValueError, match="checksum"):
+        datasets.load("toy")
+    assert not datasets.cache_path("toy").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    {
+        "yacht": (308, 6),
+        "energy": (768, 8),
+        "concrete": (1030, 8),
+        "airfoil": (1503, 5),
+        "power": (9568, 4),
+        "kin8nm": (8192, 8),
+    }.items(),
+)
+def test_each_set_has_the_papers_shape(dataset, name, shape):
+    assert dataset(name)[0].shape == shape
+
+
+@pytest.mark.parametrize(
+    ("criterion", "expected"),
+    [("truncation", 0.178), ("no_data", 0.136), ("no_prior", 0.173), ("in_between", 0.119)],
+)
+def test_figure_one_matches_an_independent_implementation(dataset, criterion, expected):
+    dataset("power")
+    assert selection_grid_nll(criterion) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_failed_fit_is_recorded_and_counted(dataset):
+    dataset("yacht")
+    record = cells.run(cells.Cell("yacht", "hsgp/no_data", 5000, 0))
+    assert "exceeds" in record["failed"]
+    assert summarise([record])[["fits", "failed", "nll"]].values.tolist() == [[1, 1, float("inf")]]
+
+
+def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
+    dataset("yacht"), dataset("power")
+    path = tmp_path / "records.jsonl"
+    # One finished cell, which must not run again, and one that an interruption cut short.
+    done = cells.run(cells.Cell("yacht", "hsgp/no_data", 16, 0)) | {"seconds": 1234.0}
+    path.write_text(pd.Series(done).to_json() + '\n{"dataset": "yac')
+    assert "17 fits, 0 failed" in run_python(
+        "-m", "benchmarks.paper", "--quick", "--output", tmp_path
+    )
+    assert {cell.method for cell in read_records(path)} == set(cells.METHODS)
+    assert pd.read_csv(tmp_path / "summary.csv").seconds.max() == 1234.0
+    assert len(list(tmp_path.glob("*.png"))) == 8
