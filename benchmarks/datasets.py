@@ -71,3 +71,8 @@ def load(name: str) -> tuple[NumpyArray, NumpyArray]:
         raise ValueError(f"The download of {name} has the wrong checksum. {remedy}") from error
     table = np.loadtxt(path, skiprows=remote.header_rows)
     return table[:, :-1], table[:, -1:]
+
+
+if __name__ == "__main__":
+    for each in DATASETS:
+        print(each, load(each)[0].shape)

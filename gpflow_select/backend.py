@@ -22,7 +22,7 @@ NumpyArray: TypeAlias = np.ndarray[Any, Any]
 
 
 @tf.custom_gradient
-def _tensor_gram(rows: tf.Tensor) -> tuple[tf.Tensor, Any]:
+def tensor_gram(rows: tf.Tensor) -> tuple[tf.Tensor, Any]:
     # Automatic differentiation misses the symmetry, and would multiply twice.
     def gradient(upstream: tf.Tensor) -> tf.Tensor:
         return (upstream + tf.transpose(upstream)) @ rows
@@ -44,7 +44,6 @@ NUMPY = SimpleNamespace(
     exp=np.exp,
     fold=functools.reduce,
     gather=lambda array, rows, axis=0: np.take(array, rows, axis=axis),
-    gram=lambda rows: rows @ rows.T,
     lgamma=scipy.special.gammaln,
     log=np.log,
     max=np.max,
@@ -72,7 +71,6 @@ TENSORFLOW = SimpleNamespace(
     exp=tf.exp,
     fold=tf.foldl,
     gather=lambda array, rows, axis=0: tf.gather(array, rows, axis=axis),
-    gram=_tensor_gram,
     lgamma=tf.math.lgamma,
     log=tf.math.log,
     max=tf.reduce_max,

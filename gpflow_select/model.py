@@ -1,5 +1,6 @@
 """An SGPR whose training step and predictions do not go over the rows."""
 
+import functools
 from typing import Any
 
 import gpflow
@@ -11,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from . import bound
 from .backend import TENSORFLOW, as_float
-from .families.base import Family, SelectedFeatures
+from .families.base import Basis, Family, SelectedFeatures
 from .inputs import as_new_inputs, as_rows, require_widths
 from .kernels import FiniteRankKernel, base_kernel
 from .parts import Parts, constant_noise, needs_rows
@@ -20,7 +21,7 @@ from .saved_state import HIDING_STATE
 from .sources import Source, as_source
 from .sources.local import InMemorySource
 from .stored_sums import StoredSums
-from .sums import Moments, moments, sum_rows
+from .sums import Moments, moments, sum_rows, with_gradient_of
 
 
 class SelectedSGPR(SGPR):
@@ -63,7 +64,7 @@ class SelectedSGPR(SGPR):
         super().__setattr__(name, value)
 
     @property
-    def data(self) -> tuple[Any, Any]:
+    def data(self) -> tuple[Any, Any]:  # type: ignore[override]
         if not self._has_rows:
             raise RuntimeError(
                 "This needs the training rows, but the model was made from a stream and holds "
@@ -72,8 +73,12 @@ class SelectedSGPR(SGPR):
         return tuple(self._rows or ())
 
     @property
-    def num_data(self) -> int:  # type: ignore[override]
+    def num_data(self) -> int:
         return self._state.num_rows() if not self._has_rows else self.data[0].shape[0]
+
+    @num_data.setter
+    def num_data(self, _: int) -> None:
+        """Code for stock SGPR sets this along with `data`. Here it follows by itself."""
 
     def add_data(self, data: Any, *, progress: bool = True) -> None:
         """
@@ -224,18 +229,21 @@ class SelectedSGPR(SGPR):
         # Read outside any branch, where XLA can still take the indices as constants.
         basis = features._basis().under(parts.kernel)
 
-        def from_rows() -> tf.Tensor:
-            frame = self._state.frame(features, parts)
-            return sum_rows(basis, frame, *map(_double, self.data))
+        frame = functools.partial(self._state.frame, features, parts)
 
-        if self._trained_feature_parameters():
-            sums = from_rows()
-        else:
-            self._refresh()
-            if self._state.has_rows_outside():
-                return None
-            sums = self._state.read(features, parts, from_rows if self._has_rows else None)
-        return moments(sums, self._state.frame(features, parts), parts.mean)
+        def from_rows(basis: Basis = basis) -> tf.Tensor:
+            return sum_rows(basis, frame(), *map(_double, self.data))
+
+        features_train = bool(self._trained_feature_parameters())
+        if features_train and self._has_rows and not tf.executing_eagerly():
+            return moments(from_rows(), frame(), parts.mean)
+        self._refresh()
+        if self._state.has_rows_outside():
+            return None
+        sums = self._state.read(features, parts, from_rows if self._has_rows else None)
+        if features_train:
+            sums = with_gradient_of(from_rows, basis, sums)
+        return moments(sums, frame(), parts.mean)
 
     def _from_sums(self, formula: Any, stock: Any) -> tf.Tensor:
         summed = self._moments()

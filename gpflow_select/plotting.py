@@ -68,7 +68,9 @@ def _draw_scores(axis: Any, table: ScoreTable) -> None:
         axis.set_xlim(left=-0.7)
     title = f"{table.criterion}: {chosen.sum()} of {len(table)}"
     axis.set(xlabel=table._basis.level_name, ylabel=label, title=title)
-    axis.legend(loc="upper right")
+    bottom, top = axis.get_ylim()
+    axis.set_ylim(top=top + 0.12 * (top - bottom))  # room for the legend
+    axis.legend(loc="upper right", ncols=2)
 
 
 def draw_grid(axis: Any, table: ScoreTable) -> None:
@@ -83,7 +85,9 @@ def draw_grid(axis: Any, table: ScoreTable) -> None:
     image[tuple((indices[visible] - lowest).T)] = shown[visible]
     extent = lowest[0] - 0.5, highest[0] + 0.5, lowest[1] - 0.5, highest[1] + 0.5
     mesh = axis.imshow(image.T, origin="lower", extent=extent, aspect="auto")
-    size = float(np.clip(600 / highest.max(), 8, 50))
+    if image.size > 400:  # Chance near-zeros would use up the colours.
+        mesh.set_clim(vmin=np.nanmedian(image))
+    size = float(np.clip(600 / highest.max(), 22, 50))
     axis.scatter(*chosen.T, s=size, color=_CHOSEN, edgecolors="white", lw=0.6)
     axis.set(xlabel="frequency in input 0", ylabel="frequency in input 1")
     for each in (axis.xaxis, axis.yaxis):

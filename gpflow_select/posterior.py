@@ -15,6 +15,7 @@ from gpflow.utilities import assert_params_false
 
 from .backend import is_compiling_with_xla
 from .bound import whiten
+from .inputs import require_memory
 from .kernels import base_kernel
 
 _BLOCK_FLOATS = 2**21
@@ -79,6 +80,8 @@ class SelectedPosterior(SGPRPosterior):
             mean, variance = both[..., :-1], tf.repeat(both[..., -1:], self.num_latent_gps, -1)
             return tf.cast(mean, Xnew.dtype), tf.cast(variance, Xnew.dtype)
 
+        size = (Xnew.shape[-2] or 0) ** 2 * self.num_latent_gps
+        require_memory(size, "This full covariance", "Predict at fewer rows, or without full_cov.")
         features, solved, has_residual = (
             unflattened(tf.transpose(tf.reshape(each, [rows, -1])))
             for each, rows in zip(terms(Xnew), (len(basis), len(basis), 1), strict=True)

@@ -35,10 +35,9 @@ def warn_about_scale(basis: Basis, parts: Parts, summary: Summary, starts_afresh
     residual = summary.Y - mean_at(parts.mean, summary.X)
     size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))
     prior = np.mean(parts.kernel(summary.X[:256].astype(gpflow.default_float()), full_cov=False))
-    is_unreachable = not starts_afresh and (
-        size > 1e2 * _FAR * prior or 0 < size < 1e-6 * min(prior, 1)
-    )
-    if is_unreachable or size > _FAR**2 * spread > 0:
+    is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
+    is_mostly_offset = size > _FAR**2 * spread > 0
+    if is_mostly_offset or (is_far_from_prior and not starts_afresh):
         warn(
             f"Y has a mean square of {size:.2g} and a variance of {spread:.2g} about the mean "
             f"function, against the kernel's variance of {prior:.2g}. Rescale Y (standardise it), "

@@ -20,7 +20,7 @@ from .model import SelectedSGPR
 from .optimizer import MAX_ITERATIONS
 from .parts import Parts, leaves, needs_rows, restored_on_error
 from .scale import warn_about_scale
-from .selection import Selection, select_in_one_pass
+from .selection import Selection, require_enough, select_in_one_pass
 from .sources import Source, as_source
 from .training import train, train_on_sample
 
@@ -170,6 +170,9 @@ class Selector:
         if for_model and source.rows is None and (reason := needs_rows(parts)):
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or do without it.")
         summary, searches = source.summary, self.criterion == "evidence"
+        require_enough(self.family, self.num_inducing, self.family.max_candidates)
+        width = summary.X.shape[1] + summary.Y.shape[1]
+        require_memory(8 * width**2, f"Summing {width:,} columns of X and Y", "Pass fewer.")
         domain = self.family._domains(parts.kernel, summary.inputs, explore=False)[0]
         check_mean(parts.mean, summary.X, summary.Y.shape[1])
         warn_about_scale(domain, parts, summary, starts_afresh=searches)

@@ -9,13 +9,14 @@ The origins keep the digits of raw data, and with x there any affine mean can be
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from .backend import Array, NumpyArray, as_float, namespace, row_blocks
+from .backend import Array, NumpyArray, as_float, namespace, row_blocks, tensor_gram
 from .families.base import Basis
 from .means import affine_form, is_affine, mean_at
 from .sources import Source
@@ -66,11 +67,36 @@ def sum_rows(basis: Basis, frame: Frame, X: Array, Y: Array, first_row: int = 0)
     shifted = xp.transpose(X) - frame.x_origin[:, None], xp.transpose(Y) - frame.y_origin[:, None]
     extras = xp.concat([flags, *shifted], 0)
     if not isinstance(X, np.ndarray):
-        return xp.gram(xp.concat([basis.features(inputs), extras], 0))
-    return sum(
-        xp.gram(xp.concat([basis.features(inputs[rows]), extras[:, rows]], 0))
-        for rows in row_blocks(len(X), min(len(basis), 256))
-    )
+        return tensor_gram(xp.concat([basis.features(inputs), extras], 0))
+
+    size, Z = len(basis) + len(extras), np.empty((0, 0))
+    sums, term = np.zeros((2, size, size))
+    for rows in row_blocks(len(X), min(len(basis), 256)):
+        if Z.shape[1] != len(X[rows]):
+            Z = np.empty((size, len(X[rows])))
+        basis.write_features(inputs[rows], Z[: len(basis)])
+        Z[len(basis) :] = extras[:, rows]
+        sums += np.matmul(Z, Z.T, out=term)  # NumPy sees the symmetry, and does half the work
+    return sums
+
+
+def with_gradient_of(
+    compute: Callable[[Basis], tf.Tensor], basis: Basis, sums: tf.Tensor
+) -> tf.Tensor:
+    """`sums`, which equal `compute(basis)`. That is run only if a gradient is asked for."""
+    arrays = {k: v for k, v in basis.tensors().arrays().items() if v.dtype.is_floating}
+
+    @tf.custom_gradient
+    def known(*inputs: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        def gradient(upstream: tf.Tensor) -> Any:
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(inputs)
+                computed = compute(basis.replace(**dict(zip(arrays, inputs, strict=True))))
+            return tape.gradient(computed, inputs, output_gradients=upstream)
+
+        return tf.identity(sums), gradient
+
+    return known(*arrays.values())
 
 
 def sum_source(basis: Basis, frame: Frame, source: Source) -> NumpyArray:

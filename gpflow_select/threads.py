@@ -1,14 +1,21 @@
 """Spends the cores on whole chunks, which beats sharing each small matrix product among them."""
 
 import functools
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .backend import NumpyArray
+
 T = TypeVar("T")
+
+_LARGEST_SCRATCH = 2**18
+_local = threading.local()
 
 
 @functools.cache
@@ -18,6 +25,20 @@ def _blas() -> Any:
 
 def single_threaded_blas() -> Any:
     return _blas().limit(limits=1)
+
+
+def scratch(name: Hashable, shape: tuple[int, int], dtype: type = float) -> NumpyArray:
+    """
+    An array that is valid until this thread next asks for `name`.
+
+    Once tf.data has run, each large temporary gets fresh pages, which doubled the time of a pass.
+    """
+    size, buffers = shape[0] * shape[1], vars(_local)
+    if size > _LARGEST_SCRATCH:
+        return np.empty(shape, dtype)
+    if name not in buffers or buffers[name].size < size:
+        buffers[name] = np.empty(size, dtype)
+    return np.asarray(buffers[name][:size].reshape(shape))
 
 
 def ordered_map(function: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:

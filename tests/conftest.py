@@ -28,9 +28,8 @@ def dataset():
     from benchmarks import datasets
 
     def load(name):
-        try:
-            return datasets.load(name)
-        except ConnectionError:
-            pytest.skip(f"{name} is not cached and cannot be downloaded")
+        if not datasets.cache_path(name).exists():
+            pytest.skip(f"{name} is not cached: run `./run python -m benchmarks.datasets`")
+        return datasets.load(name)
 
     return load

@@ -120,6 +120,8 @@ def test_bad_rows_at_prediction_or_reassignment(case):
         model.predict_y(np.ones((4, 3)))
     with pytest.raises(ValueError, match="NaN at row 17"):
         model.predict_y(spoiled(X, np.nan))
+    with pytest.raises(ValueError, match="limit is 4 GiB"):
+        model.predict_f(np.zeros((100_000, 2)), full_cov=True)
     with pytest.raises(ValueError, match="same columns"):
         model.data = (X[:, :1], Y)
     assert model.elbo() == before

@@ -59,6 +59,24 @@ def test_a_step_and_a_prediction_do_not_read_the_rows(case, mean):
     assert_close(model.predict_f(data[0]), twin.predict_f(data[0]))
 
 
+def test_with_trainable_spherical_weights_only_a_gradient_reads_the_rows(data):
+    case = CASES["spherical"]
+    model = case.selector().build(data, case.kernel(2))
+    twin = stock_twin(model)
+
+    def curvature(model):
+        variable = model.kernel.weight_variances.unconstrained_variable
+        with tf.GradientTape() as outer:
+            with tf.GradientTape() as inner:
+                loss = model.training_loss()
+            gradient = inner.gradient(loss, variable)
+        return outer.gradient(gradient, variable)
+
+    assert_close(curvature(model), curvature(twin), 1e-6)
+    model._rows = tuple(part * np.nan for part in model.data)
+    assert_close(model.predict_f(data[0]), twin.predict_f(data[0]))
+
+
 def test_sums_are_made_once(case, data, monkeypatch):
     model = case.build(data)
     monkeypatch.delattr(stored_sums, "sum_source")
@@ -67,7 +85,7 @@ def test_sums_are_made_once(case, data, monkeypatch):
 
 
 def replace_data(model, case):
-    model.data = make_data(90, seed=1)
+    model.data, model.num_data = make_data(90, seed=1), 90
 
 
 def replace_features(model, case):

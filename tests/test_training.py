@@ -60,6 +60,14 @@ def test_fit_trains_input_dependent_noise_and_a_curved_mean(case, data, criterio
     assert likelihood.scale.b.numpy() < 0.4
 
 
+def test_a_prior_pulls_the_fit(case, data):
+    kernel = case.fixed_kernel()
+    variance = getattr(kernel, "kernels", [kernel])[0].variance
+    variance.prior = tfp.distributions.LogNormal(F(np.log(3.0)), F(0.01))
+    assert_at_stock_optimum(case.selector().fit(data, kernel))
+    assert variance.numpy() == pytest.approx(3.0, rel=0.05)
+
+
 def test_fit_with_everything_frozen_changes_nothing(case, data):
     kernel, likelihood = case.kernel(2), gpflow.likelihoods.Gaussian(0.1)
     gpflow.set_trainable([kernel, likelihood], False)

@@ -15,11 +15,15 @@ from tqdm import tqdm
 
 from .cells import Cell, run
 
-_ONE_THREAD = {
+_WORKER_SETTINGS = {
     "OMP_NUM_THREADS": "1",
     "TF_NUM_INTRAOP_THREADS": "1",
     "TF_NUM_INTEROP_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+    # Large temporaries are reused, where glibc would map fresh pages for each.
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**31),
 }
 _FITS_PER_PROCESS = 200  # Compiled graphs pile up in memory.
 
@@ -40,7 +44,7 @@ def run_missing(cells: Iterable[Cell], path: Path, workers: int) -> None:
     missing = deque(cell for cell in cells if cell not in done)
     path.parent.mkdir(parents=True, exist_ok=True)
     # One thread a worker, so that a fit's processor time does not depend on `workers`.
-    os.environ.update(_ONE_THREAD)
+    os.environ.update(_WORKER_SETTINGS)
     lock = threading.Lock()
 
     def work() -> None:

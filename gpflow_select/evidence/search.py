@@ -53,7 +53,6 @@ class Search:
         self._best: Attempt
 
     def select(self, budget: int) -> Selection:
-        require_enough(self._family, budget, self._family.max_candidates)
         self._best = self.run(budget)
         require_enough(self._family, budget, len(self._best.basis))
         return self.selection

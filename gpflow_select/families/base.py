@@ -116,6 +116,9 @@ class Basis(ABC):
         """log(the paper's orthonormal function / φ)."""
         return 0.0
 
+    def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
+        out[:] = self.features(X)
+
     def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:
         """Φᵀ values, as [M, P]."""
         blocks = row_blocks(len(X), len(self))

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import gpflow
 import numpy as np
@@ -66,6 +66,9 @@ class BoxBasis(Basis):
 class BoxFamily(Family):
     boundary_factor: float | None
     bounds: Any
+
+    _box_dilutes_variance: ClassVar[bool] = False
+    """Whether a wider box on one input lowers the prior weight of every feature."""
 
     def _check_settings(self) -> None:
         self._check_max_candidates()
@@ -131,8 +134,7 @@ class BoxFamily(Family):
             if _FACTOR_RANGE[0] <= half / reach <= _FACTOR_RANGE[1]:
                 bounds = selected.bounds.copy()
                 bounds[axis] = centre - half, centre + half
-                # A wider box spreads a product basis's variance more thinly.
-                log_factor = 0.0 if selected.keeps_residual else float(np.log(change))
+                log_factor = self._box_dilutes_variance * float(np.log(change))
                 yield selected.replace(bounds=bounds), log_factor
 
 

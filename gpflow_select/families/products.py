@@ -8,12 +8,15 @@ from typing import TypeAlias
 import numpy as np
 
 from ..backend import Array, NumpyArray
+from ..threads import scratch
 
 Factors: TypeAlias = Callable[[int, Array], Array]
 """Maps an axis and U codes to those factors' values [U, N]."""
 
 # A multiply-add inside BLAS costs about this many times less than an elementwise product.
 _BLAS_ADVANTAGE = 40
+# A temporary of this size stays in cache.
+_STRIP_FLOATS = 2**16
 
 
 def multiply_axes(codes: Array, factors: Factors) -> Array:
@@ -25,18 +28,23 @@ def multiply_axes(codes: Array, factors: Factors) -> Array:
 class ProductTree:
     """The same product in NumPy. The axes are halved, and each distinct half is made once."""
 
-    def __init__(self, codes: NumpyArray, first_axis: int = 0, is_root: bool = True) -> None:
+    def __init__(
+        self, codes: NumpyArray, first_axis: int = 0, depth: int = 0, side: int = 0
+    ) -> None:
         self._axis, self._halves = first_axis, None
+        self._place = depth, side  # No two products that are alive together share one.
         keys = codes[:, 0]
         if codes.shape[1] > 1:
             middle = codes.shape[1] // 2
-            left = ProductTree(codes[:, :middle], first_axis, False)
-            right = ProductTree(codes[:, middle:], first_axis + middle, False)
+            left = ProductTree(codes[:, :middle], first_axis, depth + 1, 0)
+            right = ProductTree(codes[:, middle:], first_axis + middle, depth + 1, 1)
             self._halves = left, right
             keys = left._rows * len(right._keys) + right._rows
         self._keys: NumpyArray
         self._rows: NumpyArray
-        self._keys, self._rows = (keys, keys) if is_root else np.unique(keys, return_inverse=True)
+        self._keys, self._rows = (
+            (keys, keys) if depth == 0 else np.unique(keys, return_inverse=True)
+        )
         if self._halves:
             self._pairs = np.divmod(self._keys, len(self._halves[1]._keys))
 
@@ -49,16 +57,29 @@ class ProductTree:
                 return min(left + right, len(self._keys) - 1)
         return len(self._keys)
 
-    def multiply(self, factors: Factors) -> NumpyArray:
+    def multiply(self, factors: Factors, out: NumpyArray) -> NumpyArray:
+        """Writes the products [M, N] into `out`."""
+        if not self._halves:
+            out[:] = factors(self._axis, self._keys)
+            return out
+        left, right = (half._product(factors, out.shape[1]) for half in self._halves)
+        left.take(self._pairs[0], axis=0, out=out, mode="clip")  # "clip" writes in place
+        step = max(_STRIP_FLOATS // max(out.shape[1], 1), 1)
+        for start in range(0, len(out), step):
+            strip, rows = out[start : start + step], self._pairs[1][start : start + step]
+            strip *= right.take(rows, axis=0, out=scratch("strip", strip.shape), mode="clip")
+        return out
+
+    def _product(self, factors: Factors, num_rows: int) -> NumpyArray:
         if not self._halves:
             return np.asarray(factors(self._axis, self._keys))
-        product = self._halves[0].multiply(factors)[self._pairs[0]]
-        product *= self._halves[1].multiply(factors)[self._pairs[1]]
-        return np.asarray(product)
+        return self.multiply(factors, scratch(self._place, (len(self._keys), num_rows)))
 
     def contract(self, factors: Factors, values: NumpyArray) -> NumpyArray:
-        """`multiply(factors) @ values`. On a grid it never forms the products."""
+        """The products times `values` [N, P]. On a grid it never forms the products."""
         if not self._halves or self.contraction_width == len(self._keys):
-            return np.asarray(self.multiply(factors) @ values)
-        left, right = (half.multiply(factors) for half in self._halves)
-        return np.stack([((left * column) @ right.T)[self._pairs] for column in values.T], axis=1)
+            return np.asarray(self._product(factors, len(values)) @ values)
+        left, right = (half._product(factors, len(values)) for half in self._halves)
+        weighted = scratch("weighted", left.shape)
+        grids = (np.multiply(left, column, out=weighted) @ right.T for column in values.T)
+        return np.stack([grid[self._pairs] for grid in grids], axis=1)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..backend import Array, NumpyArray, as_float, namespace, row_blocks
+from ..threads import scratch
 
 
 def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
@@ -24,7 +25,7 @@ def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
     stride = math.isqrt(count - 1) + 1
     total = np.zeros((values.shape[1], stride, stride), dtype=complex)
     for rows in row_blocks(len(angle), 4 * stride):
-        coarse, fine = _powers(stride * angle[rows], stride), _powers(angle[rows], stride)
+        coarse, fine = _powers(stride * angle[rows], stride, "coarse"), _powers(angle[rows], stride)
         for output, column in zip(total, values[rows].T, strict=True):
             output += (coarse * column) @ fine.T
     return total.reshape(len(total), -1).T[:count]
@@ -40,11 +41,14 @@ def nyquist(angle: NumpyArray) -> int:
     return int(min(np.pi / np.quantile(gaps, 0.25), 4 * len(angle))) if len(gaps) else 0
 
 
-def _powers(angle: NumpyArray, count: int) -> NumpyArray:
+def _powers(angle: NumpyArray, count: int, name: str = "powers") -> NumpyArray:
     """exp(i k t) for k < `count`, by doubling."""
-    table = np.empty((count, len(angle)), dtype=complex)
+    table = scratch(name, (count, len(angle)), complex)
     table[0] = 1.0
-    turn, filled = np.exp(1j * angle), 1
+    # One half-angle tangent gives both the cosine and the sine.
+    tangent = np.tan(angle / 2)
+    scale = 2 / (1 + tangent * tangent)
+    turn, filled = (scale - 1) + 1j * (scale * tangent), 1
     while filled < count:
         more = min(filled, count - filled)
         np.multiply(table[:more], turn, out=table[filled : filled + more])

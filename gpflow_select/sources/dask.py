@@ -12,7 +12,6 @@ from ..inputs import as_rows, require_same_length
 from .base import CHUNK_ROWS, ChunkFunction, Source, add_up, naming_batch
 
 _FAN_IN = 8
-_TASK_NAME = "gpflow-select-block"
 
 
 class DaskSource(Source):
@@ -29,49 +28,30 @@ class DaskSource(Source):
     def _total(self, function: ChunkFunction, advance: Callable[[int], Any]) -> Any:
         shared = dask.delayed(function, traverse=False)
         starts = np.cumsum([0, *self._sizes]).tolist()
-        parts = [
-            dask.delayed(_block_total, name=_TASK_NAME)(shared, X, Y, number, starts[number])
-            for number, (X, Y) in enumerate(zip(*self._blocks, strict=True))
-            if self._sizes[number]
-        ]
+        numbers = np.flatnonzero(self._sizes).tolist()
+        X, Y = self._blocks
+        parts = [dask.delayed(_block_total)(shared, X[n], Y[n], n, starts[n]) for n in numbers]
         if not parts:
             return None
-        rows_per_part = starts[-1] / len(parts)
-        block_keys = {part.key for part in parts}
+        # Progress follows these small results. Holding the parts themselves would pin them all.
+        ticks = [
+            dask.delayed(_tick)(p, self._sizes[n]) for p, n in zip(parts, numbers, strict=True)
+        ]
         while len(parts) > 1:
             groups = range(0, len(parts), _FAN_IN)
             parts = [dask.delayed(_add)(*parts[start : start + _FAN_IN]) for start in groups]
 
         client = _current_client()
         if client is None:
+            keys = {tick.key for tick in ticks}
+            with Callback(posttask=lambda key, rows, *_: key in keys and advance(rows)):
+                return dask.compute(parts[0], *ticks)[0]
+        from distributed import as_completed
 
-            def on_task_end(key: Any, *_: Any) -> None:
-                advance(int(rows_per_part) if key in block_keys else 0)
-
-            with Callback(posttask=on_task_end):
-                return parts[0].compute()
-        return _compute_on_cluster(client, parts[0], block_keys, rows_per_part, advance)
-
-
-def _compute_on_cluster(
-    client: Any,
-    total: Any,
-    block_keys: set[str],
-    rows_per_part: float,
-    advance: Callable[[int], Any],
-) -> Any:
-    # Counted by asking the scheduler: a future for each block would pin all their sums in memory.
-    future, shown = client.compute(total), 0
-    while True:
-        try:
-            future.exception(timeout=1.0)
-            return future.result()
-        except TimeoutError:
-            pass
-        finished = set(client.who_has()) & block_keys
-        block_keys = block_keys - finished
-        shown += len(finished)
-        advance(int(len(finished) * rows_per_part))
+        total, *futures = client.compute([parts[0], *ticks])
+        for _, rows in as_completed(futures, with_results=True):
+            advance(rows)
+        return total.result()
 
 
 def _current_client() -> Any:
@@ -100,6 +80,10 @@ def _block_total(function: ChunkFunction, X: Any, Y: Any, number: int, first_row
         function(X[start : start + CHUNK_ROWS], Y[start : start + CHUNK_ROWS], first_row + start)
         for start in range(0, len(X), CHUNK_ROWS)
     )
+
+
+def _tick(part: Any, num_rows: int) -> int:
+    return num_rows
 
 
 def _add(*parts: Any) -> Any:

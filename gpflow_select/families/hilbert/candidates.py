@@ -9,6 +9,7 @@ import numpy as np
 from gpflow.kernels import Kernel
 
 from ...backend import NumpyArray
+from ...inputs import require_memory
 from ...ranking import best_first
 from ...summary import Extent
 from ..base import stepped
@@ -37,6 +38,8 @@ class HilbertSpace(BoxFamily):
     boundary_factor: float | None = None
     bounds: Any = None
     max_candidates: int = 8000
+
+    _box_dilutes_variance = True
 
     def __post_init__(self) -> None:
         self._check_settings()
@@ -77,6 +80,8 @@ class HilbertSpace(BoxFamily):
         return _grid(np.array(counts)[np.argsort(order)].tolist(), domain.first)
 
     def _pool(self, selected: HilbertBasis, kernel: Kernel, budget: int) -> NumpyArray:
+        request = f"A budget of {budget} on {selected.num_inputs} inputs"
+        require_memory(16 * budget * selected.num_inputs**2, request, "Use fewer of either.")
         lowest = np.full((1, selected.num_inputs), selected.first)
         seeds = np.concatenate([lowest, selected.indices])
         reach = 2 * math.ceil(budget / selected.num_inputs) + 2

@@ -69,8 +69,11 @@ class HilbertBasis(BoxBasis):
 
     def features(self, X: Array) -> Array:
         if isinstance(X, np.ndarray):
-            return self._tree.multiply(self._factors(X))
+            return self._tree.multiply(self._factors(X), np.empty((len(self), len(X))))
         return multiply_axes(self.indices, self._factors(X))
+
+    def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
+        self._tree.multiply(self._factors(X), out)
 
     def weighted_features(self, kernel: Kernel, X: tf.Tensor) -> tf.Tensor:
         outside = self.outside(X)

@@ -38,7 +38,8 @@ def scan(domain: HilbertBasis, X: NumpyArray, residual: NumpyArray, limit: int) 
         groups.append(_suspects(angles, target, int(domain.first)))
     for axes in groups:
         for order in range(2, min(len(axes), 4) + 1):
-            allowance = _PRODUCTS_PER_SQUARED_INPUT * len(axes) ** 2 / math.comb(len(axes), order)
+            allowance = _PRODUCTS_PER_SQUARED_INPUT * min(len(axes), 64) ** 2
+            allowance //= math.comb(len(axes), order)
             count = int(min(allowance, 4 * len(target)) ** (1 / order))
             if count >= 1:
                 table = _table(angles[axes], int(domain.first), count)

@@ -63,7 +63,9 @@ class AxesBasis(SphericalBasis):
             )
 
         if isinstance(Z, np.ndarray):
-            return normalisers[:, None] * self._tree.multiply(factors)
+            return normalisers[:, None] * self._tree.multiply(
+                factors, np.empty((len(self), Z.shape[1]))
+            )
         return normalisers[:, None] * multiply_axes(codes, factors)
 
     def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
