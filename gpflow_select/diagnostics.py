@@ -8,7 +8,9 @@ import numpy as np
 
 from .backend import NumpyArray
 from .evidence import Search
-from .evidence.moves import Attempt, Moves, attempted
+from .evidence.attempt import Attempt, attempted
+from .evidence.discovery import discover
+from .evidence.moves import Moves
 from .families.base import Basis, Family, row_keys
 from .inputs import require_widths
 from .model import SelectedSGPR
@@ -137,8 +139,9 @@ def _gains(model: SelectedSGPR, basis: Basis, source: InMemorySource) -> dict[st
     limited = Moves(family, search.loss, summary, len(search.moves.X))
 
     def improved(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
-        for move in (moves.reselect, moves.discover, moves.reselect, moves.reselect):
-            attempt = attempted(move, attempt, budget)
+        attempt = attempted(discover, attempted(moves.reselect, attempt, budget), moves, budget)
+        for _ in range(2):
+            attempt = attempted(moves.reselect, attempt, budget)
         return attempt
 
     larger = max(2 * len(basis), len(basis) + 16)

@@ -25,6 +25,7 @@ from .sources import Source, as_source
 from .training import train, train_on_sample
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
+_NOISE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Selector:
         data: Any,
         kernel: Kernel,
         *,
-        noise_variance: float | None = None,
+        noise_variance: float = _NOISE_VARIANCE,
         mean_function: Any = None,
         likelihood: Gaussian | None = None,
     ) -> SelectedFeatures:
@@ -80,7 +81,7 @@ class Selector:
         data: Any,
         kernel: Kernel,
         *,
-        noise_variance: float | None = None,
+        noise_variance: float = _NOISE_VARIANCE,
         mean_function: Any = None,
         likelihood: Gaussian | None = None,
     ) -> ScoreTable:
@@ -103,7 +104,7 @@ class Selector:
         self,
         data: Any,
         kernel: Kernel,
-        noise_variance: float | None = None,
+        noise_variance: float = _NOISE_VARIANCE,
         mean_function: Any = None,
         *,
         likelihood: Gaussian | None = None,
@@ -122,7 +123,7 @@ class Selector:
         self,
         data: Any,
         kernel: Kernel,
-        noise_variance: float | None = None,
+        noise_variance: float = _NOISE_VARIANCE,
         mean_function: Any = None,
         *,
         likelihood: Gaussian | None = None,
@@ -206,14 +207,15 @@ class Selector:
 
 def _parts(kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Parts:
     if likelihood is None:
-        noise = 0.1 if noise_variance is None else noise_variance
         floor = gpflow.config.default_likelihood_positive_minimum()
-        if not isinstance(noise, gpflow.functions.Function) and not (
-            np.ndim(noise) == 0 and floor < float(np.asarray(noise)) < np.inf
-        ):
-            raise ValueError(f"noise_variance must be one number above {floor}, not {noise!r}.")
-        likelihood = Gaussian(noise)
-    elif noise_variance is not None:
+        is_number = np.ndim(noise_variance) == 0 and np.asarray(noise_variance).dtype.kind in "iuf"
+        if not (is_number and floor < np.asarray(noise_variance) < np.inf):
+            raise ValueError(
+                f"noise_variance must be one number above {floor}, but got {noise_variance!r}. "
+                "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
+            )
+        likelihood = Gaussian(float(np.asarray(noise_variance)))
+    elif noise_variance is not _NOISE_VARIANCE:
         raise ValueError("noise_variance and likelihood both set the noise. Pass only one of them.")
     elif not isinstance(likelihood, Gaussian):
         raise TypeError(
@@ -228,7 +230,8 @@ def _features_train(selection: Selection, parts: Parts) -> bool:
 
 
 def _is_stock(kernel: Kernel) -> bool:
-    return all(np.allclose(leaf.numpy(), 1.0) for leaf in leaves(kernel) if leaf.trainable)
+    values = [leaf.numpy() for leaf in leaves(kernel) if leaf.trainable]
+    return bool(values) and all(np.allclose(each, 1.0) for each in values)
 
 
 def _warn_of_shortfall(shortfall: float) -> None:

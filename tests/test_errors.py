@@ -127,6 +127,19 @@ def test_bad_rows_at_prediction_or_reassignment(case):
     assert model.elbo() == before
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"noise_variance": 0.0}, "above 1e-06"),
+        ({"noise_variance": 0.5, "likelihood": gpflow.likelihoods.Gaussian()}, "only one"),
+        ({"likelihood": gpflow.likelihoods.Bernoulli()}, "SVGP"),
+    ],
+)
+def test_bad_noise(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        CASES["hilbert"].build((X, Y), **options)
+
+
 def test_a_mean_function_of_the_wrong_shape(case):
     with pytest.raises(ValueError, match="mean_function"):
         case.build((X, Y), mean_function=gpflow.functions.Linear(np.ones((3, 1))))

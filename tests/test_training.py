@@ -54,7 +54,7 @@ def test_fit_trains_input_dependent_noise_and_a_curved_mean(case, data, criterio
     likelihood = gpflow.likelihoods.Gaussian(scale=gpflow.functions.Linear(np.zeros((2, 1)), [0.5]))
     mean = gpflow.functions.Polynomial(2, 2)
     model = case.selector(12, criterion).fit(
-        data, case.fixed_kernel(), None, mean, likelihood=likelihood
+        data, case.fixed_kernel(), mean_function=mean, likelihood=likelihood
     )
     assert_close(model.optimizer_result.fun, stock_twin(model).training_loss(), 1e-6)
     assert likelihood.scale.b.numpy() < 0.4

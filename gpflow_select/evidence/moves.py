@@ -1,8 +1,6 @@
-"""The steps that the search is made of. Each takes an attempt and returns another."""
+"""Reselecting and refitting: the steps that every round of the search is made of."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from ..sources import Source
 from ..spectral import summands
 from ..summary import Summary
 from ..sums import sum_rows, sum_source, take_features
+from .attempt import Attempt
 from .exchange import exchange
 from .screening import Screen, Setting
 
@@ -22,31 +21,6 @@ _SIGNIFICANT = 30.0
 """A χ² that the best of a million null candidates seldom reaches."""
 
 _ITERATIONS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    basis: Basis
-    point: NumpyArray
-    loss: float = np.inf
-    cost: float = 0.0
-    """The nats that it takes to say which features were picked."""
-    hidden: NumpyArray | None = None
-    """Candidates that the data call for but the prior weights keep out."""
-
-    @property
-    def rank(self) -> float:
-        return self.loss + self.cost
-
-
-def attempted(move: Callable[..., Attempt], attempt: Attempt, *arguments: Any) -> Attempt:
-    """The move's result. If its algebra breaks down, the attempt as it was."""
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            result = move(attempt, *arguments)
-    except (np.linalg.LinAlgError, FloatingPointError):
-        return attempt
-    return result if np.isfinite(result.loss) else attempt
 
 
 @dataclass(frozen=True)
@@ -73,8 +47,8 @@ class Moves:
     def __init__(self, family: Family, loss: Loss, summary: Summary, num_rows: int) -> None:
         self.family, self.loss = family, loss
         self.X, self.Y = summary.X[:num_rows], summary.Y[:num_rows]
-        self._summary_extent = summary.inputs
-        self._extent = summary.inputs.take(loss.frame.columns)
+        self.all_columns = summary.inputs
+        self.extent = summary.inputs.take(loss.frame.columns)
         self._last: tuple[NumpyArray, Setting] | None = None
 
     def setting(self, point: NumpyArray) -> Setting:
@@ -86,13 +60,13 @@ class Moves:
     def loss_at(self, basis: Basis, point: NumpyArray) -> float:
         return self.loss.on(basis, self.loss.data(basis, self.X, self.Y))(point)[0]
 
-    def _price(self, budget: int) -> float:
+    def price(self, budget: int) -> float:
         """
         Of a choice. It rises as M nears N, where chance gains eat into the estimate of the noise,
         and with many inputs, where a rank in the pool understates the rank among all functions.
         """
-        crowding = min(budget / self._extent.count, 1.0) ** 2
-        return float(1.5 + 3.5 * crowding + np.log(max(len(self._extent.mean) / 8, 1.0)))
+        crowding = min(budget / self.extent.count, 1.0) ** 2
+        return float(1.5 + 3.5 * crowding + np.log(max(len(self.extent.mean) / 8, 1.0)))
 
     def amplified(self, point: NumpyArray, log_factor: float) -> NumpyArray:
         """`point` with the kernel's trainable variances scaled."""
@@ -125,7 +99,7 @@ class Moves:
         pool = self.pool(setting, selected, budget)
         screened = Screen(setting, selected)(pool.basis, pool.log_weights)
         others = np.arange(len(selected), len(pool.basis))
-        net = screened.gain - pool.costs(budget, self._price(budget))
+        net = screened.gain - pool.costs(budget, self.price(budget))
         room = max(3 * budget // 2, 48) + budget - len(selected)
         by_gain = others[np.argsort(-net[others], kind="stable")][:room]
         rows = np.unique(np.concatenate([np.arange(len(selected)), by_gain, others[: room // 3]]))
@@ -137,7 +111,7 @@ class Moves:
             sums = sum_source(ready, setting.frame, source)
 
         withheld = screened.significance / 2 - screened.gain
-        is_hidden = (screened.significance > self._threshold) & (withheld > screened.gain)
+        is_hidden = (screened.significance > self.threshold) & (withheld > screened.gain)
         hidden = others[is_hidden[others]]
         hidden = pool.basis.indices[hidden[np.argsort(-screened.significance[hidden])][:24]]
 
@@ -146,7 +120,7 @@ class Moves:
             if cycle:
                 setting = self.setting(attempt.point)
                 pool = Pool(pool.basis, setting.log_weights(pool.basis))
-            costs = pool.costs(budget, self._price(budget))[rows]
+            costs = pool.costs(budget, self.price(budget))[rows]
             problem = setting.problem(working, sums, pool.log_weights[rows])
             before, chosen = chosen, exchange(problem, costs, chosen, budget)
             if cycle and set(before) == set(chosen):
@@ -171,51 +145,8 @@ class Moves:
         return replace(attempt, point=result.x, loss=result.fun)
 
     @property
-    def _threshold(self) -> float:
+    def threshold(self) -> float:
         return _SIGNIFICANT + 2 * (self.Y.shape[1] - 1)
-
-    def discover(self, attempt: Attempt, budget: int) -> Attempt:
-        """
-        Tries features that are significant whatever their prior weight.
-
-        Once the kernel has fitted a smooth trend or pure noise, such features have no weight and
-        the bound has no gradient toward them. So the kernel is pulled until they have.
-        """
-        setting, selected = self.setting(attempt.point), attempt.basis
-        screen = Screen(setting, selected)
-        found = [
-            selected.indices,
-            self.family._scan(setting.ready(selected), setting.inputs, screen.residual),
-        ]
-        found += [] if attempt.hidden is None else [attempt.hidden]
-        nominees = selected.replace(indices=distinct_rows(np.concatenate(found))[len(selected) :])
-        if len(nominees) == 0:
-            return attempt
-        screened = screen(nominees, setting.log_weights(nominees))
-        strongest = np.argsort(-screened.significance, kind="stable")[:48]
-        strongest = strongest[screened.significance[strongest] > self._threshold]
-        if len(strongest) == 0:
-            return attempt
-
-        indices = np.concatenate([selected.indices, nominees.indices[strongest]])
-        working = selected.replace(indices=indices)
-        sums = sum_rows(setting.ready(working), setting.frame, self.X, self.Y)
-        is_new = np.arange(len(working)) >= len(selected)
-        mean_squares = np.diag(sums)[: len(working)] / len(self.X) + 1e-300
-        generous = np.log(np.mean(screen.residual**2) / mean_squares)
-        log_weights = setting.log_weights(working)
-        log_weights = np.where(is_new, np.maximum(log_weights, generous), log_weights)
-        problem = replace(setting.problem(working, sums, log_weights), has_trace=False)
-        chosen = exchange(problem, is_new * self._threshold / 3, np.flatnonzero(~is_new), budget)
-        if not is_new[chosen].any():
-            return attempt
-
-        sizes = log_weights[chosen] + np.log(np.mean(problem.weights(chosen) ** 2, axis=1) + 1e-300)
-        floors = np.where(is_new[chosen], sizes - 2.0, -np.inf)
-        sums = take_features(sums, setting.frame, chosen)
-        trial = self.refit(Attempt(working.take(chosen), attempt.point), sums, floors)
-        trial = self.reselect(self.refit(trial, sums), budget, cycles=2)
-        return trial if trial.rank < attempt.rank else attempt
 
     def by_prior(self, attempt: Attempt, budget: int) -> Attempt:
         """The features of most prior weight, which cannot have been picked for fitting noise."""
@@ -226,54 +157,5 @@ class Moves:
             is_settled, basis = rows.max() < len(basis), pool.basis.take(rows)
             if is_settled:
                 break
-        cost = pool.costs(budget, self._price(budget))[rows].sum()
+        cost = pool.costs(budget, self.price(budget))[rows].sum()
         return self.refit(Attempt(basis, attempt.point, cost=cost))
-
-    def reshape(self, attempt: Attempt, step: float) -> Attempt:
-        """Varies the domain along each input in turn, keeping what pays for itself."""
-        price = self._price(len(attempt.basis))
-        uses = np.count_nonzero(attempt.basis.levels_by_input(), axis=0)
-        for axis in np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), 8)]:
-            for basis, log_factor in self.family._variations(
-                attempt.basis, self._extent, axis, step
-            ):
-                point = self.amplified(attempt.point, log_factor)
-                loss = self.loss_at(basis, point)
-                if loss < attempt.loss - price:
-                    attempt = replace(attempt, basis=basis, point=point, loss=loss)
-                    break
-        return attempt
-
-    def relax(self, attempt: Attempt) -> Attempt:
-        """
-        Spends the freedom of inputs that no feature uses. No prediction inside the box changes.
-
-        Their box widens, so that fewer new rows fall outside. Their box and lengthscales trade
-        against the kernel's variance, the prior of such rows, which returns to the targets' scale.
-        """
-        if self.family._relaxed(attempt.basis, 0.0)[0] is attempt.basis:
-            return attempt
-        setting = self.setting(attempt.point)
-        prior = float(np.mean(setting.parts.kernel(self.X[:1], full_cov=False)))
-        wanted = np.log(np.mean(setting.targets**2) or 1.0) - np.log(max(prior, 1e-300))
-        basis, log_factor = self.family._relaxed(attempt.basis, wanted)
-
-        coordinates, unused = self.loss.coordinates, ~basis.levels_by_input().any(axis=0)
-        lengthened = attempt.point
-        for scale in basis.input_scales(coordinates.parts.kernel, self._summary_extent):
-            if scale.parameter.shape == unused.shape:
-                share = unused * (log_factor - wanted) / unused.sum()
-                lengthened = coordinates.scaled(lengthened, scale.parameter, share)
-        # A frozen parameter, or a kernel of the user's, may not allow either trade.
-        weights = setting.log_weights(attempt.basis)
-        for point in self.amplified(lengthened, wanted), self.amplified(attempt.point, log_factor):
-            if np.allclose(self.setting(point).log_weights(basis), weights, atol=1e-3, rtol=0):
-                return replace(attempt, basis=basis, point=point)
-        return attempt
-
-    def adapt(self, attempt: Attempt) -> Attempt:
-        kernel = self.setting(attempt.point).parts.kernel
-        basis = self.family._adapted(attempt.basis, kernel, self._extent)
-        if basis is attempt.basis:
-            return attempt
-        return Attempt(basis.replace(indices=distinct_rows(basis.indices)), attempt.point)

@@ -20,8 +20,11 @@ from ..sources import Source
 from ..sums import sum_rows
 from ..threads import single_threaded_blas
 from ..training import sample_loss
+from .attempt import Attempt, attempted
+from .discovery import discover
+from .domains import adapt, relax, reshape
 from .exchange import Backward
-from .moves import Attempt, Moves, attempted
+from .moves import Moves
 from .screening import Screen
 from .starts import scaled_start
 
@@ -82,7 +85,7 @@ class Search:
             best = plain
         if not (self._summary.is_complete or self.loss.needs_rows):
             best = attempted(self.moves.reselect, best, budget, 3, self._source)
-        return self.moves.relax(best)
+        return relax(best, self.moves)
 
     def _starts(self) -> list[Attempt]:
         """Each domain from smooth parameters, and the first from the user's own."""
@@ -97,22 +100,22 @@ class Search:
 
     def _round(self, attempts: list[Attempt], budget: int, number: int) -> list[Attempt]:
         moves = self._race if budget <= 32 else self.moves
-        attempts = [attempted(moves.reselect, moves.adapt(each), budget) for each in attempts]
+        attempts = [attempted(moves.reselect, adapt(each, moves), budget) for each in attempts]
         # Before the first ranking the leader is the first domain, whose frequencies reach highest.
         if number in (0, 2, 4) and np.isfinite(attempts[0].loss):
-            attempts[0] = attempted(moves.discover, attempts[0], budget)
+            attempts[0] = attempted(discover, attempts[0], moves, budget)
         attempts = _standing(attempts)
         if number > 0:
             is_dear = budget >= 64 or self.loss.needs_rows
             survivors = 1 if is_dear else 3 if budget < 32 else 2
-            attempts = _standing([moves.reshape(each, 1.3) for each in attempts[:survivors]])
+            attempts = _standing([reshape(each, moves, 1.3) for each in attempts[:survivors]])
         return attempts
 
     def _closing_round(self, attempt: Attempt, budget: int, step: float) -> Attempt:
         attempt = attempted(self.moves.reselect, attempt, budget, 2)
         if step == _CLOSING_STEPS[0]:
-            attempt = attempted(self.moves.discover, attempt, budget)
-        return self.moves.reshape(attempt, step)
+            attempt = attempted(discover, attempt, self.moves, budget)
+        return reshape(attempt, self.moves, step)
 
     def assign(self) -> None:
         """Gives the parts the values that the search ended on."""
