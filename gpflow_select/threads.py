@@ -1,6 +1,7 @@
 """Spends the cores on whole chunks, which beats sharing each small matrix product among them."""
 
 import functools
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -27,13 +28,13 @@ def single_threaded_blas() -> Any:
     return _blas().limit(limits=1)
 
 
-def scratch(name: Hashable, shape: tuple[int, int], dtype: type = float) -> NumpyArray:
+def scratch(name: Hashable, shape: tuple[int, ...], dtype: type = float) -> NumpyArray:
     """
     An array that is valid until this thread next asks for `name`.
 
     Once tf.data has run, each large temporary gets fresh pages, which doubled the time of a pass.
     """
-    size, buffers = shape[0] * shape[1], vars(_local)
+    size, buffers = math.prod(shape), _local.__dict__.setdefault("buffers", {})
     if size > _LARGEST_SCRATCH:
         return np.empty(shape, dtype)
     if name not in buffers or buffers[name].size < size:
