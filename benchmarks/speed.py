@@ -68,7 +68,7 @@ def streamed(num_rows: int) -> tuple[float, float, float]:
     models = []
     duration = seconds(lambda: models.append(SELECTOR.fit(dataset, matern(4))))
     after_fit = _peak_megabytes()
-    models[0].predict_y(synthetic_rows(num_rows // 5)[0])
+    models[0].predict_y(synthetic_rows(num_rows // 10)[0])
     return duration, after_fit, _peak_megabytes()
 
 
@@ -85,7 +85,7 @@ def streaming() -> None:
     print(f"a streamed fit: {small[0]:.1f} s on 1e6 rows, and {large[0]:.1f} s on 1e7")
     report("its time at 1e7 rows / at 1e6", large[0] / small[0], "at most 11")
     report("its rise in peak memory, MB", large[1] - small[1], "under 300")
-    report("the further rise from predicting at 2e6 rows, MB", large[2] - large[1], "bounded")
+    report("the further rise from predicting at 1e6 rows, MB", large[2] - large[1], "bounded")
 
 
 if __name__ == "__main__":

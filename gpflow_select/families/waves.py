@@ -3,8 +3,17 @@
 import math
 
 import numpy as np
+import tensorflow as tf
 
-from ..backend import Array, NumpyArray, as_float, namespace, row_blocks
+from ..backend import (
+    TENSORFLOW,
+    Array,
+    NumpyArray,
+    as_float,
+    is_compiling_with_xla,
+    namespace,
+    row_blocks,
+)
 from ..threads import scratch
 
 
@@ -17,7 +26,12 @@ def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
         return parts[multiples, :, np.asarray(is_sine, dtype=np.int64)]
     xp = namespace(angle)
     phase = xp.reshape(as_float(xp, is_sine), [-1, 1]) * (np.pi / 2)
-    return xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
+    rows = None
+    if xp is TENSORFLOW and angle.shape.rank == 1 and not is_compiling_with_xla():
+        # On one axis of a product, most features share their multiple with others.
+        multiples, rows = tf.unique(multiples)
+    values = xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
+    return values if rows is None else tf.gather(values, rows)
 
 
 def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
