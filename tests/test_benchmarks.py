@@ -77,7 +77,7 @@ def test_figure_one_matches_an_independent_implementation(dataset, criterion, ex
 
 def test_a_failed_fit_is_recorded_and_counted(dataset):
     dataset("yacht")
-    record = cells.run(cells.Cell("yacht", "hsgp/no_data", 5000, 0))
+    record = cells.run(cells.Cell("yacht", "vff/no_data", 4096, 0))
     assert "exceeds" in record["failed"]
     assert summarise([record])[["fits", "failed", "nll"]].values.tolist() == [[1, 1, float("inf")]]
 

@@ -60,6 +60,7 @@ def test_fit_trains_input_dependent_noise_and_a_curved_mean(case, data, criterio
     assert likelihood.scale.b.numpy() < 0.4
 
 
+@pytest.mark.filterwarnings("ignore:The fit explains nothing")
 def test_a_prior_pulls_the_fit(case, data):
     kernel = case.fixed_kernel()
     variance = getattr(kernel, "kernels", [kernel])[0].variance
