@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import datasets
 from benchmarks.paper import cells
+from benchmarks.paper.claims import compare_pairs
 from benchmarks.paper.summary import summarise
 from benchmarks.paper.sweep import read_records
 from benchmarks.paper.toys import selection_grid_nll
@@ -82,15 +83,30 @@ def test_a_failed_fit_is_recorded_and_counted(dataset):
     assert summarise([record])[["fits", "failed", "nll"]].values.tolist() == [[1, 1, float("inf")]]
 
 
+def test_two_methods_are_compared_only_on_the_splits_that_both_ran():
+    def records(method, nlls):
+        rest = {"failed": None, "rmse": 1.0, "seconds": 1.0, "iterations": 1}
+        return [
+            cells.Cell("toy", method, 16, split)._asdict() | rest | {"nll": nll}
+            for split, nll in enumerate(nlls)
+        ]
+
+    ours, rival = records("hsgp/evidence", [0.0, 5.0, 5.0]), records(cells.RIVALS[1], [1.0])
+    row = compare_pairs(ours + rival).squeeze()
+    assert (row["ahead"], row["behind"], row["mean gap"]) == (1, 0, -1.0)
+
+
 def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
     dataset("yacht"), dataset("power")
     path = tmp_path / "records.jsonl"
     # One finished cell, which must not run again, and one that an interruption cut short.
     done = cells.run(cells.Cell("yacht", "hsgp/no_data", 16, 0)) | {"seconds": 1234.0}
     path.write_text(pd.Series(done).to_json() + '\n{"dataset": "yac')
-    assert "17 fits, 0 failed" in run_python(
+    assert "18 fits, 0 failed" in run_python(
         "-m", "benchmarks.paper", "--quick", "--output", tmp_path
     )
-    assert {cell.method for cell in read_records(path)} == set(cells.METHODS)
+    records = {cell.method: record for cell, record in read_records(path).items()}
+    assert set(records) == set(cells.METHODS)
+    assert records[cells.MATCHED]["num_inducing"] == records["vish/truncation"]["num_inducing"] == 8
     assert pd.read_csv(tmp_path / "summary.csv").seconds.max() == 1234.0
     assert len(list(tmp_path.glob("*.png"))) == 8

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from .. import datasets
 from .cells import METHODS, RIVALS, Cell
+from .claims import compare_pairs, compare_shells
 from .figures import draw_curves
-from .summary import claims, summarise
+from .summary import summarise
 from .sweep import read_records, run_missing
 from .toys import draw_band_pass, draw_selection_grid
 
@@ -57,7 +58,9 @@ def main() -> None:
     draw_curves(summary, arguments.output)
     draw_selection_grid(arguments.output / "selection_grid.png", arguments.splits)
     draw_band_pass(arguments.output / "band_pass.png")
-    print(claims(summary))
+    for table in (compare_pairs(records), compare_shells(records)):
+        if not table.empty:
+            print(table.round(3).to_markdown(index=False), end="\n\n")
     print(f"{len(records)} fits, {summary.failed.sum()} failed. See {arguments.output}.")
 
 

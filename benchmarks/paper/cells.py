@@ -14,7 +14,9 @@ from ..protocol import Rows, fit_peer, matern, scores, split
 
 CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
 RIVALS = ("vish/phase_truncation", "peer/inducing_points")
-METHODS = (*(f"{family}/{c}" for family in ("hsgp", "vff", "vish") for c in CRITERIA), *RIVALS)
+MATCHED = "vish/no_data_matched"
+"""no_data with only as many functions as truncation keeps of the budget."""
+METHODS = (*(f"{f}/{c}" for f in ("hsgp", "vff", "vish") for c in CRITERIA), MATCHED, *RIVALS)
 
 
 class Cell(NamedTuple):
@@ -68,5 +70,8 @@ def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
         return rival, rival.num_inducing
     if cell.method == "vff/truncation" and budget <= 32:
         budget += 1  # Between two reachable budgets, the paper takes the larger of these.
+    if cell.method == MATCHED:
+        budget = gs.Selector(family, budget, "truncation").select(train, kernel).num_inducing
+        criterion = "no_data"
     model = gs.Selector(family, budget, criterion, progress=False).fit(train, kernel)
     return model, int(model.inducing_variable.num_inducing)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 STYLES = {
     "truncation": {"color": "black", "marker": "s"},
     "no_data": {"color": "tab:blue", "marker": "o"},
+    "no_data_matched": {"color": "tab:blue", "marker": "o", "fillstyle": "none", "linestyle": ""},
     "no_prior": {"color": "tab:red", "marker": "v"},
     "in_between": {"color": "tab:green", "marker": "^"},
     "evidence": {"color": "tab:orange", "marker": "D"},
@@ -45,5 +46,5 @@ def _curves(summary: pd.DataFrame, metric: str) -> Figure:
         axis.set(title=name, xlabel="M", ylabel=metric.upper())
         if metric == "rmse" and rows.rmse.max() > 5 * rows.rmse.min():
             axis.set_yscale("log")
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=len(STYLES))
     return figure

@@ -1,4 +1,4 @@
-"""Medians over the splits, and the figures that the paper's claims are judged by."""
+"""Medians and quartiles over the splits."""
 
 from typing import Any
 
@@ -29,47 +29,3 @@ def summarise(records: list[dict[str, Any]]) -> pd.DataFrame:
             quantile = groups[metric].quantile(level)
             summary[metric + suffix] = quantile.where(quantile < 1e100, np.inf)
     return summary.reset_index()
-
-
-_COMPARISONS = [
-    *(
-        (f"{f}/{c}", f"{f}/no_data")
-        for f in ("hsgp", "vff", "vish")
-        for c in ("no_prior", "in_between", "evidence")
-    ),
-    ("hsgp/no_prior", "hsgp/in_between"),
-    ("vff/no_prior", "vff/in_between"),
-    *((f"{family}/no_data", f"{family}/truncation") for family in ("hsgp", "vff", "vish")),
-    *(
-        (f"vish/{c}", "vish/phase_truncation")
-        for c in ("no_data", "no_prior", "in_between", "evidence")
-    ),
-    ("hsgp/evidence", "peer/inducing_points"),
-]
-
-
-def claims(summary: pd.DataFrame) -> str:
-    """Each pair of methods, over the cells (data set and budget) that both were run on."""
-    table = summary.pivot(index=["dataset", "budget"], columns="method")
-    rows = []
-    for first, second in _COMPARISONS:
-        if {first, second} <= set(summary.method):
-            gap = (table.nll[first] - table.nll[second]).dropna()
-            rows.append(
-                {
-                    "first": first,
-                    "second": second,
-                    "cells": len(gap),
-                    "ahead": (gap < -0.01).sum(),
-                    "behind": (gap > 0.01).sum(),
-                    "mean NLL gap": gap.mean(),
-                    "median": gap.median(),
-                    "least": gap.min(),
-                    "most": gap.max(),
-                    **{
-                        f"{name} ratio": (table[name][second] / table[name][first]).median()
-                        for name in ("seconds", "iterations")
-                    },
-                }
-            )
-    return str(pd.DataFrame(rows).round(3).to_markdown(index=False)) if rows else ""
