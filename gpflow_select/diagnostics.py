@@ -11,7 +11,9 @@ from .evidence import Search
 from .evidence.attempt import Attempt, attempted
 from .evidence.discovery import discover
 from .evidence.moves import Moves
-from .families.base import Basis, Family, row_keys
+from .families.base import Basis
+from .families.family import Neighbourhood, most_correlated
+from .families.indices import row_keys
 from .inputs import require_widths
 from .model import SelectedSGPR
 from .sources import as_source
@@ -67,7 +69,7 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-class _FixedCandidates(Family):
+class _FixedCandidates(Neighbourhood):
     """Keeps the search to the candidates that a one-pass criterion had."""
 
     def __init__(self, indices: NumpyArray) -> None:
@@ -77,13 +79,7 @@ class _FixedCandidates(Family):
         return self._indices
 
     def _scan(self, selected: Basis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
-        projections = selected.replace(indices=self._indices).project(X, residual)
-        return np.asarray(self._indices[np.argsort(-np.sum(projections**2, axis=1))[:48]])
-
-    def _domains(self, *_: Any, **__: Any) -> list[Basis]:
-        return []
-
-    _candidates = _truncation = _pool  # type: ignore[assignment]
+        return most_correlated(selected.replace(indices=self._indices), X, residual)
 
 
 def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> Diagnosis:
@@ -132,11 +128,12 @@ def _gains(model: SelectedSGPR, basis: Basis, source: InMemorySource) -> dict[st
     family, searched = model._origin
     unlimited, summary = family._unlimited(), source.summary
     search = Search(unlimited, source, parts)
+    allowed: Neighbourhood = family
     if not searched:
-        family = _FixedCandidates(
+        allowed = _FixedCandidates(
             family._candidates(basis.take(slice(0)), parts.kernel, summary.inputs)
         )
-    limited = Moves(family, search.loss, summary, len(search.moves.X))
+    limited = Moves(allowed, search.loss, summary, len(search.moves.X))
 
     def improved(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
         attempt = attempted(discover, attempted(moves.reselect, attempt, budget), moves, budget)
@@ -162,13 +159,13 @@ def _gains(model: SelectedSGPR, basis: Basis, source: InMemorySource) -> dict[st
     names = "selection_is_poor", "budget_too_small", "candidates_ran_out", "box_too_tight"
     gains = dict(zip(names, (np.abs(np.diff(losses)) / limited.Y.size).tolist(), strict=True))
     # Where the limits on the candidates never bound, what looks like their gain is the budget's.
-    if np.isin(row_keys(freed.basis.indices), row_keys(_reach(family, freed, limited))).all():
+    if np.isin(row_keys(freed.basis.indices), row_keys(_reach(freed, limited))).all():
         gains["budget_too_small"] += gains["candidates_ran_out"]
         gains["candidates_ran_out"] = 0.0
     return gains
 
 
-def _reach(family: Family, attempt: Attempt, moves: Moves) -> NumpyArray:
-    """The indices that `family` would offer around the attempt's selection, at its budget."""
+def _reach(attempt: Attempt, moves: Moves) -> NumpyArray:
+    """The indices that `moves` would offer around the attempt's selection, at its budget."""
     kernel = moves.setting(attempt.point).parts.kernel
-    return family._pool(attempt.basis, kernel, len(attempt.basis))
+    return moves.family._pool(attempt.basis, kernel, len(attempt.basis))

@@ -12,7 +12,8 @@ from scipy.optimize import OptimizeResult
 
 from . import bound
 from .backend import TENSORFLOW, as_float
-from .families.base import Basis, Family, SelectedFeatures
+from .families.base import Basis, SelectedFeatures
+from .families.family import Family
 from .inputs import as_new_inputs, as_rows, require_widths
 from .kernels import FiniteRankKernel, base_kernel
 from .parts import Parts, constant_noise, needs_rows

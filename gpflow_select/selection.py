@@ -9,7 +9,9 @@ import numpy as np
 from .backend import NumpyArray
 from .candidates import Candidates
 from .criteria import LOG_SCORES, user_scores
-from .families.base import Basis, Family, distinct_rows, row_keys
+from .families.base import Basis
+from .families.family import Family
+from .families.indices import distinct_rows, row_keys
 from .parts import Parts, typical_noise
 from .ranking import best_first
 from .sources import Source

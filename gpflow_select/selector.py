@@ -12,7 +12,9 @@ from gpflow.likelihoods import Gaussian
 from .candidates import Candidates, ScoreTable
 from .criteria import LOG_SCORES
 from .evidence import Search
-from .families.base import Family, SelectedFeatures, row_keys
+from .families.base import SelectedFeatures
+from .families.family import Family
+from .families.indices import row_keys
 from .inputs import positive_integer, require_memory, warn
 from .kernels import base_kernel
 from .means import check_mean

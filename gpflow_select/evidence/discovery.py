@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..families.base import distinct_rows
+from ..families.indices import distinct_rows
 from ..sums import sum_rows, take_features
 from .attempt import Attempt
 from .exchange import exchange

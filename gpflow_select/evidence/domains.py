@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..families.base import distinct_rows
+from ..families.indices import distinct_rows
 from .attempt import Attempt
 from .moves import Moves
 
@@ -14,7 +14,10 @@ def reshape(attempt: Attempt, moves: Moves, step: float) -> Attempt:
     price = moves.price(len(attempt.basis))
     uses = np.count_nonzero(attempt.basis.levels_by_input(), axis=0)
     for axis in np.argsort(-uses, kind="stable")[: min(np.count_nonzero(uses), 8)]:
-        for basis, log_factor in moves.family._variations(attempt.basis, moves.extent, axis, step):
+        for factor in (step, 1 / step):
+            basis, log_factor = moves.family._stretched(attempt.basis, moves.extent, axis, factor)
+            if basis is attempt.basis:
+                continue
             point = moves.amplified(attempt.point, log_factor)
             loss = moves.loss_at(basis, point)
             if loss < attempt.loss - price:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend import NumpyArray
-from ..families.base import Basis, Family, distinct_rows
+from ..families.base import Basis
+from ..families.family import Neighbourhood
+from ..families.indices import distinct_rows
 from ..loss import Loss
 from ..optimizer import minimize
 from ..ranking import best_first
@@ -44,7 +46,7 @@ class Pool:
 class Moves:
     """Moves on the first `num_rows` rows of the sample."""
 
-    def __init__(self, family: Family, loss: Loss, summary: Summary, num_rows: int) -> None:
+    def __init__(self, family: Neighbourhood, loss: Loss, summary: Summary, num_rows: int) -> None:
         self.family, self.loss = family, loss
         self.X, self.Y = summary.X[:num_rows], summary.Y[:num_rows]
         self.all_columns = summary.inputs

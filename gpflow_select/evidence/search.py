@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import NumpyArray
 from ..candidates import Candidates
-from ..families.base import Family
+from ..families.family import Family
 from ..loss import Loss
 from ..means import is_trained_curve
 from ..optimizer import minimize

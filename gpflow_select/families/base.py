@@ -1,13 +1,12 @@
 """
-What a family provides. Nothing outside this package asks which family it has.
+The functions of a family.
 
-A `Family` is the user's choice, and proposes candidates. A `Basis` is a list of its functions as
-plain arrays, with their features and prior. A `SelectedFeatures` holds one as saved state.
+A `Basis` is a list of them as plain arrays, with their features and prior. A `SelectedFeatures`
+holds one as saved state.
 """
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import gpflow
@@ -17,7 +16,7 @@ from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 
 from ..backend import TENSORFLOW, Array, NumpyArray, as_float, namespace, row_blocks
-from ..inputs import active_columns, positive_integer, require_memory
+from ..inputs import active_columns
 from ..saved_state import HIDING_STATE, SavedState
 from ..summary import Extent
 
@@ -202,101 +201,3 @@ class SelectedFeatures(InducingVariables):
     def shape(self) -> tuple[int, None, int]:
         # With active_dims, X may have any number of columns.
         return self.num_inducing, None, 1
-
-
-class Family(ABC):
-    """The methods are the selector's, and not part of the public interface."""
-
-    max_candidates: int
-
-    @abstractmethod
-    def _domains(self, kernel: Kernel, extent: Extent, *, explore: bool) -> list[Any]:
-        """Empty bases: the paper's one, or with `explore` all that the user's settings allow."""
-
-    @abstractmethod
-    def _candidates(self, domain: Any, kernel: Kernel, extent: Extent) -> NumpyArray:
-        """The paper's candidates, in the order that breaks ties."""
-
-    @abstractmethod
-    def _truncation(self, domain: Any, kernel: Kernel, extent: Extent, budget: int) -> NumpyArray:
-        """The indices that the conventional rule keeps."""
-
-    @abstractmethod
-    def _pool(self, selected: Any, kernel: Kernel, budget: int) -> NumpyArray:
-        """What "evidence" considers next, given its selection. Repeats are allowed."""
-
-    def _scan(self, selected: Any, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
-        """Indices, however far from the selection, that correlate with `residual`."""
-        return np.asarray(selected.indices[:0])
-
-    def _adapted(self, selected: Any, kernel: Kernel, extent: Extent) -> Any:
-        """A domain that suits the fitted kernel better, for selecting afresh on."""
-        return selected
-
-    def _variations(self, selected: Any, extent: Extent, axis: int, step: float) -> Iterator[Any]:
-        """
-        The same selection on domains that differ by a factor `step` along one input, each with
-        the log of the change in the kernel's variance that makes up for it.
-        """
-        return iter(())
-
-    def _relaxed(self, selected: Any, log_factor: float) -> tuple[Any, float]:
-        """
-        The same model on a larger domain, and the log of the rise in the kernel's variance that
-        makes it so. That is at least `log_factor` if any rise is possible.
-        """
-        return selected, 0.0
-
-    def _unlimited(self) -> "Family":
-        """The family with none of the user's limits on its domain or its candidates."""
-        return type(self)(max_candidates=max(2 * self.max_candidates, 8000))  # type: ignore[call-arg]
-
-    def _confined_to(self, domain: Any) -> "Family | None":
-        """The family with no domain but this one, or None if it never had a choice."""
-        return None
-
-    def _default_kernel(self, columns: list[int]) -> Kernel:
-        return gpflow.kernels.Matern52(lengthscales=np.ones(len(columns)), active_dims=columns)
-
-    def _remedy(self) -> str:
-        """What to do about having too few candidates."""
-        return "Lower num_inducing, or raise max_candidates."
-
-    def _check_max_candidates(self) -> None:
-        count = positive_integer("max_candidates", self.max_candidates)
-        require_memory(512 * count, f"max_candidates={count:,}", "Lower max_candidates.")
-
-
-def as_indices(indices: Any, width: int | None = None) -> NumpyArray:
-    """Indices that a user handed in, as distinct rows of non-negative integers."""
-    array = np.asarray(indices)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or array.size == 0 or width not in (None, array.shape[1]):
-        raise ValueError(
-            f"indices has shape {array.shape}. Give one row of {width or 'D'} integers for each "
-            "feature, and at least one row."
-        )
-    if array.dtype.kind not in "iuf" or not np.all((array >= 0) & (array % 1 == 0)):
-        raise ValueError("indices must be non-negative integers. Correct the others.")
-    array = array.astype(np.int64)
-    if len(distinct_rows(array)) < len(array):
-        raise ValueError("indices has duplicate rows. List each feature once.")
-    return array
-
-
-def row_keys(indices: NumpyArray) -> NumpyArray:
-    """One comparable item for each row, for NumPy's set routines."""
-    packed = np.ascontiguousarray(indices, dtype=np.int32)
-    return packed.view(np.dtype((np.void, 4 * indices.shape[1]))).ravel()
-
-
-def distinct_rows(indices: NumpyArray) -> NumpyArray:
-    """The first of each repeated row, in order."""
-    return indices[np.sort(np.unique(row_keys(indices), return_index=True)[1])]
-
-
-def stepped(indices: NumpyArray, steps: list[int]) -> NumpyArray:
-    """Every row, with each of `steps` added on each axis in turn."""
-    width = indices.shape[1]
-    moves = np.concatenate([step * np.eye(width, dtype=np.int64) for step in steps])
-    return np.asarray(indices[:, None] + moves).reshape(-1, width)

@@ -1,7 +1,6 @@
 """The box that the Hilbert-space and Fourier families live on."""
 
 import numbers
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,7 +13,8 @@ from ..backend import Array, NumpyArray, namespace
 from ..inputs import active_columns
 from ..spectral import summands
 from ..summary import Extent
-from .base import Basis, Family, InputScale
+from .base import Basis, InputScale
+from .family import Family
 
 PAPER_FACTOR = 1.2
 _FACTOR_RANGE = (1.1, 16.0)
@@ -124,18 +124,16 @@ class BoxFamily(Family):
     def _confined_to(self, domain: BoxBasis) -> Family:
         return replace(self, bounds=domain.bounds)  # type: ignore[type-var]
 
-    def _variations(
-        self, selected: BoxBasis, extent: Extent, axis: int, step: float
-    ) -> Iterator[tuple[BoxBasis, float]]:
-        centre = extent.mean[axis]
+    def _stretched(
+        self, selected: BoxBasis, extent: Extent, axis: int, factor: float
+    ) -> tuple[BoxBasis, float]:
+        centre, half = extent.mean[axis], selected.widths[axis] / 2 * factor
         reach = max(extent.highest[axis] - centre, centre - extent.lowest[axis])
-        for change in (step, 1 / step) if self._box_is_free else ():
-            half = selected.widths[axis] / 2 * change
-            if _FACTOR_RANGE[0] <= half / reach <= _FACTOR_RANGE[1]:
-                bounds = selected.bounds.copy()
-                bounds[axis] = centre - half, centre + half
-                log_factor = self._box_dilutes_variance * float(np.log(change))
-                yield selected.replace(bounds=bounds), log_factor
+        if not (self._box_is_free and _FACTOR_RANGE[0] <= half / reach <= _FACTOR_RANGE[1]):
+            return selected, 0.0
+        bounds = selected.bounds.copy()
+        bounds[axis] = centre - half, centre + half
+        return selected.replace(bounds=bounds), self._box_dilutes_variance * float(np.log(factor))
 
 
 def as_bounds(bounds: Any) -> NumpyArray:

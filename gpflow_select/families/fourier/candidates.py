@@ -10,11 +10,11 @@ from gpflow.kernels import Kernel, Matern52, Sum
 from ...backend import NumpyArray
 from ...summary import Extent
 from ..box import PAPER_FACTOR, BoxFamily
+from ..family import most_correlated
 from ..waves import nyquist
 from .features import FourierBasis, separate_columns
 
 _EXPLORED_FACTORS = (PAPER_FACTOR, 2.0)
-_NOMINEES = 48
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,8 @@ class FourierFeatures(BoxFamily):
     def _scan(self, selected: FourierBasis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
         resolved = np.array([nyquist(2 * np.pi * each) for each in selected.positions(X)])
         indices = self._up_to(selected, resolved.max())
-        everything = selected.replace(indices=indices[indices[:, 1] <= resolved[indices[:, 0]]])
-        energy = np.sum(everything.project(X, residual) ** 2, axis=1)
-        return np.asarray(everything.indices[np.argsort(-energy)[:_NOMINEES]])
+        indices = indices[indices[:, 1] <= resolved[indices[:, 0]]]
+        return most_correlated(selected.replace(indices=indices), X, residual)
 
     def _default_kernel(self, columns: list[int]) -> Kernel:
         return Sum([Matern52(active_dims=[column]) for column in columns])

@@ -10,8 +10,9 @@ from gpflow.kernels import Kernel, Sum
 from ...backend import TENSORFLOW, Array, NumpyArray, as_float, namespace
 from ...inputs import active_columns, positive_integer
 from ...spectral import MATERN_SMOOTHNESS, matern_log_density, summands
-from ..base import SelectedFeatures, as_indices
+from ..base import SelectedFeatures
 from ..box import BoxBasis, as_bounds
+from ..indices import as_indices
 from ..waves import wave_sums, waves
 
 

@@ -12,8 +12,8 @@ from ...backend import NumpyArray
 from ...inputs import require_memory
 from ...ranking import best_first
 from ...summary import Extent
-from ..base import stepped
 from ..box import PAPER_FACTOR, BoxFamily
+from ..indices import stepped
 from .features import BOUNDARIES, HilbertBasis, first_frequency, shared_columns
 from .scan import scan
 

@@ -12,8 +12,9 @@ from ...backend import Array, NumpyArray, as_float, namespace, row_blocks
 from ...inputs import active_columns, warn
 from ...saved_state import python_value
 from ...spectral import log_spectral_density, require_spectral_density, summands
-from ..base import SelectedFeatures, as_indices
+from ..base import SelectedFeatures
 from ..box import BoxBasis, as_bounds
+from ..indices import as_indices
 from ..products import Factors, ProductTree, multiply_axes
 from ..waves import wave_sums, waves
 

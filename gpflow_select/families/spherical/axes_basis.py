@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array, NumpyArray, as_float, namespace
-from ..base import stepped
+from ..indices import stepped
 from ..products import ProductTree, multiply_axes
 from .features import SphericalBasis
 

@@ -11,7 +11,7 @@ from gpflow.kernels import ArcCosine, Kernel
 from ...backend import NumpyArray
 from ...inputs import active_columns
 from ...summary import Extent
-from ..base import Family
+from ..family import Family
 from .features import SphericalBasis
 from .inducing_variable import basis_class
 from .spectrum import is_zero_shell, require_arc_cosine, shell_size

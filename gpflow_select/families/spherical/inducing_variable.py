@@ -8,7 +8,8 @@ import tensorflow as tf
 from ...backend import is_compiling_with_xla
 from ...inputs import positive_integer
 from ...saved_state import python_value
-from ..base import SelectedFeatures, as_indices
+from ..base import SelectedFeatures
+from ..indices import as_indices
 from .axes_basis import AxesBasis
 from .features import SphericalBasis
 from .gpfy_basis import GpfyBasis
