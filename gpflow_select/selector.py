@@ -119,7 +119,7 @@ class Selector:
         that the search found.
         """
         parts = _parts(kernel, noise_variance, mean_function, likelihood)
-        return self._build(as_source(data, self.progress), parts, keeps_values=False)
+        return self._build(as_source(data, self.progress), parts, keep_values=False)
 
     def fit(
         self,
@@ -151,12 +151,14 @@ class Selector:
             model.optimizer_result = train(model, summary, max_iterations, self.progress, loss)
         return model
 
-    def swap(self, model: gpflow.models.SGPR) -> SelectedSGPR:
+    def swap(self, model: gpflow.models.SGPR, *, keep_values: bool = True) -> SelectedSGPR:
         """
         A new SGPR on the data of `model`, with copies of its kernel, likelihood and mean function.
 
         `model` is left untouched. The copies keep its values, unless the kernel's are all
         still GPflow's default of 1: then they start as in `build`.
+
+        :param keep_values: If false, the copies start as in `build` whatever their values.
         """
         if not isinstance(model, gpflow.models.sgpr.SGPR_deprecated):
             raise TypeError(
@@ -165,7 +167,8 @@ class Selector:
             )
         parts = Parts(base_kernel(model.kernel), model.likelihood, model.mean_function)
         source = as_source(model.data, self.progress)
-        return self._build(source, gpflow.utilities.deepcopy(parts), not _is_stock(parts.kernel))
+        keep_values = keep_values and not _is_stock(parts.kernel)
+        return self._build(source, gpflow.utilities.deepcopy(parts), keep_values)
 
     def _choose(
         self, source: Source, parts: Parts, for_model: bool = False
@@ -185,7 +188,7 @@ class Selector:
         search = Search(self.family, source, parts)
         return search.select(self.num_inducing), search
 
-    def _build(self, source: Source, parts: Parts, keeps_values: bool) -> SelectedSGPR:
+    def _build(self, source: Source, parts: Parts, keep_values: bool) -> SelectedSGPR:
         with restored_on_error(parts):
             selection, search = self._choose(source, parts, for_model=True)
             will_freeze = source.rows is None and _features_train(selection, parts)
@@ -195,7 +198,7 @@ class Selector:
                     "present values. Selector.fit trains them on a sample first."
                 )
             if search is not None and (will_freeze or search.shortfall()):
-                if keeps_values:
+                if keep_values:
                     _warn_of_shortfall(search.anchor())
                     selection = search.selection
                 else:
@@ -240,5 +243,5 @@ def _warn_of_shortfall(shortfall: float) -> None:
     if shortfall > 0.05:
         warn(
             f"The new model keeps your values. Training on from them stops about {shortfall:.2g} "
-            "nats a target short of what Selector.fit reaches, so use that if you can."
+            "nats a target short of what the search found. To start there, pass keep_values=False."
         )

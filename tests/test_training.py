@@ -134,3 +134,15 @@ def test_an_evidence_model_trains_to_fits_quality_with_stock_scipy(case, method)
         )
     gpflow.optimizers.Scipy().minimize(model.training_loss, model.trainable_variables)
     assert model.elbo() > selector.fit(data, case.fixed_kernel()).elbo() - 4
+
+
+def test_swap_warns_of_values_that_training_cannot_leave_and_can_start_elsewhere():
+    X, Y = make_data(400, 1)
+    data, selector = (X, Y + np.sin(60 * X)), gs.Selector(gs.HilbertSpace(), 24)
+    # At this lengthscale the ripple's prior weight underflows, and so does its gradient.
+    old = gpflow.models.SGPR(data, gpflow.kernels.SquaredExponential(1e-3, 300.0), X[:5])
+    with pytest.warns(gs.SelectionWarning, match="keep_values=False"):
+        kept = selector.swap(old)
+    moved = selector.swap(old, keep_values=False)
+    assert_close([kept.kernel.lengthscales, old.kernel.lengthscales], [300.0, 300.0])
+    assert moved.elbo() > selector.fit(data, gpflow.kernels.SquaredExponential()).elbo() - 4

@@ -1,18 +1,14 @@
 """The schedule of the search: race several starts at a small budget, then grow the best."""
 
-import contextlib
 import functools
 import math
 
 import gpflow
 import numpy as np
 
-from ..backend import NumpyArray
 from ..candidates import Candidates
 from ..families.family import Family
-from ..loss import Loss
 from ..means import is_trained_curve
-from ..optimizer import minimize
 from ..parts import Parts, has_constant_noise, leaves, typical_noise
 from ..progress import progress_bar
 from ..selection import Scored, Selection, require_enough
@@ -24,6 +20,7 @@ from .attempt import Attempt, attempted
 from .discovery import discover
 from .domains import adapt, relax, reshape
 from .exchange import Backward
+from .handover import Handover
 from .moves import Moves
 from .screening import Screen
 from .starts import scaled_start
@@ -31,9 +28,6 @@ from .starts import scaled_start
 _RACE_ROWS = 2000
 _CLOSING_STEPS = (1.3, 1.15, 1.07)
 """The factors by which the last rounds vary the box."""
-_TRIAL_ITERATIONS = 300
-_TRIAL_TOLERANCE = 0.005
-"""In nats for each target."""
 
 
 class Search:
@@ -126,49 +120,22 @@ class Search:
         How far short of the search GPflow's optimiser stops, in nats for each target, when it
         starts from the parts' present values. Zero if it comes close.
         """
-        return self._shortfall(self._best, self.moves.refit(self._best).loss)
+        return self._handover.shortfall
 
     def anchor(self) -> float:
         """
         Selects again without straying from the parts' present values, and keeps whichever
         selection trains better from them. Returns its `shortfall`.
         """
-        budget, present = len(self._best.basis), self.loss.coordinates.present()
-        target = self.moves.refit(self._best).loss
-        choices = [self._best]
         with single_threaded_blas():
-            for domain in [*self._domains, self._best.basis.take(slice(0))]:
-                attempt = Attempt(domain, present)
-                for size in (max(budget // 2, 1), budget, budget, budget):
-                    attempt = attempted(self.moves.reselect, attempt, size, 2)
-                    choices += [attempt] * (len(attempt.basis) == budget)
-        best_few = [self._best, *sorted(choices[1:], key=lambda each: each.rank)[:6]]
-        shortfalls = [self._shortfall(each, target) for each in best_few]
-        self._best = best_few[int(np.argmin(shortfalls))]
-        return min(shortfalls)
+            self._best, shortfall = self._handover.anchored(self._domains)
+        return shortfall
 
     @functools.cached_property
-    def _stock_loss(self) -> Loss:
+    def _handover(self) -> Handover:
         domain, summary = self._domains[0], self._summary
-        return sample_loss(domain, self._parts, summary, held=self._held, use_logs=False)
-
-    def _shortfall(self, attempt: Attempt, target: float) -> float:
-        stock, X, Y = self._stock_loss, self.moves.X, self.moves.Y
-        evaluate = stock.on(attempt.basis, stock.data(attempt.basis, X, Y))
-        gaps = [np.inf]
-
-        def until_decided(point: NumpyArray) -> tuple[float, NumpyArray]:
-            loss, gradient = evaluate(point)
-            gaps.append((loss - target) / Y.size)
-            # Stock L-BFGS-B does not back off from a failed step, so that ends the trial too.
-            if not gaps[-1] > _TRIAL_TOLERANCE:
-                raise _Decided
-            return loss, gradient
-
-        with contextlib.suppress(_Decided):
-            minimize(until_decided, stock.coordinates.present(), _TRIAL_ITERATIONS)
-        gap = float(np.nanmin(gaps))
-        return gap if gap > _TRIAL_TOLERANCE else 0.0
+        stock_loss = sample_loss(domain, self._parts, summary, held=self._held, use_logs=False)
+        return Handover(self.moves, stock_loss, self._best)
 
     def _scored(self) -> Scored:
         """What each candidate would add to the bound, or each selected feature does."""
@@ -182,10 +149,6 @@ class Search:
         return Scored(
             Candidates(pool.basis, kernel, mean, setting.noise, self._source, False), scores
         )
-
-
-class _Decided(Exception):
-    """Ends a trial early."""
 
 
 def _growing_budgets(budget: int) -> list[int]:
