@@ -14,7 +14,7 @@ from gpflow_select.loss import forget_graphs
 
 from . import datasets
 from .paper.cells import Cell, fit
-from .paper.sweep import read_records, run_missing
+from .paper.sweep import records_of
 from .protocol import split
 from .timing import seconds
 
@@ -37,9 +37,7 @@ def accuracy(records: Path, workers: int) -> pd.DataFrame:
         for each in COLUMNS.values()
         for s in range(10)
     ]
-    run_missing(cells, records, workers)
-    found = read_records(records)
-    frame = pd.DataFrame([found[cell] for cell in cells])
+    frame = pd.DataFrame(records_of(cells, records, workers))
     print(f"{frame.failed.notna().sum()} of {len(frame)} fits failed")
     groups = frame.fillna({"nll": float("inf")}).groupby(["method", "budget", "dataset"])
     table = pd.DataFrame({name: groups.nll.median()[key] for name, key in COLUMNS.items()})

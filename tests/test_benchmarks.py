@@ -3,15 +3,17 @@ import hashlib
 import http.server
 import threading
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import datasets
+from benchmarks import datasets, unseen_problems
 from benchmarks.paper import cells
 from benchmarks.paper.claims import compare_pairs
 from benchmarks.paper.summary import summarise
 from benchmarks.paper.sweep import read_records
 from benchmarks.paper.toys import selection_grid_nll
+from benchmarks.protocol import split
 
 from .cases import run_python
 
@@ -76,6 +78,13 @@ def test_figure_one_matches_an_independent_implementation(dataset, criterion, ex
     assert selection_grid_nll(criterion) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize("name", unseen_problems.PROBLEMS)
+def test_each_unseen_problem_is_repeatable_and_can_be_standardised(name):
+    X, Y = unseen_problems.load(name)
+    assert np.array_equal(Y, unseen_problems.load(name)[1]) and Y.shape == (len(X), 1)
+    assert np.isfinite(np.hstack(split(X, Y, 0)[0])).all()
+
+
 def test_a_failed_fit_is_recorded_and_counted(dataset):
     dataset("yacht")
     record = cells.run(cells.Cell("yacht", "vff/no_data", 4096, 0))
@@ -87,8 +96,8 @@ def test_two_methods_are_compared_only_on_the_splits_that_both_ran():
     def records(method, nlls):
         rest = {"failed": None, "rmse": 1.0, "seconds": 1.0, "iterations": 1}
         return [
-            cells.Cell("toy", method, 16, split)._asdict() | rest | {"nll": nll}
-            for split, nll in enumerate(nlls)
+            cells.Cell("toy", method, 16, seed)._asdict() | rest | {"nll": nll}
+            for seed, nll in enumerate(nlls)
         ]
 
     ours, rival = records("hsgp/evidence", [0.0, 5.0, 5.0]), records(cells.RIVALS[1], [1.0])

@@ -8,7 +8,7 @@ from .cells import METHODS, RIVALS, Cell
 from .claims import compare_pairs, compare_shells
 from .figures import draw_curves
 from .summary import summarise
-from .sweep import read_records, run_missing
+from .sweep import records_of
 from .toys import draw_band_pass, draw_selection_grid
 
 BUDGETS = (16, 32, 64, 128, 256)
@@ -48,11 +48,7 @@ def main() -> None:
         for split in range(arguments.splits)
         if split < arguments.slow_splits or budget <= 64 or method not in RIVALS
     ]
-    path = arguments.output / "records.jsonl"
-    run_missing(cells, path, arguments.workers)
-
-    found = read_records(path)
-    records = [found[cell] for cell in cells]
+    records = records_of(cells, arguments.output / "records.jsonl", arguments.workers)
     summary = summarise(records)
     summary.to_csv(arguments.output / "summary.csv", index=False, float_format="%.4g")
     draw_curves(summary, arguments.output)

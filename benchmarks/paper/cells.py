@@ -9,7 +9,7 @@ import numpy as np
 
 import gpflow_select as gs
 
-from .. import datasets
+from .. import datasets, unseen_problems
 from ..protocol import Rows, fit_peer, matern, scores, split
 
 CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
@@ -28,7 +28,8 @@ class Cell(NamedTuple):
 
 def run(cell: Cell) -> dict[str, Any]:
     """The cell's record. A fit that raises, or predicts a non-number, is recorded as failed."""
-    train, test = split(*datasets.load(cell.dataset), cell.split)
+    source = unseen_problems if cell.dataset in unseen_problems.PROBLEMS else datasets
+    train, test = split(*source.load(cell.dataset), cell.split)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -39,7 +39,14 @@ def read_records(path: Path) -> dict[Cell, dict[str, Any]]:
     return records
 
 
-def run_missing(cells: Iterable[Cell], path: Path, workers: int) -> None:
+def records_of(cells: list[Cell], path: Path, workers: int) -> list[dict[str, Any]]:
+    """The cells' records, from `path`. Those that it lacks are run and added first."""
+    _run_missing(cells, path, workers)
+    found = read_records(path)
+    return [found[cell] for cell in cells]
+
+
+def _run_missing(cells: list[Cell], path: Path, workers: int) -> None:
     done = read_records(path)
     missing = deque(cell for cell in cells if cell not in done)
     path.parent.mkdir(parents=True, exist_ok=True)
