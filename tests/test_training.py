@@ -144,5 +144,6 @@ def test_swap_warns_of_values_that_training_cannot_leave_and_can_start_elsewhere
     with pytest.warns(gs.SelectionWarning, match="keep_values=False"):
         kept = selector.swap(old)
     moved = selector.swap(old, keep_values=False)
-    assert_close([kept.kernel.lengthscales, old.kernel.lengthscales], [300.0, 300.0])
+    for model in (kept, old):
+        assert_close(model.kernel.lengthscales.numpy(), 300.0)
     assert moved.elbo() > selector.fit(data, gpflow.kernels.SquaredExponential()).elbo() - 4
