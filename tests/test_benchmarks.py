@@ -111,11 +111,13 @@ def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
     # One finished cell, which must not run again, and one that an interruption cut short.
     done = cells.run(cells.Cell("yacht", "hsgp/no_data", 16, 0)) | {"seconds": 1234.0}
     path.write_text(pd.Series(done).to_json() + '\n{"dataset": "yac')
-    assert "18 fits, 0 failed" in run_python(
+    assert "19 fits, 0 failed" in run_python(
         "-m", "benchmarks.paper", "--quick", "--output", tmp_path
     )
     records = {cell.method: record for cell, record in read_records(path).items()}
     assert set(records) == set(cells.METHODS)
-    assert records[cells.MATCHED]["num_inducing"] == records["vish/truncation"]["num_inducing"] == 8
+    for family, reachable in (("vff", 18), ("vish", 8)):
+        for criterion in ("truncation", "no_data_matched"):
+            assert records[f"{family}/{criterion}"]["num_inducing"] == reachable
     assert pd.read_csv(tmp_path / "summary.csv").seconds.max() == 1234.0
     assert len(list(tmp_path.glob("*.png"))) == 8

@@ -14,9 +14,9 @@ from ..protocol import Rows, fit_peer, matern, scores, split
 
 CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
 RIVALS = ("vish/phase_truncation", "peer/inducing_points")
-MATCHED = "vish/no_data_matched"
-"""no_data with only as many functions as truncation keeps of the budget."""
-METHODS = (*(f"{f}/{c}" for f in ("hsgp", "vff", "vish") for c in CRITERIA), MATCHED, *RIVALS)
+MATCHED = ("vff/no_data_matched", "vish/no_data_matched")
+"""no_data with as many functions as truncation has, where that cannot meet the budget."""
+METHODS = (*(f"{f}/{c}" for f in ("hsgp", "vff", "vish") for c in CRITERIA), *MATCHED, *RIVALS)
 
 
 class Cell(NamedTuple):
@@ -69,9 +69,9 @@ def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
     if criterion == "phase_truncation":
         rival = gs.fit_phase_truncation(train, kernel, budget, seed=cell.split)
         return rival, rival.num_inducing
-    if cell.method == "vff/truncation" and budget <= 32:
+    if name == "vff" and criterion in ("truncation", "no_data_matched") and budget <= 32:
         budget += 1  # Between two reachable budgets, the paper takes the larger of these.
-    if cell.method == MATCHED:
+    if criterion == "no_data_matched":
         budget = gs.Selector(family, budget, "truncation").select(train, kernel).num_inducing
         criterion = "no_data"
     model = gs.Selector(family, budget, criterion, progress=False).fit(train, kernel)

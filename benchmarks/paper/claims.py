@@ -4,7 +4,6 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import MATCHED
 from .summary import summarise
 
 _MARGIN = 0.01
@@ -15,6 +14,7 @@ _PAIRS = [
     *((f"{f}/{c}", f"{f}/no_data") for f in _FAMILIES for c in ("no_prior", "in_between")),
     *((f"{f}/no_prior", f"{f}/in_between") for f in ("hsgp", "vff")),
     *((f"{f}/no_data", f"{f}/truncation") for f in _FAMILIES),
+    ("vff/no_data_matched", "vff/truncation"),
     *(
         (f"vish/{c}", "vish/phase_truncation")
         for c in ("no_data", "no_prior", "in_between", "evidence")
@@ -55,13 +55,13 @@ def compare_pairs(records: list[dict[str, Any]]) -> pd.DataFrame:
 
 def compare_shells(records: list[dict[str, Any]]) -> pd.DataFrame:
     """Spherical truncation and no_data with equally many functions, at the end of each shell."""
-    table = _side_by_side(records, "vish/truncation", MATCHED)
+    table = _side_by_side(records, "vish/truncation", "vish/no_data_matched")
     if table is None:
         return pd.DataFrame()
     columns = {
-        "M": table.num_inducing[MATCHED],
+        "M": table.num_inducing["vish/no_data_matched"],
         "truncation": table.nll["vish/truncation"],
-        "no_data": table.nll[MATCHED],
+        "no_data": table.nll["vish/no_data_matched"],
     }
     return pd.DataFrame(columns).reset_index("dataset").drop_duplicates(["dataset", "M"])
 
