@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .. import datasets
 from .cells import METHODS, RIVALS, Cell
-from .claims import compare_pairs, compare_shells
+from .claims import compare_costs, compare_pairs, compare_shells
 from .figures import draw_curves
 from .summary import summarise
 from .sweep import records_of
@@ -54,7 +54,7 @@ def main() -> None:
     draw_curves(summary, arguments.output)
     draw_selection_grid(arguments.output / "selection_grid.png", arguments.splits)
     draw_band_pass(arguments.output / "band_pass.png")
-    for table in (compare_pairs(records), compare_shells(records)):
+    for table in (compare_pairs(records), compare_shells(records), compare_costs(records)):
         if not table.empty:
             print(table.round(3).to_markdown(index=False), end="\n\n")
     print(f"{len(records)} fits, {summary.failed.sum()} failed. See {arguments.output}.")

@@ -10,15 +10,13 @@ _MARGIN = 0.01
 """The least gap in median NLL that counts as a lead."""
 
 _FAMILIES = ("hsgp", "vff", "vish")
+_SCORES = ("no_data", "no_prior", "in_between")
 _PAIRS = [
     *((f"{f}/{c}", f"{f}/no_data") for f in _FAMILIES for c in ("no_prior", "in_between")),
     *((f"{f}/no_prior", f"{f}/in_between") for f in ("hsgp", "vff")),
     *((f"{f}/no_data", f"{f}/truncation") for f in _FAMILIES),
     ("vff/no_data_matched", "vff/truncation"),
-    *(
-        (f"vish/{c}", "vish/phase_truncation")
-        for c in ("no_data", "no_prior", "in_between", "evidence")
-    ),
+    *((f"vish/{c}", "vish/phase_truncation") for c in (*_SCORES, "evidence")),
     *((f"{f}/evidence", f"{f}/no_data") for f in _FAMILIES),
     *((f"{f}/evidence", "peer/inducing_points") for f in _FAMILIES),
 ]
@@ -66,14 +64,27 @@ def compare_shells(records: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index("dataset").drop_duplicates(["dataset", "M"])
 
 
+def compare_costs(records: list[dict[str, Any]]) -> pd.DataFrame:
+    """The mean cost of a spherical fit: by the paper's three scores, and by phase truncation."""
+    rival = "vish/phase_truncation"
+    frame = pd.DataFrame(_on_shared_splits(records, rival, *(f"vish/{c}" for c in _SCORES)))
+    if "seconds" not in frame:
+        return pd.DataFrame()
+    frame["method"] = frame.method.where(frame.method == rival, "vish, three scores")
+    return frame.groupby("method", as_index=False)[["seconds", "iterations"]].mean()
+
+
 def _side_by_side(records: list[dict[str, Any]], *methods: str) -> pd.DataFrame | None:
-    """Medians over the splits that every method ran on, since splits differ more than methods."""
+    if not (shared := _on_shared_splits(records, *methods)):
+        return None
+    return summarise(shared).pivot(index=["dataset", "budget"], columns="method")
+
+
+def _on_shared_splits(records: list[dict[str, Any]], *methods: str) -> list[dict[str, Any]]:
+    """Only the problems that every method ran on, since splits can differ more than methods."""
 
     def problem(record: dict[str, Any]) -> tuple[str, int, int]:
         return record["dataset"], record["budget"], record["split"]
 
     shared = set.intersection(*({problem(r) for r in records if r["method"] == m} for m in methods))
-    paired = [r for r in records if r["method"] in methods and problem(r) in shared]
-    if not paired:
-        return None
-    return summarise(paired).pivot(index=["dataset", "budget"], columns="method")
+    return [r for r in records if r["method"] in methods and problem(r) in shared]

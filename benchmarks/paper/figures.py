@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 STYLES = {
     "truncation": {"color": "black", "marker": "s"},
@@ -39,12 +40,16 @@ def _curves(summary: pd.DataFrame, metric: str) -> Figure:
             label, curve = method.split("/")[1], curve.sort_values("budget")
             M, style = curve.num_inducing, STYLES[label]
             axis.plot(M, curve[metric], label=label, markersize=4, **style)
-            band = curve[f"{metric}_q1"], curve[f"{metric}_q3"]
-            axis.fill_between(M, *band, color=style["color"], alpha=0.13, linewidth=0)
+            if style.get("linestyle") != "":
+                band = curve[f"{metric}_q1"], curve[f"{metric}_q3"]
+                axis.fill_between(M, *band, color=style["color"], alpha=0.13, linewidth=0)
         axis.set_xscale("log", base=2)
         axis.xaxis.set_major_formatter("{x:.0f}")
         axis.set(title=name, xlabel="M", ylabel=metric.upper())
         if metric == "rmse" and rows.rmse.max() > 5 * rows.rmse.min():
             axis.set_yscale("log")
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=len(STYLES))
+            axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.yaxis.set_major_formatter("{x:g}")
+            axis.yaxis.set_minor_formatter(NullFormatter())
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
