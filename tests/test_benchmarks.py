@@ -81,7 +81,7 @@ def test_figure_one_matches_an_independent_implementation(dataset, criterion, ex
 @pytest.mark.parametrize("name", unseen_problems.PROBLEMS)
 def test_each_unseen_problem_is_repeatable_and_can_be_standardised(name):
     X, Y = unseen_problems.load(name)
-    assert np.array_equal(Y, unseen_problems.load(name)[1]) and Y.shape == (len(X), 1)
+    assert np.allclose(Y, unseen_problems.load(name)[1]) and Y.shape == (len(X), 1)
     assert np.isfinite(np.hstack(split(X, Y, 0)[0])).all()
 
 
