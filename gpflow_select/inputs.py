@@ -36,6 +36,16 @@ def positive_integer(name: str, value: Any) -> int:
     return int(value)
 
 
+def gaussian_noise(variance: Any, remedy: str) -> gpflow.likelihoods.Gaussian:
+    floor = gpflow.config.default_likelihood_positive_minimum()
+    is_number = np.ndim(variance) == 0 and np.asarray(variance).dtype.kind in "iuf"
+    if not (is_number and floor < np.asarray(variance) < np.inf):
+        raise ValueError(
+            f"noise_variance must be one number above {floor}, but got {variance!r}. {remedy}"
+        )
+    return gpflow.likelihoods.Gaussian(float(np.asarray(variance)))
+
+
 def require_memory(num_floats: int, request: str, remedy: str) -> None:
     if 8 * num_floats > MEMORY_LIMIT:
         raise ValueError(

@@ -76,6 +76,14 @@ def minimize(
         )
 
 
+def require_finite(result: OptimizeResult) -> None:
+    if not np.isfinite(result.fun):
+        raise ValueError(
+            "The loss is not finite at the starting values. Standardise X and Y, or start the "
+            "kernel and the noise at the scale of the data."
+        )
+
+
 def warn_unless_converged(result: OptimizeResult, num_targets: int) -> None:
     # A line search that runs into round-off at the optimum reports failure too.
     stalled_at_optimum = result.get("status") == 2 and np.abs(result.jac).max() < 1e-2 * num_targets

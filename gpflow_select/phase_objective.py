@@ -1,6 +1,7 @@
 """The collapsed bound on gpfy's own features. The only module that imports JAX."""
 
 import functools
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,6 +15,18 @@ from jax.scipy.linalg import solve_triangular
 
 from .backend import NumpyArray
 from .families.spherical.spectrum import diagonal_value, is_zero_shell, log_eigenvalues
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What a compiled function depends on. Fits with equal layouts share one."""
+
+    harmonics: SphericalHarmonics
+    num_inputs: int
+    order: int
+    noise_floor: float
+    state: Any = field(compare=False)
+    """gpfy's own. JAX cannot compare its constants, which follow from the fields above."""
 
 
 class PhaseObjective:
@@ -57,11 +70,11 @@ class PhaseObjective:
                 free[name] = directions
         start, self._unpack = ravel_pytree(free)
         self.start = np.asarray(start)
-        self._static = (harmonics, kernel.order, self._floors["noise"])
-        self._fixed = (values, state, X, Y)
+        self._layout = _Layout(harmonics, X.shape[1], kernel.order, self._floors["noise"], state)
+        self._fixed = (values, X, Y)
 
     def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
-        loss, gradient = _loss_and_gradient(self._unpack(point), self._static, *self._fixed)
+        loss, gradient = _loss_and_gradient(self._unpack(point), self._layout, *self._fixed)
         return float(loss), np.asarray(ravel_pytree(gradient)[0])
 
     def assign(self, point: NumpyArray) -> None:
@@ -73,7 +86,7 @@ class PhaseObjective:
                 )
 
     def predict(self, point: NumpyArray, Xnew: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
-        mean, variance = _predict(self._unpack(point), self._static, *self._fixed, Xnew)
+        mean, variance = _predict(self._unpack(point), self._layout, *self._fixed, Xnew)
         return np.asarray(mean), np.asarray(variance)
 
 
@@ -81,9 +94,9 @@ def _phases(state: Any) -> Any:
     return state.params["variational"]["inducing_features"]
 
 
-def _whitened_features(values: Any, static: Any, state: Any, X: Any) -> tuple[Any, Any]:
+def _whitened_features(values: Any, layout: _Layout, X: Any) -> tuple[Any, Any]:
     """Kuu^(-½) Kuf, and the diagonal of K - Q."""
-    harmonics, order, _ = static
+    harmonics, order, state = layout.harmonics, layout.order, layout.state
     phases = {name: values[name] for name in _phases(state)}
     state = state.replace(params={"variational": {"inducing_features": phases}})
     bias = jnp.full((len(X), 1), jnp.exp(values["bias"] / 2))
@@ -100,10 +113,10 @@ def _whitened_features(values: Any, static: Any, state: Any, X: Any) -> tuple[An
     return features, diagonal_value(order) * scale**2 - jnp.sum(features**2, axis=0)
 
 
-def _condition(values: Any, static: Any, state: Any, X: Any, Y: Any) -> tuple[Any, Any, Any]:
+def _condition(values: Any, layout: _Layout, X: Any, Y: Any) -> tuple[Any, Any, Any]:
     """The loss, the Cholesky factor of the weights' precision, and their whitened mean."""
-    features, residual = _whitened_features(values, static, state, X)
-    noise = static[2] + jnp.exp(values["noise"])
+    features, residual = _whitened_features(values, layout, X)
+    noise = layout.noise_floor + jnp.exp(values["noise"])
     factor = jnp.linalg.cholesky(jnp.eye(len(features)) + features @ features.T / noise)
     mean = solve_triangular(factor, features @ Y / noise, lower=True)
     per_output = (
@@ -116,13 +129,13 @@ def _condition(values: Any, static: Any, state: Any, X: Any, Y: Any) -> tuple[An
 
 @functools.partial(jax.jit, static_argnums=1)
 @jax.value_and_grad
-def _loss_and_gradient(free: Any, static: Any, values: Any, state: Any, X: Any, Y: Any) -> Any:
-    return _condition(values | free, static, state, X, Y)[0]
+def _loss_and_gradient(free: Any, layout: _Layout, values: Any, X: Any, Y: Any) -> Any:
+    return _condition(values | free, layout, X, Y)[0]
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _predict(free: Any, static: Any, values: Any, state: Any, X: Any, Y: Any, Xnew: Any) -> Any:
-    _, factor, mean = _condition(values | free, static, state, X, Y)
-    features, residual = _whitened_features(values | free, static, state, Xnew)
+def _predict(free: Any, layout: _Layout, values: Any, X: Any, Y: Any, Xnew: Any) -> Any:
+    _, factor, mean = _condition(values | free, layout, X, Y)
+    features, residual = _whitened_features(values | free, layout, Xnew)
     solved = solve_triangular(factor, features, lower=True)
     return solved.T @ mean, residual + jnp.sum(solved**2, axis=0)

@@ -14,8 +14,15 @@ from gpflow.kernels import ArcCosine
 from .backend import NumpyArray
 from .families.spherical.gpfy_basis import INSTALL_GPFY
 from .families.spherical.spectrum import is_zero_shell, require_arc_cosine, shell_size
-from .inputs import active_columns, as_matrix, as_rows, positive_integer
-from .optimizer import MAX_ITERATIONS, backing_off, warn_unless_converged
+from .inputs import (
+    active_columns,
+    as_matrix,
+    as_rows,
+    gaussian_noise,
+    positive_integer,
+    require_widths,
+)
+from .optimizer import MAX_ITERATIONS, backing_off, require_finite, warn_unless_converged
 from .parts import constant_noise
 
 
@@ -36,7 +43,10 @@ class PhaseTruncationFit:
     def predict_f(self, Xnew: Any) -> tuple[NumpyArray, NumpyArray]:
         Xnew = as_matrix("Xnew", Xnew)
         if Xnew.shape[1] != self._num_columns:
-            raise ValueError(f"Xnew needs {self._num_columns} columns, but has {Xnew.shape[1]}.")
+            raise ValueError(
+                f"Xnew has {Xnew.shape[1]} column(s), but the model was trained on "
+                f"{self._num_columns}. Pass the same columns."
+            )
         mean, variance = self._predict(Xnew[:, active_columns(self.kernel, self._num_columns)])
         return mean, np.broadcast_to(variance[:, None], mean.shape)
 
@@ -47,6 +57,7 @@ class PhaseTruncationFit:
     def predict_log_density(self, data: Any) -> NumpyArray:
         X, Y = as_rows(data)
         mean, variance = self.predict_y(X)
+        require_widths(X, Y, (self._num_columns, mean.shape[1]))
         return np.asarray(scipy.stats.norm.logpdf(Y, mean, np.sqrt(variance)).sum(axis=1))
 
 
@@ -89,7 +100,7 @@ def fit_phase_truncation(
     phases = 1 + int(np.argmin(np.abs(totals - num_inducing)))
 
     kernel = gpflow.utilities.deepcopy(kernel)
-    likelihood = gpflow.likelihoods.Gaussian(noise_variance)
+    likelihood = gaussian_noise(noise_variance, "Try 0.1, on standardised targets.")
     objective = PhaseObjective(X[:, columns], Y, kernel, likelihood, len(sizes), phases, seed)
     result = scipy.optimize.minimize(
         backing_off(objective),
@@ -98,6 +109,7 @@ def fit_phase_truncation(
         method="L-BFGS-B",
         options={"maxiter": positive_integer("max_iterations", max_iterations)},
     )
+    require_finite(result)
     warn_unless_converged(result, Y.size)
     objective.assign(result.x)
     return PhaseTruncationFit(

@@ -15,7 +15,7 @@ from .evidence import Search
 from .families.base import SelectedFeatures
 from .families.family import Family
 from .families.indices import row_keys
-from .inputs import positive_integer, require_memory, warn
+from .inputs import gaussian_noise, positive_integer, require_memory, warn
 from .kernels import base_kernel
 from .means import check_mean
 from .model import SelectedSGPR
@@ -212,14 +212,8 @@ class Selector:
 
 def _parts(kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Parts:
     if likelihood is None:
-        floor = gpflow.config.default_likelihood_positive_minimum()
-        is_number = np.ndim(noise_variance) == 0 and np.asarray(noise_variance).dtype.kind in "iuf"
-        if not (is_number and floor < np.asarray(noise_variance) < np.inf):
-            raise ValueError(
-                f"noise_variance must be one number above {floor}, but got {noise_variance!r}. "
-                "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
-            )
-        likelihood = Gaussian(float(np.asarray(noise_variance)))
+        remedy = "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
+        likelihood = gaussian_noise(noise_variance, remedy)
     elif noise_variance is not _NOISE_VARIANCE:
         raise ValueError("noise_variance and likelihood both set the noise. Pass only one of them.")
     elif not isinstance(likelihood, Gaussian):

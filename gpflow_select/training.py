@@ -8,7 +8,7 @@ from .families.base import Basis
 from .inputs import warn
 from .loss import Loss, stock_loss
 from .model import SelectedSGPR
-from .optimizer import LossAndGradient, minimize, warn_unless_converged
+from .optimizer import LossAndGradient, minimize, require_finite, warn_unless_converged
 from .parts import Parts, needs_rows
 from .progress import progress_bar
 from .summary import Summary
@@ -58,11 +58,7 @@ def _optimise(
 ) -> OptimizeResult:
     with progress_bar(progress, "Training", None, "step") as bar:
         result = minimize(evaluate, coordinates.present(), max_iterations, bar.update)
-    if not np.isfinite(result.fun):
-        raise ValueError(
-            "The loss is not finite at the starting values. Standardise X and Y, or start the "
-            "kernel and the noise at the scale of the data."
-        )
+    require_finite(result)
     coordinates.assign(result.x)
     return result
 

@@ -35,3 +35,28 @@ def test_it_trains_the_phases_and_honours_a_frozen_kernel():
     assert start.elbo + 10 < rival.elbo < exact.log_marginal_likelihood()
     assert values(rival.kernel) == values(kernel) == values(ArcCosine(1))
     assert np.isfinite(rival.predict_y(data[0])).all()
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.parametrize("budget", [25, 13], ids=["whole shells", "trained phases"])
+def test_a_fit_does_not_depend_on_the_fits_before_it(data, budget):
+    def elbo(rows, seed):
+        kernel = ArcCosine(1, weight_variances=[1.0, 1.0])
+        return gs.fit_phase_truncation(rows, kernel, budget, seed=seed).elbo
+
+    first = elbo(data, 0)
+    assert elbo((data[0], data[1][::-1]), 1) < first - 10
+    assert_close(elbo(data, 0), first)
+
+
+def test_bad_input_gets_an_error_that_names_the_cause(data):
+    X, Y = data
+    with pytest.raises(ValueError, match="noise_variance must be one number above"):
+        gs.fit_phase_truncation(data, ArcCosine(1), 25, noise_variance=0)
+    with pytest.raises(ValueError, match=r"not finite.*Standardise"):
+        gs.fit_phase_truncation((1e4 * X + 1e12, Y), ArcCosine(1), 25)
+    rival = gs.fit_phase_truncation(data, ArcCosine(1), 25)
+    with pytest.raises(ValueError, match="same columns"):
+        rival.predict_y(X[:, :1])
+    with pytest.raises(ValueError, match="same columns"):
+        rival.predict_log_density((X, np.c_[Y, Y]))
