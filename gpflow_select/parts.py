@@ -39,11 +39,6 @@ def with_values(module: T, value_of: Callable[[Any], tf.Tensor]) -> T:
     return copy.deepcopy(module, {id(leaf): value_of(leaf) for leaf in leaves(module)})
 
 
-def copy_values(source: Any, target: Any) -> None:
-    for theirs, ours in zip(leaves(source), leaves(target), strict=True):
-        variable_of(ours).assign(variable_of(theirs))
-
-
 @contextmanager
 def restored_on_error(parts: Parts) -> Iterator[None]:
     saved = [(v, v.numpy(), v.trainable) for v in map(variable_of, leaves(parts))]
