@@ -1,33 +1,33 @@
-"""A scikit-learn regressor. This module alone needs scikit-learn."""
+"""A scikit-learn regressor and classifier. This module alone needs scikit-learn."""
 
 from typing import Any
 
 import gpflow
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .families.hilbert import HilbertSpace
+from .data.checking import as_weights, unmasked
 from .selector import Selector
+from .support.arrays import NumpyArray
+from .support.copying import independent_copy
+from .support.parameters import as_model_float
 
-__all__ = ["SelectedGPRegressor"]
+__all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
+
+_NAMED_BUDGET = 64
 
 
-class SelectedGPRegressor(RegressorMixin, BaseEstimator):
-    """
-    Gaussian process regression on selected basis functions, on standardised inputs and targets.
-
-    :param family: `HilbertSpace()` by default. Any `bounds` are in standardised units.
-    :param kernel: A GPflow kernel on the standardised columns, which is copied. By default Matérn
-        5/2 with a lengthscale for each input, or for `SphericalHarmonics` an arc-cosine of order 1.
-
-    After `fit`, `model_` is the GPflow model, or None if X or y was constant.
-    """
+class _Estimator(BaseEstimator):
+    # What a regressor from 0.1.0 did not record.
+    _is_constant: Any = False
+    _date_columns: list[int] | None = None
 
     def __init__(
         self,
-        num_inducing: int = 64,
+        num_inducing: int | None = None,
         *,
         family: Any = None,
         criterion: Any = "evidence",
@@ -38,35 +38,95 @@ class SelectedGPRegressor(RegressorMixin, BaseEstimator):
         self.criterion = criterion
         self.kernel = kernel
 
-    def fit(self, X: Any, y: Any) -> "SelectedGPRegressor":
-        family = HilbertSpace() if self.family is None else self.family
-        selector = Selector(family, self.num_inducing, self.criterion)
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True)
-        Y = np.asarray(y, dtype=np.float64).reshape(len(y), -1)
-        x_scaler, y_scaler = StandardScaler().fit(X), StandardScaler().fit(Y)
-
-        # A fold of a cross-validation can make any column constant.
-        varying = np.flatnonzero(np.ptp(x_scaler.transform(X), axis=0) > 0)
-        model = None
-        if len(varying) and np.ptp(Y, axis=0).any():
-            if self.kernel is None:
-                kernel = family._default_kernel(varying.tolist())
-            else:
-                kernel = gpflow.utilities.deepcopy(self.kernel)
-            model = selector.fit((x_scaler.transform(X), y_scaler.transform(Y)), kernel)
-        self.model_, self._scalers, self._is_flat = model, (x_scaler, y_scaler), y.ndim == 1
+    def _fit_aside(self, *arguments: Any) -> Any:
+        """On a twin, so that an error leaves this estimator as it was."""
+        twin = object.__new__(type(self))
+        vars(twin).update({k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")})
+        twin._fit(*arguments)
+        vars(self).clear()
+        vars(self).update(vars(twin))
         return self
+
+    def _validate(self, X: Any, y: Any, **options: Any) -> Any:
+        X, self._date_columns = _dates_as_numbers(unmasked(X))
+        if np.ma.is_masked(y):
+            raise ValueError("y has masked values. Drop those rows, or fill the values in.")
+        return validate_data(self, X, y, dtype=[np.float64, np.float32], **options)
+
+    def _scaler_for(self, X: NumpyArray, weights: NumpyArray | None = None) -> StandardScaler:
+        # A fold of a cross-validation can make any column constant.
+        self._is_constant = _is_constant(X)
+        return StandardScaler().fit(X.astype(np.float64), sample_weight=weights)
+
+    def _scaled(self, scaler: StandardScaler, X: NumpyArray) -> NumpyArray:
+        return np.where(self._is_constant, 0.0, scaler.transform(X.astype(np.float64)))
+
+    def _new_inputs(self, X: Any) -> NumpyArray:
+        check_is_fitted(self)
+        if self._date_columns is not None:
+            X, date_columns = _dates_as_numbers(unmasked(X))
+            if date_columns != self._date_columns:
+                raise ValueError(
+                    f"X has dates in the columns {date_columns}, but in fit it had them in "
+                    f"{self._date_columns}. Pass the same kinds of column."
+                )
+        return self._scaled(self._scalers[0], validate_data(self, unmasked(X), dtype=np.float64, reset=False))
+
+    def _selector(self) -> Selector:
+        is_hybrid = not hasattr(self.family, "check_kernel") and self.criterion == "evidence"
+        budget = _NAMED_BUDGET if self.num_inducing is None and not is_hybrid else self.num_inducing
+        family: Any = Selector(self.family, budget, self.criterion).family
+        return Selector(family.accepting_constants(), budget, self.criterion)
+
+    def _fit_model(self, selector: Selector, data: Any, **options: Any) -> Any:
+        """None if no input varies."""
+        varying = np.flatnonzero(~self._is_constant).tolist()
+        if not varying:
+            return None
+        kernel = selector.family.default_kernel(varying) if self.kernel is None else independent_copy(self.kernel)  # type: ignore[union-attr]
+        return selector.fit(data, kernel, **options)
+
+
+class SelectedGPRegressor(RegressorMixin, _Estimator):
+    """
+    Gaussian process regression on selected points and features, on standardised inputs and targets.
+
+    :param num_inducing: By default automatic, or 64 with a pure family or a one-pass criterion.
+    :param family: The hybrid by default. Any `bounds` are in standardised units.
+    :param kernel: A GPflow kernel on the standardised columns, which is copied. By default Matérn
+        5/2 with a lengthscale for each input, or for `SphericalHarmonics` an arc-cosine of order 1.
+
+    After `fit`, `model_` is the GPflow model of the outputs that vary, or None if X or y did not.
+    """
+
+    _modelled: Any = slice(None)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SelectedGPRegressor":
+        """:param sample_weight: How many copies of itself each row counts as."""
+        return self._fit_aside(X, y, sample_weight)  # type: ignore[no-any-return]
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        selector = self._selector()
+        X, y = self._validate(X, y, y_numeric=True, multi_output=True)
+        if np.ndim(sample_weight) == 0:
+            sample_weight = np.full(len(X), 1.0 if sample_weight is None else sample_weight)
+        if np.ndim(sample_weight) > 1:
+            raise ValueError("sample_weight must be flat. Pass one weight for each row.")
+        X, Y, weights = _merged(X, np.asarray(y, np.float64).reshape(len(y), -1), as_weights(sample_weight, len(X)))
+        self._scalers = x_scaler, y_scaler = self._scaler_for(X, weights), StandardScaler().fit(Y, sample_weight=weights)
+        self._modelled, self._is_flat, self.model_ = ~_is_constant(Y), y.ndim == 1, None
+        if self._modelled.any():
+            data = self._scaled(x_scaler, X), y_scaler.transform(Y)[:, self._modelled], weights
+            self.model_ = self._fit_model(selector, data)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of y and, with `return_std`, its standard deviation with the noise included."""
-        check_is_fitted(self)
-        x_scaler, y_scaler = self._scalers
-        X = x_scaler.transform(validate_data(self, X, dtype=np.float64, reset=False))
+        X, y_scaler = self._new_inputs(X), self._scalers[1]
+        mean, variance = np.zeros((2, len(X), len(y_scaler.mean_)))
         if self.model_ is None:
-            mean = np.zeros((len(X), len(y_scaler.mean_)))
-            variance = mean + (y_scaler.var_ > 0)
+            variance[:, self._modelled] = (y_scaler.var_ > 0)[self._modelled]
         else:
-            mean, variance = map(np.asarray, self.model_.predict_y(X))
+            mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(X)
         mean, std = y_scaler.inverse_transform(mean), np.sqrt(variance) * y_scaler.scale_
         if self._is_flat:
             mean, std = mean[:, 0], std[:, 0]
@@ -76,3 +136,78 @@ class SelectedGPRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+class SelectedGPClassifier(ClassifierMixin, _Estimator):
+    """
+    Gaussian process classification, with the parameters of `SelectedGPRegressor`.
+
+    After `fit`, `models_` holds an SVGP with a Bernoulli likelihood for the second of two
+    `classes_` or, with more, for each class against the rest. An entry is None if X was constant.
+    """
+
+    def fit(self, X: Any, y: Any) -> "SelectedGPClassifier":
+        return self._fit_aside(X, y)  # type: ignore[no-any-return]
+
+    def _fit(self, X: Any, y: Any) -> None:
+        selector = self._selector()
+        X, y = self._validate(X, y)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {self.classes_[0]!r}. Pass rows of at least two.")
+        self._scalers, self._shares = (self._scaler_for(X),), np.bincount(labels) / len(labels)
+        X = self._scaled(self._scalers[0], X)
+        self.models_ = [
+            self._fit_model(selector, (X, 1.0 * (labels == each)), likelihood=gpflow.likelihoods.Bernoulli())
+            for each in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
+        ]
+
+    def predict_proba(self, X: Any) -> NumpyArray:
+        """[N, classes]. With more than two, each model's probability over their sum."""
+        X = self._new_inputs(X)
+        if self.models_[0] is None:
+            return np.tile(self._shares, (len(X), 1))
+        chances = np.hstack([model.predict_y(as_model_float(X))[0] for model in self.models_]).astype(np.float64)
+        chances = np.hstack([1 - chances, chances]) if len(self.models_) == 1 else chances
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+    def predict(self, X: Any) -> NumpyArray:
+        best = np.argmax(self.predict_proba(X), axis=1)
+        return np.asarray(self.classes_[best])
+
+
+def _is_constant(values: NumpyArray) -> NumpyArray:
+    """To within round-off."""
+    return np.asarray(np.ptp(values, axis=0) <= 4 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0))
+
+
+def _merged(X: NumpyArray, Y: NumpyArray, weights: NumpyArray) -> tuple[NumpyArray, ...]:
+    """Copies and weights in one form, so that either gives the very same model."""
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. Give at least one row a positive weight.")
+    is_plain = np.all(weights == 1)
+    X, Y, weights = X[weights > 0], Y[weights > 0], weights[weights > 0]
+    _, first, groups = np.unique(np.c_[X, Y], axis=0, return_index=True, return_inverse=True)
+    if is_plain and len(first) == len(X):
+        return X, Y, weights
+    return X[first], Y[first], np.bincount(groups.ravel(), weights)
+
+
+def _dates_as_numbers(X: Any) -> tuple[Any, list[int]]:
+    """Dates and durations in seconds, whatever their resolution, and the columns that had them."""
+    if hasattr(X, "iloc") and X.ndim == 2:
+        columns = [n for n, dtype in enumerate(X.dtypes) if dtype.kind in "Mm"]
+        X = X.copy() if columns else X
+        for column in columns:
+            X.isetitem(column, _seconds(X.iloc[:, column].values))
+        return X, columns
+    if isinstance(X, np.ndarray) and X.dtype.kind in "Mm" and X.ndim == 2:
+        return _seconds(X), list(range(X.shape[1]))
+    return X, []
+
+
+def _seconds(values: NumpyArray) -> NumpyArray:
+    if values.dtype.kind == "M":
+        values = values - np.datetime64("1970-01-01")
+    return np.asarray(values / np.timedelta64(1, "s"))

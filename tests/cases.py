@@ -69,6 +69,11 @@ def stock_twin(model, data=None):
     )
 
 
+def spoil_rows(model):
+    for variable in model._held.X, model._held.Y:
+        variable.assign(variable * np.nan)
+
+
 def loss_and_gradient(model):
     with tf.GradientTape() as tape:
         loss = model.training_loss()

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import datasets, unseen_problems
-from benchmarks.paper import cells
+from benchmarks import cells, datasets
 from benchmarks.paper.claims import compare_pairs
 from benchmarks.paper.summary import summarise
-from benchmarks.paper.sweep import read_records
+from benchmarks.sweep import read_records
 from benchmarks.paper.toys import selection_grid_nll
+from benchmarks.problems import tables
 from benchmarks.protocol import split
 
 from .cases import run_python
@@ -29,7 +29,7 @@ def server(tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/toy"
         monkeypatch.setitem(
-            datasets.DATASETS, "toy", datasets.Remote(url, hashlib.sha256(TABLE).hexdigest(), 1)
+            datasets.REMOTES, "toy", datasets.Remote(url, hashlib.sha256(TABLE).hexdigest(), 1)
         )
         monkeypatch.setenv(datasets.CACHE_VARIABLE, str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -78,10 +78,10 @@ def test_figure_one_matches_an_independent_implementation(dataset, criterion, ex
     assert selection_grid_nll(criterion) == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("name", unseen_problems.PROBLEMS)
+@pytest.mark.parametrize("name", tables.PROBLEMS)
 def test_each_unseen_problem_is_repeatable_and_can_be_standardised(name):
-    X, Y = unseen_problems.load(name)
-    assert np.allclose(Y, unseen_problems.load(name)[1]) and Y.shape == (len(X), 1)
+    X, Y = tables.load(name)
+    assert np.allclose(Y, tables.load(name)[1]) and Y.shape == (len(X), 1)
     assert np.isfinite(np.hstack(split(X, Y, 0)[0])).all()
 
 

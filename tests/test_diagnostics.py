@@ -55,7 +55,7 @@ def test_the_inputs_used_are_listed_and_the_model_is_left_alone():
     X, Y = make_data(400, 5)
     stream = tf.data.Dataset.from_tensor_slices((X, Y)).batch(100)
     model = gs.Selector(gs.HilbertSpace(), 8).fit(
-        stream, gs.HilbertSpace()._default_kernel([0, 2, 4])
+        stream, gs.HilbertSpace().default_kernel([0, 2, 4])
     )
     before = values(model)
     with pytest.raises(ValueError, match="needs rows"):

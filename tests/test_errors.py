@@ -4,10 +4,10 @@ import gpflow
 import numpy as np
 import pandas as pd
 import pytest
-from gpflow.kernels import ArcCosine, Matern52, Periodic
+from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
-from gpflow_select import selector as selector_module
+from gpflow_select.jobs import gaussian
 
 from .cases import CASES, make_data, values
 
@@ -23,7 +23,7 @@ def spoiled(array, value):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ((spoiled(X, np.nan), Y), "X has NaN at row 17, column 1.*drop that row"),
+        ((spoiled(X, np.nan), Y), "X has a masked value or NaN at row 17, column 1.*drop that row"),
         ((X, spoiled(Y, np.inf)), "Y has an infinite value at row 17, column 0"),
         ((np.ma.masked_equal(spoiled(X, 9), 9), Y), "NaN at row 17, column 1"),
         ((pd.DataFrame({"a": X[:, 0], "town": "Ghent"}), Y), r"text.*column 1 \('town'\).*Encode"),
@@ -52,7 +52,7 @@ def test_a_bad_box(name):
         case.selector(bounds=[(-2, 2)] * 3).select((X, Y), case.kernel(2))
 
 
-@pytest.mark.parametrize("budget", [0, -3, 2.5, "8", True, None])
+@pytest.mark.parametrize("budget", [0, -3, 2.5, "8", True])
 def test_a_budget_that_is_no_positive_integer(budget):
     with pytest.raises(ValueError, match="num_inducing must be a positive integer"):
         gs.Selector(gs.HilbertSpace(), budget)
@@ -90,8 +90,8 @@ def test_bad_settings(make, message):
 
 
 def test_an_unsupported_kernel(case):
-    for kernel, name in ((Periodic(Matern52()), "Periodic"), (Matern52() * Matern52(), "Product")):
-        with pytest.raises(TypeError, match=f"not support the kernel {name}.*Use"):
+    for kernel, name in ((Polynomial(), "Polynomial"), (Matern52() * Matern52(), "Product")):
+        with pytest.raises(TypeError, match=f"not support the kernel {name}.*Use the hybrid"):
             case.selector().select((X, Y), kernel)
         with pytest.raises(TypeError, match=f"not support the kernel {name}"):
             gpflow.covariances.Kuu(case.pair((X, Y))[1], kernel)
@@ -104,7 +104,6 @@ def test_an_unsupported_kernel(case):
         ("fourier", Matern52(lengthscales=np.ones(3)), "lengthscales of shape"),
         ("spherical", ArcCosine(weight_variances=np.ones(3)), "weight_variances of shape"),
         ("hilbert", Matern52(active_dims=[5]), "active_dims"),
-        ("hilbert", gs.additive(Matern52, 2), "same inputs"),
         ("fourier", Matern52(), "additive"),
     ],
 )
@@ -132,7 +131,7 @@ def test_bad_rows_at_prediction_or_reassignment(case):
     [
         ({"noise_variance": 0.0}, "above 1e-06"),
         ({"noise_variance": 0.5, "likelihood": gpflow.likelihoods.Gaussian()}, "only one"),
-        ({"likelihood": gpflow.likelihoods.Bernoulli()}, "SVGP"),
+        ({"likelihood": gpflow.likelihoods.MultiClass(3)}, "SVGP"),
     ],
 )
 def test_bad_noise(options, message):
@@ -149,7 +148,7 @@ def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(selector_module, "train", interrupt)
+    monkeypatch.setattr(gaussian, "train", interrupt)
     kernel = Matern52()
     with pytest.raises(KeyboardInterrupt):
         gs.Selector(gs.HilbertSpace(), 8).fit(data, kernel)

@@ -71,7 +71,7 @@ def test_columns_outside_active_dims_have_no_effect(case, data, criterion):
     X, Y = data
     wide = np.c_[np.full(150, 7.0), X[:, 0], 1e12 * Y, X[:, 1]]
     selector = case.selector(12, criterion)
-    kernel = case.family()._default_kernel([1, 3])
+    kernel = case.family().default_kernel([1, 3])
     ours, plain = selector.fit((wide, Y), kernel), selector.fit(data, case.kernel(2))
     assert_close(ours.predict_y(wide * [-1, 1, 0, 1]), plain.predict_y(X), 1e-4)
 

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import gpflow_select as gs
-from gpflow_select.plotting import draw_grid
+from gpflow_select.plotting.scores import draw_grid
 
 from .. import datasets
 from ..protocol import Rows, matern, scores, split
-from .cells import CRITERIA
+from ..cells import CRITERIA
 from .figures import STYLES
 
 

@@ -1,0 +1,82 @@
+"""One fit of the sweep."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+
+import gpflow_select as gs
+
+from . import problems
+from .protocol import Rows, fit_exact, fit_peer, matern, scores
+
+CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
+RIVALS = ("vish/phase_truncation", "peer/inducing_points")
+MATCHED = ("vff/no_data_matched", "vish/no_data_matched")
+"""no_data with as many functions as truncation has, where that cannot meet the budget."""
+METHODS = (*(f"{f}/{c}" for f in ("hsgp", "vff", "vish") for c in CRITERIA), *MATCHED, *RIVALS)
+EXACT, PEER = "exact/gp", "peer/inducing_points"
+HILBERT, HYBRID = "hsgp/evidence", "hybrid/evidence"
+
+
+class Cell(NamedTuple):
+    dataset: str
+    method: str
+    budget: int
+    """0 is automatic."""
+    split: int
+
+
+def run(cell: Cell) -> dict[str, Any]:
+    """The cell's record. A fit that raises, or predicts a non-number, is recorded as failed."""
+    train, test = problems.rows(cell.dataset, cell.split)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            start = time.process_time()
+            model, num_inducing = fit(cell, train)
+            seconds = time.process_time() - start
+            measured = scores(model, test)
+        if not np.isfinite(list(measured.values())).all():
+            raise FloatingPointError("the predictions are not finite")
+    except Exception as error:
+        return cell._asdict() | {"failed": f"{type(error).__name__}: {error}"[:300]}
+    return cell._asdict() | {
+        "failed": None,
+        "num_inducing": num_inducing,
+        "seconds": seconds,
+        "iterations": int(model.optimizer_result.nit),
+        "converged": bool(model.optimizer_result.success),
+        **measured,
+    }
+
+
+def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.Kernel]:
+    if name in ("hsgp", "hybrid"):
+        return gs.HilbertSpace() if name == "hsgp" else gs.Hybrid(), matern(num_inputs)
+    if name == "vff":
+        return gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)
+    kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
+    return gs.SphericalHarmonics(basis="axes" if name == "vish_axes" else "gpfy"), kernel
+
+
+def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
+    name, criterion = cell.method.split("/")
+    budget = cell.budget
+    if name == "peer":
+        return fit_peer(train, budget, cell.split), budget
+    if name == "exact":
+        return fit_exact(train), len(train[0])
+    family, kernel = family_and_kernel(name, train[0].shape[1])
+    if criterion == "phase_truncation":
+        rival = gs.fit_phase_truncation(train, kernel, budget, seed=cell.split)
+        return rival, rival.num_inducing
+    if name == "vff" and criterion in ("truncation", "no_data_matched") and budget <= 32:
+        budget += 1  # Between two reachable budgets, the paper takes the larger of these.
+    if criterion == "no_data_matched":
+        budget = gs.Selector(family, budget, "truncation").select(train, kernel).num_inducing
+        criterion = "no_data"
+    model = gs.Selector(family, budget or None, criterion, progress=False).fit(train, kernel)
+    return model, int(model.inducing_variable.num_inducing)

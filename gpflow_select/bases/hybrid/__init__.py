@@ -1,0 +1,6 @@
+"""Inducing points and Hilbert-space features together: f = g + h."""
+
+from .family import Hybrid
+from .inducing_variable import HybridKernel, SelectedHybrid
+
+__all__ = ["Hybrid", "HybridKernel", "SelectedHybrid"]

@@ -1,0 +1,114 @@
+"""Inducing points, as one more kind of basis function."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...support.arrays import Array, NumpyArray, namespace, row_blocks, solve_lower
+from ...support.parameters import Reader
+from ..block import Block, Remainder, ones_per_function
+from ..rules import matrices
+from ..rules.terms import parameters_of
+
+_BANDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitude:
+    """A stored factor on a variance, times a parameter of the model if there is one."""
+
+    stored: Array
+    parameter: Any = None
+
+    def __call__(self, read: Reader) -> Array:
+        """[B, 1]"""
+        return read(1.0 if self.parameter is None else self.parameter) * read.xp.cast(self.stored, np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class PointBlock(Block):
+    """
+    φ = L⁻¹ k(Z, x), with L Lᵀ = k(Z, Z).
+
+    Whitening comes before summing, because the sums of k(Z, x) itself would square its condition.
+    """
+
+    Z: Array
+    amplitude: Amplitude
+    factor: Array = None
+    read: Any = field(default=None, metadata={"is_array": False})
+
+    keeps_residual = True
+
+    def feature_parameters(self) -> list[Any]:
+        return parameters_of(self.terms)
+
+    def under(self, read: Reader) -> "PointBlock":
+        return self.replace(factor=read.xp.cholesky(inducing_matrix(read, self.terms, self.Z)[0]), read=read)
+
+    def key(self, read: Reader) -> list[Array]:
+        # A few of the kernel's values stand for whatever else defines it. They are lifted, so that
+        # a relative test forgives their round-off.
+        probes = matrices.matrix(read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8])[0]
+        lift = read.xp.sum(abs(probes)) * 1e8
+        return [self.Z, *map(read, self.feature_parameters()), probes + lift]
+
+    def features(self, X: Array) -> Array:
+        if not isinstance(X, np.ndarray):
+            return self._whitened(self.terms, X)
+        out = np.empty((len(self), len(X)))
+        self.write_features(X, out)
+        return out
+
+    def _whitened(self, terms: Any, X: Array) -> Array:
+        return self.read.xp.solve_lower(self.factor, matrices.matrix(self.read, terms, self.Z, X)[0])
+
+    @functools.cached_property
+    def _inverse_factor(self) -> NumpyArray:
+        return solve_lower(self.factor, np.eye(len(self)))
+
+    def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
+        write_matrix(self.read, self.terms, self.Z, X, out)
+        # Products release the GIL, and SciPy's triangular solve does not. Bands skip the zeros.
+        edges = np.linspace(0, len(self), _BANDS + 1 if len(self) > 128 else 2).astype(int)
+        for start, stop in reversed(list(zip(edges, edges[1:], strict=False))):
+            out[start:stop] = self._inverse_factor[start:stop, :stop] @ out[:stop]
+
+    def log_weights(self, read: Reader) -> Array:
+        return read.xp.log(self.amplitude(read)) * ones_per_function(self)
+
+    def weighted_features(self, read: Reader, X: Array, owner: int | None = None) -> Array:
+        terms = [term for term in self.terms if owner in (None, term.owner)]
+        scale = read.xp.sqrt(self.amplitude(read)) * float(bool(terms))
+        return scale * self.under(read)._whitened(terms or self.terms, X)
+
+    def remainders(self, read: Reader) -> list[Remainder]:
+        return [Remainder(self.terms, self.amplitude(read)[0, 0])]
+
+    def trace_shapes(self, X: Array) -> list[Array]:
+        return [matrices.diagonal(self.read, self.terms, X)[0]]
+
+    def trace_scales(self, read: Reader) -> list[Array]:
+        return [self.amplitude(read)]
+
+
+def point_block(terms: Any, Z: Array, amplitude: Amplitude) -> PointBlock:
+    # Points have no indices, only a count.
+    indices = namespace(Z).cast(0 * Z[:, :1], np.int64)
+    return PointBlock(indices, terms, tuple(range(Z.shape[1])), Z, amplitude)
+
+
+def inducing_matrix(read: Reader, terms: Any, Z: Array) -> matrices.Linearised:
+    """k(Z, Z), lifted clear of round-off at any scale."""
+    K, pull = matrices.matrix(read, terms, Z, Z)
+    variances = read.xp.stop_gradient(matrices.diagonal(read, terms, Z)[0])
+    return K + read.xp.diag(matrices.round_off(terms, Z) * variances + 1e-300), pull
+
+
+def write_matrix(read: Reader, terms: Any, Z: NumpyArray, X: NumpyArray, out: NumpyArray) -> None:
+    """k(Z, X) in strips, whose temporaries stay in cache."""
+    width = 4 * len(X) if matrices.is_written_out(terms, Z) else 1
+    for rows in row_blocks(len(Z), width, least=32):
+        out[rows] = matrices.matrix(read, terms, Z[rows], X)[0]

@@ -1,0 +1,96 @@
+"""Features that are a product of one factor for each axis."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..support.arrays import Array, NumpyArray
+from ..support.threads import scratch
+
+Factors: TypeAlias = Callable[[int, Array], Array]
+"""Maps an axis and U codes to those factors' values [U, N]."""
+
+# A multiply-add inside BLAS costs about this many times less than an elementwise product.
+_BLAS_ADVANTAGE = 40
+# A temporary of this size stays in cache.
+_STRIP_FLOATS = 2**16
+
+
+def multiply_axes(codes: Array, factors: Factors) -> Array:
+    """∏_d factors(d, codes[:, d]), the plain way."""
+    axes = range(codes.shape[1])
+    return functools.reduce(operator.mul, (factors(axis, codes[:, axis]) for axis in axes))
+
+
+class ProductTree:
+    """The same product in NumPy. The axes are halved, and each distinct half is made once."""
+
+    def __init__(
+        self, codes: NumpyArray, first_axis: int = 0, depth: int = 0, side: int = 0
+    ) -> None:
+        self._axis, self._halves = first_axis, None
+        self._place = depth, side  # No two products that are alive together share one.
+        keys = codes[:, 0]
+        if codes.shape[1] > 1:
+            middle = codes.shape[1] // 2
+            left = ProductTree(codes[:, :middle], first_axis, depth + 1, 0)
+            right = ProductTree(codes[:, middle:], first_axis + middle, depth + 1, 1)
+            self._halves = left, right
+            keys = left._rows * len(right._keys) + right._rows
+        self._keys: NumpyArray
+        self._rows: NumpyArray
+        self._keys, self._rows = (
+            (keys, keys) if depth == 0 else np.unique(keys, return_inverse=True)
+        )
+        if self._halves:
+            self._pairs = np.divmod(self._keys, len(self._halves[1]._keys))
+
+    @property
+    def contraction_width(self) -> int:
+        """How many rows of features `contract` holds."""
+        if self._halves:
+            left, right = (len(half._keys) for half in self._halves)
+            if left * right <= _BLAS_ADVANTAGE * len(self._keys):
+                return min(left + right, len(self._keys) - 1)
+        return len(self._keys)
+
+    def multiply(self, factors: Factors, out: NumpyArray) -> NumpyArray:
+        """Writes the products [M, N] into `out`."""
+        if not self._halves:
+            out[:] = factors(self._axis, self._keys)
+            return out
+        left, right = (half._product(factors, out.shape[1]) for half in self._halves)
+        left.take(self._pairs[0], axis=0, out=out, mode="clip")  # "clip" writes in place
+        step = max(_STRIP_FLOATS // max(out.shape[1], 1), 1)
+        for start in range(0, len(out), step):
+            strip, rows = out[start : start + step], self._pairs[1][start : start + step]
+            strip *= right.take(rows, axis=0, out=scratch("strip", strip.shape), mode="clip")
+        return out
+
+    def _product(self, factors: Factors, num_rows: int) -> NumpyArray:
+        if not self._halves:
+            return np.asarray(factors(self._axis, self._keys))
+        return self.multiply(factors, scratch(self._place, (len(self._keys), num_rows)))
+
+    def contract(self, factors: Factors, values: NumpyArray) -> NumpyArray:
+        """The products times `values` [N, P]. On a grid it never forms the products."""
+        if not self._halves or self.contraction_width == len(self._keys):
+            return np.asarray(self._product(factors, len(values)) @ values)
+        left, right = (half._product(factors, len(values)) for half in self._halves)
+        weighted = scratch("weighted", left.shape)
+        grids = (np.multiply(left, column, out=weighted) @ right.T for column in values.T)
+        return np.stack([grid[self._pairs] for grid in grids], axis=1)
+
+
+def tree_of(codes: NumpyArray) -> ProductTree:
+    """The search tries the same functions in one box after another."""
+    is_small = codes.size <= 2**13
+    return _recent_tree(codes.astype(np.int64).tobytes(), codes.shape[1]) if is_small else ProductTree(codes)
+
+
+@functools.lru_cache(maxsize=8)
+def _recent_tree(codes: bytes, width: int) -> ProductTree:
+    return ProductTree(np.frombuffer(codes, np.int64).reshape(-1, width))

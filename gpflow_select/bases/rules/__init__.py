@@ -1,0 +1,1 @@
+"""What the package knows about kernels: their terms, densities, harmonics and matrices."""

@@ -1,0 +1,170 @@
+"""A kernel as a flat sum of products, which is the form that every rule reads."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from gpflow import kernels
+from gpflow.kernels import Kernel
+
+from ...support.arrays import Array
+from ...support.parameters import Reader, leaves
+
+Rule = Callable[[Any], Kernel]
+
+# Kernels are recognised by exact type throughout: a subclass may have changed K.
+_RULES: dict[type, Rule] = {}
+
+
+def register_kernel_rule(kernel_class: type) -> Callable[[Rule], Rule]:
+    """
+    Lets features represent a kernel of yours that is a combination of kernels which have rules.
+
+    Decorate `f(kernel)`, which returns sums and products of the kernels that `kernel` holds.
+    """
+
+    def register(rule: Rule) -> Rule:
+        _RULES[kernel_class] = rule
+        return rule
+
+    return register
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A product of kernels, none of which is a sum or a product."""
+
+    factors: tuple[Kernel, ...]
+    constants: tuple[Kernel, ...]
+    owner: int
+    """Which of the user's `summands` it is part of."""
+
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        return self.factors + self.constants
+
+    @property
+    def is_noise(self) -> bool:
+        return [type(each) for each in self.factors] == [kernels.White]
+
+    def log_scale(self, read: Reader) -> Array:
+        return sum(read.xp.log(read(each.variance)) for each in self.constants)
+
+    def __str__(self) -> str:
+        return " * ".join(type(each).__name__ for each in self.kernels)
+
+
+def summands(kernel: Kernel) -> list[Kernel]:
+    if type(kernel) is not kernels.Sum:
+        return [kernel]
+    return [each for inner in kernel.kernels for each in summands(inner)]
+
+
+def terms_of(kernel: Kernel) -> tuple[Term, ...]:
+    return tuple(
+        Term(
+            tuple(each for each in product if type(each) is not kernels.Constant),
+            tuple(each for each in product if type(each) is kernels.Constant),
+            owner,
+        )
+        for owner, summand in enumerate(summands(kernel))
+        for product in _products(summand)
+    )
+
+
+def signal_terms(kernel: Kernel) -> tuple[Term, ...]:
+    return tuple(term for term in terms_of(kernel) if not term.is_noise)
+
+
+def noise_terms(kernel: Kernel) -> tuple[Term, ...]:
+    return tuple(term for term in terms_of(kernel) if term.is_noise)
+
+
+def noise_variance(terms: Iterable[Term], read: Reader) -> Array:
+    """[B, 1], or 0: the variance of `White` terms."""
+    return sum(read(t.factors[0].variance) * _constant(t, read) for t in terms)
+
+
+def _constant(term: Term, read: Reader) -> Array:
+    return read.xp.exp(term.log_scale(read)) if term.constants else 1.0
+
+
+def parameters_of(terms: Iterable[Term]) -> list[Any]:
+    return leaves([kernel for term in terms for kernel in term.kernels])
+
+
+def _products(kernel: Kernel) -> list[tuple[Kernel, ...]]:
+    if type(kernel) in _RULES:
+        return _products(_rewritten(kernel))
+    if type(kernel) is kernels.Sum:
+        return [product for inner in kernel.kernels for product in _products(inner)]
+    if type(kernel) is kernels.Product:
+        return [sum(each, ()) for each in itertools.product(*map(_products, kernel.kernels))]
+    return [(kernel,)]
+
+
+def _rewritten(kernel: Kernel) -> Kernel:
+    with tf.init_scope():
+        result = _RULES[type(kernel)](kernel)
+    held = set(map(id, kernel.submodules))
+    if not (isinstance(result, Kernel) and all(id(each) in held for each in _atoms(result))):
+        raise TypeError(
+            f"The rule for {type(kernel).__name__} must return sums and products of kernels that "
+            "it holds as attributes. A new kernel would not follow its parameters in training."
+        )
+    return result
+
+
+def _atoms(kernel: Kernel) -> list[Kernel]:
+    if type(kernel) not in (kernels.Sum, kernels.Product):
+        return [kernel]
+    return [atom for inner in kernel.kernels for atom in _atoms(inner)]  # type: ignore[attr-defined]
+
+
+def has_rule(kernel: Kernel) -> bool:
+    """Whether a rule of the user's stands for any part of `kernel`."""
+    return any(type(each) in _RULES for each in _atoms(kernel))
+
+
+def active_columns(kernel: Kernel, num_columns: int) -> tuple[int, ...]:
+    """The columns of X that `kernel` reads, checked against its per-input parameters."""
+    name = type(kernel).__name__
+    try:
+        columns = np.atleast_1d(np.arange(num_columns)[kernel.active_dims])
+    except IndexError:
+        columns = np.array([])
+    if len(columns) == 0:
+        raise ValueError(
+            f"{name} has active_dims={kernel.active_dims}, but X has {num_columns} column(s). "
+            "Pass the columns that the model was made for, or correct active_dims."
+        )
+    attributes = ["lengthscales", "weight_variances", "period"]
+    for attribute in attributes + ["variance"] * isinstance(kernel, kernels.Linear):
+        shape = tuple(getattr(getattr(kernel, attribute, None), "shape", ()))
+        if shape not in [(), (1,), (len(columns),)]:
+            raise ValueError(
+                f"{name} has {attribute} of shape {shape} but acts on {len(columns)} input "
+                f"column(s). Give it {len(columns)} {attribute} or a single one, or set "
+                "active_dims."
+            )
+    return tuple(columns.tolist())
+
+
+def refusal(family: str, term: Term, takes: str) -> TypeError:
+    name = str(term) if len(term.kernels) == 1 else f"Product ({term})"
+    return TypeError(
+        f"{family} does not support the kernel {name}. Use the hybrid, gpflow_select.Selector() "
+        f"or Selector(Hybrid(), M), which takes any kernel. {family} takes {takes}."
+    )
+
+
+def require_inputs(columns: tuple[int, ...], expected: int, num_columns: int) -> None:
+    if len(columns) != expected:
+        raise ValueError(
+            f"The features were made for {expected} input(s), but the kernel reads "
+            f"{len(columns)} of X's {num_columns} column(s). Pass the columns that they were "
+            "selected on, or set active_dims."
+        )

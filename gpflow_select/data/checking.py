@@ -1,0 +1,189 @@
+"""Turns what users hand in into clean arrays, or says what is wrong with it."""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+import scipy.sparse
+import tensorflow as tf
+
+from ..support.arrays import NumpyArray
+from ..support.checks import warn
+from .rows import Columns, Rows
+
+
+def as_triple(data: Any) -> tuple[Any, Any, Any]:
+    if not isinstance(data, tuple | list) or len(data) not in (2, 3):
+        raise TypeError(
+            f"Expected a pair (X, Y), but got {type(data).__name__}. Pass (X, Y), or "
+            "(X, Y, weights)."
+        )
+    return data[0], data[1], data[2] if len(data) == 3 else None
+
+
+def as_rows(data: Any, first_row: int = 0, like: Columns | None = None) -> tuple[Rows, Columns]:
+    """
+    Checked rows, and the columns that they have. Errors count rows from `first_row`.
+
+    :param like: The columns of earlier rows. Labelled ones are put in their order.
+    """
+    given_X, given_Y, given_weights = as_triple(data)
+    if like is not None:
+        given_X = in_order(given_X, like.labels[0], "X")
+        given_Y = in_order(given_Y, like.labels[1], "Y") if like.widths[1] > 1 else given_Y
+    X, Y = as_matrix("X", given_X, first_row), as_matrix("Y", given_Y, first_row)
+    require_same_length(len(X), len(Y))
+    if is_reordered(given_X, given_Y) or is_reordered(given_X, given_weights):
+        warn(
+            "X and Y, or the weights, have the same index labels in different orders. Rows are "
+            "paired by position. To pair them by label, pass Y.loc[X.index]."
+        )
+    columns = Columns((X.shape[1], Y.shape[1]), (labels_of(given_X), labels_of(given_Y)))
+    if like is not None and columns.widths != like.widths:
+        raise ValueError(
+            f"X and Y have {X.shape[1]} and {Y.shape[1]} column(s), but the earlier rows had "
+            f"{like.widths[0]} and {like.widths[1]}. Pass the same columns throughout."
+        )
+    weights = None if given_weights is None else as_weights(given_weights, len(X), first_row)
+    return Rows.of(X, Y, weights, first_row), like or columns
+
+
+def as_weights(values: Any, num_rows: int, first_row: int = 0) -> NumpyArray:
+    weights = as_matrix("weights", values, first_row)
+    if weights.shape != (num_rows, 1):
+        raise ValueError(
+            f"weights has shape {np.shape(values)}, but X has {num_rows} rows. Pass one weight "
+            "for each row."
+        )
+    for row in np.flatnonzero(weights < 0)[:1]:
+        raise ValueError(
+            f"weights has the negative value {weights[row, 0]:g} at row {first_row + row}. A "
+            "weight counts copies of its row: use 0 to leave the row out."
+        )
+    return weights[:, 0]
+
+
+def labels_of(values: Any) -> tuple[Any, ...] | None:
+    labels = getattr(values, "column_names", None) or getattr(values, "columns", None)
+    return None if labels is None else tuple(labels)
+
+
+def in_order(values: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
+    """`values` with the columns `expected`, if both have labels."""
+    labels = labels_of(values)
+    if expected is None or labels is None or labels == expected:
+        return values
+    if set(labels) == set(expected) and len(set(labels)) == len(labels) == len(expected):
+        return values.select(list(expected)) if hasattr(values, "select") else values[list(expected)]
+    # A frame that was made from a bare array has labels that name nothing.
+    if tuple(range(len(labels))) in (labels, expected):
+        return values
+    raise ValueError(
+        f"{name} has the columns {list(labels)}, but the earlier rows had {list(expected)}. Pass "
+        "the same columns, in any order, or an array to match them by position."
+    )
+
+
+def is_reordered(first: Any, second: Any) -> bool:
+    """Whether two pandas objects label the same rows in different orders."""
+    indices = [getattr(each, "index", None) for each in (first, second)]
+    if not all(hasattr(each, "isin") for each in indices):
+        return False
+    one, other = indices
+    return not one.equals(other) and bool(one.isin(other).all() and other.isin(one).all())  # type: ignore[union-attr]
+
+
+def unmasked(values: Any) -> Any:
+    """NaN where `values`, or an item of a list, is masked. NumPy would expose what lies beneath."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values
+
+
+def require_same_length(num_inputs: int, *others: int) -> None:
+    for name, length in zip(("Y", "weights"), others, strict=False):
+        if length != num_inputs:
+            raise ValueError(
+                f"X has {num_inputs} rows but {name} has {length}. "
+                f"Pass the same number of rows: one row of {name} for each row of X."
+            )
+
+
+def as_matrix(name: str, values: Any, first_row: int = 0) -> NumpyArray:
+    if isinstance(values, gpflow.Parameter):
+        values = values.numpy()
+    if scipy.sparse.issparse(values):
+        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    try:
+        array = np.asarray(unmasked(values))
+    except ValueError as error:
+        raise ValueError(
+            f"The rows of {name} differ in length. Give it the shape [rows, columns]."
+        ) from error
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give it the shape [rows, columns], or [rows] for "
+            "one column."
+        )
+    labels = labels_of(values)
+    if array.dtype.kind not in "biuf":
+        array = _numbers_from_objects(name, array, labels)
+    array = array.astype(np.float64, copy=False)
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        found = "a masked value or NaN" if np.isnan(array[row, column]) else "an infinite value"
+        raise ValueError(
+            f"{name} has {found} at row {first_row + row}, {_column_name(column, labels)}. "
+            "Every value must be finite: drop that row or fill the value in."
+        )
+    return array
+
+
+def _numbers_from_objects(name: str, array: NumpyArray, labels: Any) -> NumpyArray:
+    def convert(cell: Any, column: int) -> float:
+        if cell is None or type(cell).__name__ == "NAType":
+            return np.nan
+        if array.dtype.kind in "OUS" and not isinstance(cell, complex | np.datetime64 | np.timedelta64):
+            try:
+                return float(cell)
+            except (TypeError, ValueError):
+                pass
+        kind = "text" if isinstance(cell, str | bytes) else type(cell).__name__
+        raise ValueError(
+            f"{name} has {kind} ({cell!r}) in {_column_name(column, labels)}, which is not "
+            "numeric. Encode that column as real numbers, or drop it."
+        )
+
+    columns = [[convert(cell, j) for cell in column] for j, column in enumerate(array.T)]
+    return np.array(columns, dtype=np.float64).T
+
+
+def _column_name(column: int, labels: Any) -> str:
+    return f"column {column}" + ("" if labels is None else f" ({labels[column]!r})")
+
+
+def as_new_values(values: Any, columns: Columns, name: str = "Xnew") -> tf.Tensor:
+    """
+    Rows to predict at or, by the name "Y", to score, in `default_float()`.
+
+    Inside a graph only their shape can be checked.
+    """
+    num_columns, labels = columns.widths[name == "Y"], columns.labels[name == "Y"]
+    if not tf.is_tensor(values):
+        values = unmasked(in_order(values, labels, name) if name != "Y" or num_columns > 1 else values)
+        values = np.asarray(values) if np.ndim(values) > 2 else as_matrix(name, values)
+    tensor = tf.cast(tf.convert_to_tensor(values), gpflow.default_float())
+    if tensor.shape.rank == 1:
+        tensor = tensor[:, None]
+    if tensor.shape.rank is None:
+        return tf.ensure_shape(tensor, [None, num_columns])
+    if tensor.shape.rank == 0 or tensor.shape[-1] not in (None, num_columns):
+        raise ValueError(
+            f"{name} has shape {tensor.shape}, but the model was trained on {num_columns} "
+            f"column(s). Give it the shape [rows, {num_columns}]."
+        )
+    if tf.executing_eagerly():
+        as_matrix(name, np.reshape(tensor, [-1, num_columns]))
+    return tf.ensure_shape(tensor, [*tensor.shape[:-1], num_columns])

@@ -1,5 +1,0 @@
-"""The "evidence" criterion: greedy selection by the gain in the model's own objective."""
-
-from .search import Search
-
-__all__ = ["Search"]

@@ -1,0 +1,144 @@
+"""The steps to an SVGP: selection on the likelihood's sites, and training, by turns."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gpflow
+import numpy as np
+from gpflow.likelihoods import Gaussian, StudentT
+from scipy.optimize import OptimizeResult
+
+from ..bases.inducing_variables import SelectedFeatures
+from ..data.rows import Rows
+from ..data.sources import InMemorySource
+from ..model.likelihoods import check_targets
+from ..model.noise import known_noise
+from ..model.parts import Parts
+from ..selection.outcome import Selection
+from ..support.arrays import NumpyArray, cholesky
+from ..support.checks import warn
+from ..support.parameters import Snapshot, as_model_float
+from ..support.progress import progress_bar
+from ..support.threads import single_threaded_blas
+from ..training.coordinates import Coordinates
+from ..training.sites import Sites, first_sites
+from ..training.variational import Fitted, Trainer, polished
+from .base import Job
+from .gaussian import GaussianJob
+
+_WORKING_ROWS = 30_000
+_PILOT_ROWS, _PILOT_BUDGET = 2000, 32
+_MOST_ROUNDS = 4
+_WORTH_A_ROUND = 0.01
+"""In nats for each row: what training must gain after a selection, for its sites to be outdated."""
+
+
+@dataclass(frozen=True)
+class _Round:
+    selection: Selection
+    features: SelectedFeatures
+    parts: Parts
+    fitted: Fitted
+    values: Snapshot
+
+
+class VariationalJob(Job):
+    def choose(self) -> Selection:
+        if isinstance(self.parts.likelihood, Gaussian):
+            return self._as_gaussian().choose()
+        return self._alternate(30).selection
+
+    def build(self, keep_values: bool) -> gpflow.models.SVGP:
+        """The search has trained it already, and one that forgot that would be no use."""
+        model = self.fit(30)
+        model.optimizer_result = None
+        return model
+
+    def fit(self, max_iterations: int) -> gpflow.models.SVGP:
+        if isinstance(self.parts.likelihood, Gaussian):
+            return self._from_sgpr(self._as_gaussian().fit(max_iterations))
+        best = self._alternate(min(max_iterations, 100))
+        with single_threaded_blas():
+            posterior, loss = polished(self._basis(best.features, best.parts), best.parts, self.source, self._rows, best.fitted.posterior)
+        root, mean = posterior.root_and_mean()
+        model = self._model(best.features, best.parts, mean[:, None], root)
+        is_done = best.fitted.has_converged or max_iterations >= 30
+        model.optimizer_result = OptimizeResult(
+            fun=loss - float(model.log_prior_density()), nit=best.fitted.num_iterations, success=is_done
+        )
+        if not is_done:
+            warn(f"The fit did not converge in {max_iterations} iterations. Raise max_iterations.")
+        return model
+
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        rows = self.source.summary.sample.take(slice(_WORKING_ROWS))
+        return rows._replace(numbers=np.arange(rows.size))
+
+    def _alternate(self, max_iterations: int) -> _Round:
+        """A small pilot first, since the first sites know nothing of the neighbouring rows."""
+        likelihood, rows, budget = self.parts.likelihood, self._rows, self.settings.budget
+        self.source.total(functools.partial(check_targets, likelihood), "Checking")
+        if isinstance(likelihood, StudentT) and self.Z is None:
+            _start_at_scale(likelihood, rows)
+        with progress_bar(self.settings.progress, "Training", None, "step") as bar, single_threaded_blas():
+            trainer = Trainer(self.parts, self.source.summary, rows, bar.update)
+            pilot = min(budget or _PILOT_BUDGET, _PILOT_BUDGET)
+            last = self._round(trainer, first_sites(likelihood, rows), pilot, _PILOT_ROWS, min(max_iterations, 12))
+            best = None
+            for _ in range(_MOST_ROUNDS):
+                before, last = last, self._round(trainer, last.fitted.sites, budget, rows.size, max_iterations)
+                best = last if best is None or last.fitted.loss < best.fitted.loss else best
+                if _change(before.fitted.sites, last.fitted.sites) < 0.25 or best is not last:
+                    break
+        best.values.restore()  # type: ignore[union-attr]
+        return best  # type: ignore[return-value]
+
+    def _round(self, trainer: Trainer, sites: Sites, budget: int | None, num_rows: int, iterations: int) -> _Round:
+        rows = self._rows._replace(Y=sites.targets[:, None]).take(slice(num_rows))
+        noise = known_noise(1 / sites.precisions[:num_rows])
+        source = InMemorySource(rows, progress=self.settings.progress)
+        regression = GaussianJob(self.settings._replace(budget=budget), source, self.parts._replace(likelihood=noise), self.Z)
+        selection = regression.choose(will_train=True)
+        selection.assign()
+        features = selection.features()
+        parts = self.parts._replace(kernel=selection.model_kernel(self.parts.kernel, features))
+        fitted = trainer.train(self._basis(features, parts), parts, sites, iterations)
+        return _Round(selection, features, parts, fitted, Snapshot(parts + (self.parts,)))
+
+    def _basis(self, features: SelectedFeatures, parts: Parts) -> Any:
+        return features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy()
+
+    def _as_gaussian(self) -> GaussianJob:
+        return GaussianJob(self.settings, self.source, self.parts, self.Z)
+
+    def _from_sgpr(self, sgpr: Any) -> gpflow.models.SVGP:
+        LB, c = (each.numpy() for each in sgpr.weights_posterior())
+        root = np.linalg.inv(LB)
+        return self._model(sgpr.inducing_variable, sgpr.parts, root.T @ c, root)
+
+    def _model(self, features: SelectedFeatures, parts: Parts, mean: NumpyArray, root: NumpyArray) -> gpflow.models.SVGP:
+        # The lower factor of RᵀR, without forming it.
+        factor = np.linalg.qr(root, mode="r").T
+        factor *= np.sign(factor.diagonal())
+        return gpflow.models.SVGP(
+            features.unfrozen(parts.kernel, self.parts.kernel),
+            parts.likelihood,
+            features,
+            mean_function=parts.mean,
+            num_latent_gps=mean.shape[1],
+            q_mu=as_model_float(mean),
+            q_sqrt=as_model_float(np.tile(factor, (mean.shape[1], 1, 1))),
+            num_data=self.source.summary.inputs.count,
+        )
+
+
+def _change(old: Sites, new: Sites) -> float:
+    """How far the precisions have moved, as a share of their total."""
+    return float(np.abs(new.precisions - old.precisions).sum() / new.precisions.sum())
+
+
+def _start_at_scale(likelihood: StudentT, rows: Rows) -> None:
+    coordinates, spread = Coordinates(likelihood), np.median(np.abs(rows.Y - np.median(rows.Y)))
+    coordinates.assign(coordinates.moved(coordinates.start, likelihood.scale, spread / 2 or 1.0))

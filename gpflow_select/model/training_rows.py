@@ -1,0 +1,66 @@
+"""The rows that a model holds."""
+
+import zlib
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ..data.rows import Rows
+from ..support.arrays import double
+from ..support.internals import LeftOutOfCheckpoints
+from ..support.pickling import stored
+from ..support.saved_state import python_value, resizable
+
+STREAMED = -1
+"""In place of a checksum, where the rows were never held."""
+
+
+@stored
+class TrainingRows(LeftOutOfCheckpoints):
+    """In variables, so that a function that was compiled earlier sees the present ones."""
+
+    def __init__(self, X: Any, Y: Any, weights: Any, checksum: int) -> None:
+        self.X, self.Y, self.weights = map(resizable, (X, Y, weights), ("X", "Y", "weights"))
+        self.checksum = resizable(np.int64(checksum), "checksum")
+
+    @staticmethod
+    def none(widths: tuple[int, int], dtype: Any = None) -> "TrainingRows":
+        X, Y = (np.zeros((0, width), dtype or gpflow.default_float()) for width in widths)
+        return TrainingRows(X, Y, np.ones(1), STREAMED)
+
+    def __reduce__(self) -> Any:
+        return TrainingRows, tuple(map(python_value, (self.X, self.Y, self.weights, self.checksum)))
+
+    def hold(self, rows: Rows | None) -> None:
+        dtype = self.X.dtype.as_numpy_dtype
+        if rows is None:
+            X, Y, weights = python_value(self.X)[:0], python_value(self.Y)[:0], np.ones(1)
+        else:
+            X, Y = (np.array(each, dtype, order="C") for each in (rows.X, rows.Y))
+            weights = np.array(rows.weights) if np.any(rows.weights != 1) else np.ones(1)
+        arrays = (X, Y, weights) if np.any(weights != 1) else (X, Y)
+        checksum = STREAMED if rows is None else sum(zlib.crc32(each.data) for each in arrays)
+        for variable, value in (self.X, X), (self.Y, Y), (self.weights, weights), (self.checksum, checksum):
+            variable.assign(value)
+
+    @property
+    def are_held(self) -> bool:
+        return bool(python_value(self.checksum) != STREAMED)
+
+    @property
+    def are_weighted(self) -> bool:
+        return bool(np.any(python_value(self.weights) != 1))
+
+    def checked(self, X: Any, Y: Any) -> Rows:
+        """These tensors as rows, which fail in a function that outlives the model's rows."""
+        are_held = self.checksum != STREAMED
+        message = (
+            "This needs the rows, and the model holds none. Freeze the parameters that the features "
+            "depend on, and compile the function again, or assign model.data."
+        )
+        with tf.control_dependencies([tf.debugging.Assert(are_held, [message])]):
+            # XLA drops assertions, so there the answer is NaN.
+            weights = tf.where(are_held, self.weights, np.nan)
+        return Rows(double(X), double(Y), weights, None)

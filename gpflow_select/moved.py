@@ -1,0 +1,84 @@
+"""Where the classes in 0.1.0's pickles lived. Later pickles name them as `gpflow_select.<name>`."""
+
+import functools
+import importlib
+import sys
+import types
+from typing import Any
+
+import numpy as np
+
+from .selection.table import Levels
+from .support.pickling import STORED
+
+MOVED = {
+    "candidates": ["ScoreTable"],
+    "diagnostics": ["Diagnosis"],
+    "families.fourier.candidates": ["FourierFeatures"],
+    "families.fourier.features": ["SelectedFourierFeatures", "FourierBasis"],
+    "families.hilbert.candidates": ["HilbertSpace"],
+    "families.hilbert.features": ["SelectedHilbertSpace", "HilbertBasis"],
+    "families.products": ["ProductTree"],
+    "families.spherical.axes_basis": ["AxesBasis"],
+    "families.spherical.candidates": ["SphericalHarmonics"],
+    "families.spherical.gpfy_basis": ["GpfyBasis", "_Tables"],
+    "families.spherical.inducing_variable": ["SelectedSphericalHarmonics"],
+    "inputs": ["SelectionWarning"],
+    "kernels": ["FiniteRankKernel"],
+    "model": ["SelectedSGPR"],
+    "phase_objective": ["PhaseObjective", "_Layout"],
+    "phase_truncation": ["PhaseTruncationFit"],
+    "posterior": ["SelectedPosterior"],
+    "saved_state": ["SavedState"],
+    "selector": ["Selector"],
+    "stored_sums": ["StoredSums"],
+}
+
+
+class _Retired:
+    """What a score table's basis had cached, which nothing needs now."""
+
+    def __new__(cls, *_: Any) -> Any:
+        return super().__new__(cls)
+
+
+def _levels(name: str, total: Any, by_input: Any) -> Levels:
+    return Levels(name, total, by_input, tuple(range(by_input.shape[1])))
+
+
+def _old_basis(levels: Any) -> type:
+    """Stands in for the basis in a score table, which now keeps only its levels."""
+    return type("OldBasis", (_Retired,), {"levels": lambda self: _levels(*levels(self, self.indices))})
+
+
+_REPLACED = {
+    "ProductTree": _Retired,
+    "_Tables": _Retired,
+    "HilbertBasis": _old_basis(lambda b, j: ("frequency", np.linalg.norm(j, axis=1), j - b.first)),
+    "FourierBasis": _old_basis(
+        lambda b, j: ("frequency", j[:, 1], np.eye(len(b.bounds), dtype=int)[j[:, 0]] * j[:, 1:2])
+    ),
+    "AxesBasis": _old_basis(lambda b, j: ("degree", j.sum(axis=1), j[:, np.argsort(b.axis_order)][:, :-1])),
+    "GpfyBasis": _old_basis(lambda b, j: ("degree", j[:, 0], j[:, :1].repeat(len(b.axis_order) - 1, 1))),
+}
+_NEED_JAX = {"PhaseObjective": "PhaseObjective", "PhaseLayout": "PhaseLayout", "_Layout": "PhaseLayout"}
+
+
+def find(name: str, among: list[str] | None = None) -> type:
+    """A class by the name that a pickle has for it."""
+    if among is None or name in among:
+        if name in _NEED_JAX:
+            importlib.import_module(".phase_truncation.objective", __package__)
+        if found := (_REPLACED | STORED).get(_NEED_JAX.get(name, name)):
+            return found
+    raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
+
+
+def answer_to_old_names() -> None:
+    """Unpickling imports this package first, and then finds the old modules here."""
+    for path, names in MOVED.items():
+        steps = f"{__package__}.{path}".split(".")
+        for depth in range(2, len(steps) + 1):
+            name = ".".join(steps[:depth])
+            module = sys.modules.setdefault(name, types.ModuleType(name))
+        vars(module)["__getattr__"] = functools.partial(find, among=names)

@@ -1,0 +1,133 @@
+"""gpfy's phase truncation, trained as `Selector.fit` trains, to compare a selected model with."""
+
+import functools
+import importlib.util
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.stats
+from gpflow.kernels import ArcCosine
+
+from ..bases.rules.terms import active_columns
+from ..bases.spherical.gpfy_tables import INSTALL_GPFY
+from ..bases.spherical.spectrum import is_zero_shell, shell_size
+from ..data.checking import as_matrix, as_rows, in_order
+from ..data.rows import Columns
+from ..model.noise import gaussian_noise
+from ..support.arrays import NumpyArray
+from ..support.checks import positive_integer
+from ..support.copying import independent_copy
+from ..support.pickling import stored
+from ..training.optimizer import MAX_ITERATIONS, minimize, require_finite, warn_unless_converged
+
+
+@stored
+@dataclass(frozen=True)
+class PhaseTruncationFit:
+    """The result of `fit_phase_truncation`. It predicts like a GPflow model, in NumPy."""
+
+    kernel: ArcCosine
+    noise_variance: float
+    num_inducing: int
+    phase_truncation: int
+    max_degree: int
+    elbo: float
+    optimizer_result: scipy.optimize.OptimizeResult = field(repr=False)
+    _predict: Any = field(repr=False)
+    _num_columns: int = field(repr=False)
+    _columns: Columns | None = field(default=None, repr=False)
+
+    def predict_f(self, Xnew: Any) -> tuple[NumpyArray, NumpyArray]:
+        Xnew = as_matrix("Xnew", in_order(Xnew, self._columns and self._columns.labels[0], "Xnew"))
+        if Xnew.shape[1] != self._num_columns:
+            raise ValueError(
+                f"Xnew has {Xnew.shape[1]} column(s), but the model was trained on "
+                f"{self._num_columns}. Pass the same columns."
+            )
+        mean, variance = self._predict(Xnew[:, active_columns(self.kernel, self._num_columns)])
+        return mean, np.broadcast_to(variance[:, None], mean.shape)
+
+    def predict_y(self, Xnew: Any) -> tuple[NumpyArray, NumpyArray]:
+        mean, variance = self.predict_f(Xnew)
+        return mean, variance + self.noise_variance
+
+    def predict_log_density(self, data: Any) -> NumpyArray:
+        mean, variance = self.predict_y(data[0])
+        Y = as_rows(data, like=self._columns or Columns((self._num_columns, mean.shape[1])))[0].Y
+        return np.asarray(scipy.stats.norm.logpdf(Y, mean, np.sqrt(variance)).sum(axis=1))
+
+
+def fit_phase_truncation(
+    data: Any,
+    kernel: ArcCosine,
+    num_inducing: int,
+    *,
+    noise_variance: float = 0.1,
+    max_degree: int | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    seed: int = 0,
+) -> PhaseTruncationFit:
+    """
+    Fits gpfy's `SphericalHarmonics(phase_truncation=m)` by L-BFGS-B on the collapsed bound.
+
+    The phases, the noise and the kernel's trainable parameters are trained together, from the
+    kernel's values. `kernel` is left unchanged.
+
+    :param num_inducing: The budget. m is chosen to come nearest to it.
+    :param max_degree: The last shell. By default the first from degree 4 that has a non-zero
+        eigenvalue and makes the budget reachable.
+    :param seed: Of the phases' random start.
+    """
+    if importlib.util.find_spec("gpfy") is None:
+        raise ImportError(f"Phase truncation needs gpfy. {INSTALL_GPFY}")
+    from .objective import PhaseObjective
+
+    if type(kernel) is not ArcCosine:
+        raise TypeError(
+            f"Phase truncation does not support the kernel {type(kernel).__name__}. Use "
+            "gpflow.kernels.ArcCosine."
+        )
+    (X, Y, weights, _), given_columns = as_rows(data)
+    if np.any(weights != 1):
+        raise ValueError("Phase truncation does not take weights. Pass (X, Y).")
+    columns = active_columns(kernel, X.shape[1])
+    if len(columns) < 2 or len(X) == 0:
+        raise ValueError("gpfy's harmonics need at least two inputs and one row. Pass more data.")
+    if any(parameter.prior is not None for parameter in kernel.trainable_parameters):
+        raise ValueError("Phase truncation does not support priors. Remove them from the kernel.")
+    sizes = _shell_sizes(
+        len(columns) + 1, kernel.order, positive_integer("num_inducing", num_inducing), max_degree
+    )
+    totals = np.minimum(sizes, np.arange(1, num_inducing + 1)[:, None]).sum(axis=1)
+    phases = 1 + int(np.argmin(np.abs(totals - num_inducing)))
+
+    kernel = independent_copy(kernel)
+    likelihood = gaussian_noise(noise_variance, "Try 0.1, on standardised targets.")
+    objective = PhaseObjective(X[:, columns], Y, kernel, likelihood, len(sizes), phases, seed)
+    result = minimize(objective, objective.start, positive_integer("max_iterations", max_iterations))
+    require_finite(result)
+    warn_unless_converged(result, Y.size)
+    objective.coordinates.assign(result.x)
+    return PhaseTruncationFit(
+        kernel=kernel,
+        noise_variance=float(likelihood.variance.numpy()),
+        num_inducing=int(totals[phases - 1]),
+        phase_truncation=phases,
+        max_degree=len(sizes) - 1,
+        elbo=-float(result.fun),
+        optimizer_result=result,
+        _predict=functools.partial(objective.predict, objective.inner_point(result.x)),
+        _num_columns=X.shape[1],
+        _columns=given_columns,
+    )
+
+
+def _shell_sizes(dimension: int, order: int, budget: int, max_degree: int | None) -> list[int]:
+    last = 4 if max_degree is None else positive_integer("max_degree", max_degree)
+    while True:
+        sizes = [shell_size(dimension, degree) for degree in range(last + 1)]
+        if max_degree is not None or (sum(sizes) >= budget and not is_zero_shell(order, last)):
+            return sizes
+        last += 1

@@ -1,0 +1,49 @@
+"""
+The rows that a search learns from, with each observation counted once.
+
+Exact copies of a row agree to the last digit, which a flexible model reads as a lack of noise. So
+do the copies that a weight above one stands for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..data.summary import Summary
+from ..model.noise import is_constant
+from ..model.parts import Parts
+
+_NOTICEABLE = 1.05
+
+
+class Distinct(NamedTuple):
+    rows: Rows
+    """A sample, with weights whose mean is at most one."""
+    scale: float
+    """What the source's weights were multiplied by."""
+    is_merged: bool
+
+
+def distinct_sample(summary: Summary, parts: Parts) -> Distinct:
+    rows = sample = summary.sample
+    # Noise that is known cannot collapse, and its weights are precisions.
+    if not (is_constant(parts.likelihood) and parts.likelihood.trainable_variables):
+        return Distinct(rows, 1.0, False)
+    if rows.size == summary.inputs.count:
+        rows = _merged(rows)
+    scale = min(1 / rows.weights.mean(), 1.0)
+    return Distinct(rows._replace(weights=scale * rows.weights), scale, rows is not sample)
+
+
+def _merged(rows: Rows) -> Rows:
+    """Unless equal inputs have different targets too, as happens when both are discrete."""
+    direction = np.random.default_rng(0).normal(size=rows.X.shape[1]) / (np.ptp(rows.X, axis=0) + 1e-300)
+    if _NOTICEABLE * len(np.unique(rows.X @ direction)) > rows.size:  # a quick way out
+        return rows
+    _, first, groups = np.unique(np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True)
+    num_copies, num_replicates = rows.size - len(first), len(first) - len(np.unique(rows.X, axis=0))
+    if _NOTICEABLE * len(first) > rows.size or num_replicates > num_copies / 20:
+        return rows
+    merged = rows.take(first)._replace(weights=np.bincount(groups.ravel(), rows.weights))
+    return merged.take(np.argsort(first))

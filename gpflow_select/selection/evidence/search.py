@@ -1,0 +1,233 @@
+"""The schedule of the search: race several starts at a small budget, then grow the best."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from ...bases.basis import Basis
+from ...bases.family import Family
+from ...bases.rules.seasons import period_of, seasons_of
+from ...bases.rules.terms import parameters_of, signal_terms
+from ...data.sources import Source
+from ...model.frame import Frame
+from ...model.means import is_trained_curve
+from ...model.parts import Parts
+from ...model.sums import sum_source
+from ...model.tables import TablePlan
+from ...support.arrays import NumpyArray
+from ...support.parameters import Snapshot, is_trainable, leaves
+from ...support.progress import progress_bar
+from ...support.threads import single_threaded_blas
+from ...training.fitting import coordinates_of
+from ...training.loss import Loss
+from ..distinct import distinct_sample
+from ..kernel_fit import KernelFit
+from ..outcome import capacity_of
+from ..starts import amplified, mean_square, smooth_start
+from .attempt import Attempt, attempted
+from .discovery import discover
+from .domains import adapt, relax, reshape
+from .moves import Moves, num_inputs
+from .neighbourhood import Neighbourhood
+from .observations import FromTables, Sample
+
+CAP = 1024
+"""The largest automatic budget."""
+
+_RACE_ROWS, _SEARCH_ROWS = 2000, 10_000
+_BUDGET_THAT_FIXES_THE_BOX = 102
+_CLOSING_STEPS = (1.3, 1.15, 1.07)
+"""The factors by which the last rounds vary the box."""
+_WORTH_GROWING, _WORTH_A_ROUND = 0.005, 0.002
+"""In nats for each target."""
+
+
+class Search:
+    """It assigns the parts' variables as it goes if code of the user's reads them."""
+
+    def __init__(self, family: Family, source: Source, parts: Parts) -> None:
+        self._source, summary = source, source.summary
+        self.domains = family.domains(parts.kernel, summary.inputs, explore=True)
+        parts, held = _simplified(parts, source, self.domains[0])
+        self.distinct = distinct_sample(summary, parts)
+        self.stock_coordinates = coordinates_of(parts, summary, held, use_logs=False)
+        frame = Frame.around(summary.sample, self.domains[0], parts)
+        self.loss = Loss(coordinates_of(parts, summary, held), parts, self.domains[0], frame)
+        self._count = self.distinct.rows.size if self.distinct.is_merged else summary.inputs.count
+        extent = replace(summary.inputs, count=self._count)
+        self._near = Neighbourhood(extent, family.max_candidates, family.domain_is_free)
+        self._race = self._on_sample(_RACE_ROWS)
+        self.moves = self._race if self.loss.needs_rows else self._on_sample(_SEARCH_ROWS)
+        """On the sample that most rounds use."""
+        self.was_capped = self.has_stopped = False
+
+    def _on_sample(self, num_rows: int) -> Moves:
+        if num_rows > _RACE_ROWS >= self.distinct.rows.size:
+            return self._race
+        sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.frame)
+        return Moves(self._near, self.loss, sample, self._race if sample.count > 2 * _RACE_ROWS else None)
+
+    def run(self, budget: int | None, cap: int = CAP, stops: Any = None) -> Attempt:
+        """
+        :param budget: None grows it while that pays, up to `cap`.
+        :param stops: Says, of the best attempt so far and its moves, whether to stop there.
+        """
+        most = int(min(budget or min(cap, self._near.limit), capacity_of(self.domains[0])))
+        sizes = _growing_budgets(most if budget else min(most, max(self._count // 2, 8)))
+        bar = progress_bar(self._source.progress, "Selecting", None, "round")
+        with bar, single_threaded_blas():
+            attempts, moves, idle = self._starts(), self._race, 0
+            start = attempts[0]
+            for number, size in enumerate(sizes):
+                moves = self._moves_for(attempts[0], moves, size, most)
+                before = attempts[0] if budget or number == 0 else moves.refit(attempts[0])
+                attempts = self._round(attempts, moves, size, number)
+                bar.update()
+                if stops is not None and stops(attempts[0], moves):
+                    self.has_stopped = True
+                    return attempts[0]
+                # Each feature costs something, and that is not what is being asked here.
+                gain = before.loss - attempts[0].loss - 1.5 * (size - len(before.basis))
+                idle = 0 if gain > _WORTH_GROWING * moves.num_targets else idle + 1
+                if not budget and size >= 32 and idle >= (2 if size < 64 else 1):
+                    break
+            self.was_capped = not budget and size == cap and not idle
+            best = attempts[0]
+            for attempt in self._closing_rounds(best, moves, size, is_brief=not budget and size > 128):
+                best = attempt
+                bar.update()
+            return relax(self._unless_chance(best, start, size), self.moves)
+
+    def _starts(self) -> list[Attempt]:
+        """Each domain from smooth parameters, and the first from the user's own."""
+        coordinates, parts, rows = self.loss.coordinates, self.loss.parts, self._race.seen.rows
+        # With many inputs a Matérn density falls so steeply that the length must come down again.
+        smooth = smooth_start(coordinates, parts, self._near.extent, rows, longest=8.0)
+        wanted = np.log(mean_square(parts, coordinates.at(smooth), rows) / len(self.domains[0].blocks))
+        attempts = []
+        for domain in self.domains:
+            point, setting = smooth, self._race.setting(smooth)
+            pool = self._race.pool(setting, domain, 1)
+            for number, block in enumerate(domain.blocks):
+                heaviest = np.flatnonzero(pool.basis.names[:, 0] == number)[:1]
+                features = pool.basis.take(heaviest).under(setting.read).features(rows.X)
+                prior = pool.log_weights[heaviest[0]] + np.log(np.mean(features**2) + 1e-300)
+                point = amplified(coordinates, point, block.terms, wanted - prior)
+            attempts.append(Attempt(domain, point))
+        return [*attempts, Attempt(self.domains[0], coordinates.start)]
+
+    def _moves_for(self, leader: Attempt, moves: Moves, size: int, budget: int) -> Moves:
+        if size <= 32:
+            return moves
+        if size <= _BUDGET_THAT_FIXES_THE_BOX or isinstance(moves.seen, FromTables):
+            return self.moves if moves is self._race else moves
+        return self._on_tables(leader, budget) or self.moves
+
+    def _on_tables(self, attempt: Attempt, budget: int) -> Moves | None:
+        if self._count <= _SEARCH_ROWS or self.loss.needs_rows or self.distinct.is_merged:
+            return None
+        read = self.loss.coordinates.at(attempt.point)
+        plan = TablePlan.for_search(attempt.basis.under(read), self.loss.frame, budget, self._near.limit)
+        if plan is None or plan.seconds(self._count) > 1 + 4e-8 * self._count * budget:
+            return None
+        seen = FromTables(self.moves.seen, self._source, self.distinct.scale, plan)
+        return Moves(replace(self._near, domain_is_free=False), self.loss, seen)
+
+    def _round(self, attempts: list[Attempt], moves: Moves, budget: int, number: int) -> list[Attempt]:
+        attempts = [attempted(moves.reselect, adapt(each, moves), budget) for each in attempts]
+        # Before the first ranking the leader is the first domain, whose frequencies reach highest.
+        scans = number in (0, 2, 4) or isinstance(moves.seen, FromTables)
+        if scans and np.isfinite(attempts[0].loss):
+            attempts[0] = attempted(discover, attempts[0], moves, budget)
+        attempts = _standing(attempts)
+        if number > 0:
+            is_dear = budget >= 64 or self.loss.needs_rows
+            survivors = 1 if is_dear else 3 if budget < 32 else 2
+            attempts = _standing([reshape(each, moves, 1.3) for each in attempts[:survivors]])
+        return attempts
+
+    def _closing_rounds(self, best: Attempt, moves: Moves, budget: int, is_brief: bool) -> Iterator[Attempt]:
+        """Until a round gains next to nothing. Then on more rows, while they change the choice."""
+        moves = self.moves if moves is self._race else moves
+        for step in _CLOSING_STEPS[: 1 if self.loss.needs_rows or is_brief else None]:
+            before, best = moves.judged(best), attempted(moves.reselect, best, budget, 2)
+            if step == _CLOSING_STEPS[0]:
+                best = attempted(discover, best, moves, budget)
+            yield (best := reshape(best, moves, step))
+            if before.rank - best.rank < _WORTH_A_ROUND * moves.num_targets:
+                break
+        if moves.seen.count == self._count or self.loss.needs_rows:
+            return
+        if (exact := self._on_tables(best, budget)) is not None:
+            for _ in range(2):
+                best = attempted(discover, attempted(exact.reselect, best, budget, 2), exact, budget)
+                yield best
+            return
+        while moves.seen.count < self.distinct.rows.size:
+            moves, before = self._on_sample(4 * moves.seen.count), best
+            yield (best := attempted(discover, attempted(moves.reselect, best, budget, 2), moves, budget))
+            if moves.judged(before).loss - best.loss < _WORTH_A_ROUND * moves.num_targets:
+                break
+        if moves.seen.count < self._count and not self.distinct.is_merged:
+            yield attempted(moves.reselect, best, budget, 3, self._sum_everything)
+
+    def _sum_everything(self, basis: Basis) -> NumpyArray:
+        return self.distinct.scale * sum_source(basis, self.loss.frame, self._source)
+
+    def _unless_chance(self, best: Attempt, start: Attempt, budget: int) -> Attempt:
+        """Even on pure noise the search gains a little, from tuning each input's box and scale."""
+        if self._count > _SEARCH_ROWS and len(best.basis) == budget:
+            return best
+        plain = attempted(self.moves.by_prior, start, budget)
+        is_chance = plain.rank < best.rank + 5 + num_inputs(best.basis)
+        return plain if is_chance or len(best.basis) < len(plain.basis) else best
+
+    def sums_of_everything(self, attempt: Attempt) -> NumpyArray | None:
+        """In the order of the blocks, if the search has made them over the source as it is."""
+        if attempt.summed is None or self.distinct.is_merged or self._count <= _SEARCH_ROWS:
+            return None
+        seen, sums = attempt.summed
+        if seen != self._sum_everything and seen.count < self._count:
+            return None
+        order = np.arange(len(attempt.basis)) if attempt.basis.order is None else attempt.basis.order
+        return self.loss.frame.take(sums, np.argsort(order)) / self.distinct.scale
+
+
+def _simplified(parts: Parts, source: Source, domain: Basis) -> tuple[Parts, list[Any]]:
+    """Sums cannot follow trainable noise that varies, a curved mean, or harmonics' periods."""
+    summary, noise = source.summary, parts.row_noise()
+    held = leaves(parts.mean) if is_trained_curve(parts.mean) else []
+    periods = {id(period_of(each)) for each in seasons_of(parts.kernel, len(summary.inputs.mean))}
+    held += [each for each in domain.feature_parameters() if id(each) in periods]
+    if noise is None:
+        return parts, held
+    if any(map(is_trainable, leaves(parts.likelihood))):
+        typical = float(np.mean(noise(summary.sample)))
+        floor = min(parts.likelihood.variance_lower_bound, typical / 2)
+        return parts._replace(likelihood=gpflow.likelihoods.Gaussian(typical, variance_lower_bound=floor)), held
+    if any(map(is_trainable, noise.leaves())):  # White, which the exact GP on a few rows can size.
+        others = Snapshot([parameters_of(signal_terms(parts.kernel)), parts.mean])
+        fit = KernelFit(coordinates_of(parts, summary), parts, summary.inputs, lambda: None)
+        fit.coordinates.assign(fit.from_scratch(summary.sample.take(slice(400))))
+        others.restore()
+    return parts, held + noise.leaves()
+
+
+def _growing_budgets(budget: int) -> list[int]:
+    budgets = [8, 16, 24, 32, 48, 64]
+    while budgets[-1] < budget:
+        budgets.append(round(budgets[-1] * 1.6))
+    return [each for each in budgets if each < 0.9 * budget] + [budget]
+
+
+def _standing(attempts: list[Attempt]) -> list[Attempt]:
+    standing = [each for each in attempts if np.isfinite(each.loss)]
+    if not standing:
+        raise ValueError(
+            "The loss is not finite at any start. Standardise X and Y, and check the values of "
+            "frozen parameters and the support of priors."
+        )
+    return sorted(standing, key=lambda each: each.rank)

@@ -1,0 +1,1 @@
+"""The "evidence" criterion for the hybrid: a kernel, then points, then features."""

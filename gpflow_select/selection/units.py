@@ -1,0 +1,51 @@
+"""Warnings about units that a kernel's values do not suit."""
+
+import gpflow
+import numpy as np
+
+from ..bases.rules import matrices
+from ..bases.rules.scales import input_scales
+from ..bases.rules.terms import signal_terms
+from ..data.summary import Summary
+from ..model.means import mean_at
+from ..model.parts import Parts
+from ..support.checks import warn
+from ..support.parameters import NumpyReader
+
+_FAR = 1e3
+
+
+def warn_about_scale(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
+    """:param starts_afresh: Whether trainable parameters will be restarted at the data's scale."""
+    read, terms, rows = NumpyReader(), signal_terms(parts.kernel), summary.sample.take(slice(10_000))
+    scales = input_scales(terms, summary.inputs, read)
+    for scale in scales:
+        lengths = scale.lengths(read)
+        is_restarted = starts_afresh and scale.parameter.trainable
+        if not is_restarted and (lengths.min() < 1 / _FAR or lengths.min() > 10 * _FAR):
+            warn(
+                f"The kernel varies over {lengths.min():.1g} of an input's scale, so the ranking "
+                "and the fit start far off. Rescale X (standardise its columns), or give the "
+                "kernel lengthscales or weights in the units of X."
+            )
+            break
+    is_double = gpflow.default_float() == np.float64
+    fragile = (each.columns for each in scales if each.power < 0 or not is_double)
+    inputs = summary.inputs.take(sum(fragile, ()))
+    if np.any((np.abs(inputs.mean) > _FAR * np.sqrt(inputs.variance)) & (inputs.variance > 0)):
+        warn(
+            "A column of X lies far from zero for its spread, which this kernel or float32 cannot "
+            "resolve. Rescale X: subtract its mean and divide by its standard deviation."
+        )
+
+    residual = rows.Y - mean_at(parts.mean, rows.X)
+    size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))
+    prior = np.mean(matrices.diagonal(read, terms, rows.X[:256])[0])
+    is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
+    is_mostly_offset = size > _FAR**2 * spread > 0
+    if is_mostly_offset or (is_far_from_prior and not starts_afresh):
+        warn(
+            f"Y has a mean square of {size:.2g} and a variance of {spread:.2g} about the mean "
+            f"function, against the kernel's variance of {prior:.2g}. Rescale Y (standardise it), "
+            "or set the mean function, the kernel's variance and the noise in its units."
+        )

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, parameters, threads, progress and warnings."""

@@ -1,0 +1,185 @@
+"""
+One spelling for NumPy and TensorFlow, so that a formula is written once.
+
+Passes over the data and the search run in NumPy, which needs no graph. `Kuu`, `Kuf` and the model
+run in TensorFlow. A formula takes `xp = namespace(X)` and serves both.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+import tensorflow as tf
+
+Array: TypeAlias = Any
+"""A NumPy array or a tensor."""
+
+NumpyArray: TypeAlias = np.ndarray[Any, Any]
+
+
+@tf.custom_gradient
+def tensor_gram(rows: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    # Automatic differentiation misses the symmetry, and would multiply twice.
+    def gradient(upstream: tf.Tensor) -> tf.Tensor:
+        return (upstream + tf.transpose(upstream)) @ rows
+
+    return tf.matmul(rows, rows, transpose_b=True), gradient
+
+
+def solve_lower(factor: NumpyArray, values: NumpyArray, transpose: bool = False) -> NumpyArray:
+    """L⁻¹ values, or L⁻ᵀ values. Posed from the right, so that BLAS need not reorder `values`."""
+    if values.size == 0:
+        return np.zeros(values.shape)
+    solved = scipy.linalg.blas.dtrsm(1.0, factor, values.T, side=1, lower=1, trans_a=not transpose)
+    return np.asarray(solved.T)
+
+
+def cholesky(matrix: NumpyArray) -> NumpyArray:
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return np.asarray(factor)
+
+
+def inverse_from(factor: NumpyArray) -> NumpyArray:
+    """(L Lᵀ)⁻¹"""
+    if factor.size == 0:
+        return factor
+    lower = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return np.asarray(inverse)
+
+
+def _numpy_scan(step: Any, items: NumpyArray, initial: Any) -> Any:
+    states = list(itertools.accumulate(items, step, initial=initial))[1:]
+    return tuple(np.stack(history) for history in zip(*states, strict=True))
+
+
+def _numpy_logsumexp(values: NumpyArray, axis: int) -> NumpyArray:
+    # SciPy's checks cost more than the sum, at the sizes that the search calls this with.
+    peak = np.maximum(values.max(axis=axis, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.exp(values - peak).sum(axis=axis)) + peak.squeeze(axis))
+
+
+NUMPY = SimpleNamespace(
+    acosh=np.arccosh,
+    any=np.any,
+    asinh=np.arcsinh,
+    cast=np.asarray,
+    cholesky=cholesky,
+    clip=np.clip,
+    concat=np.concatenate,
+    cos=np.cos,
+    cosh=np.cosh,
+    cosine_sums=lambda values: np.fft.rfft(values).real,
+    cumsum=np.cumsum,
+    diag=np.diag,
+    exp=np.exp,
+    fold=functools.reduce,
+    gather=lambda array, rows, axis=0: np.take(array, rows, axis=axis),
+    lgamma=scipy.special.gammaln,
+    log=np.log,
+    log1p=np.log1p,
+    logsumexp=_numpy_logsumexp,
+    max=np.max,
+    maximum=np.maximum,
+    minimum=np.minimum,
+    nonzero=np.flatnonzero,
+    ones_like=np.ones_like,
+    prod=np.prod,
+    range=np.arange,
+    reshape=np.reshape,
+    round=np.round,
+    scan=_numpy_scan,
+    shape=np.shape,
+    sign=np.sign,
+    sin=np.sin,
+    solve_lower=solve_lower,
+    sqrt=np.sqrt,
+    stack=np.stack,
+    stop_gradient=np.asarray,
+    sum=np.sum,
+    take_along=lambda array, columns: np.take_along_axis(array, columns, 1),
+    transpose=lambda array: array.swapaxes(-1, -2),
+    where=np.where,
+)
+
+TENSORFLOW = SimpleNamespace(
+    acosh=tf.acosh,
+    any=tf.reduce_any,
+    asinh=tf.asinh,
+    cast=lambda value, dtype: tf.cast(tf.convert_to_tensor(value, dtype_hint=dtype), dtype),
+    cholesky=tf.linalg.cholesky,
+    clip=tf.clip_by_value,
+    concat=tf.concat,
+    cos=tf.cos,
+    cosh=tf.cosh,
+    cosine_sums=lambda values: tf.math.real(tf.signal.fft(tf.cast(values, tf.complex128))),
+    cumsum=tf.cumsum,
+    diag=tf.linalg.diag,
+    exp=tf.exp,
+    fold=tf.foldl,
+    gather=lambda array, rows, axis=0: tf.gather(array, rows, axis=axis),
+    lgamma=tf.math.lgamma,
+    log=tf.math.log,
+    log1p=tf.math.log1p,
+    logsumexp=tf.reduce_logsumexp,
+    max=tf.reduce_max,
+    maximum=tf.maximum,
+    minimum=tf.minimum,
+    nonzero=lambda mask: tf.where(mask)[:, 0],
+    ones_like=tf.ones_like,
+    prod=tf.reduce_prod,
+    range=tf.range,
+    reshape=tf.reshape,
+    round=tf.round,
+    scan=tf.scan,
+    shape=tf.shape,
+    sign=tf.sign,
+    sin=tf.sin,
+    solve_lower=tf.linalg.triangular_solve,
+    sqrt=tf.sqrt,
+    stack=tf.stack,
+    stop_gradient=tf.stop_gradient,
+    sum=tf.reduce_sum,
+    take_along=lambda array, columns: tf.gather(array, columns, batch_dims=1),
+    transpose=tf.linalg.matrix_transpose,
+    where=tf.where,
+)
+
+
+def namespace(array: Array) -> SimpleNamespace:
+    return NUMPY if isinstance(array, np.ndarray) else TENSORFLOW
+
+
+def as_float(xp: SimpleNamespace, value: Any) -> Array:
+    """`value` in float64, which all the maths runs in whatever `default_float()` is."""
+    return xp.cast(value, np.float64)
+
+
+def double(value: Any) -> tf.Tensor:
+    return as_float(TENSORFLOW, value)
+
+
+def take_columns(X: Array, columns: tuple[int, ...]) -> Array:
+    if X.shape[-1] == len(columns) and columns == tuple(range(len(columns))):
+        return X
+    return namespace(X).gather(X, np.array(columns, dtype=np.int64), axis=-1)
+
+
+def ones_per_row(X: Array) -> Array:
+    xp = namespace(X)
+    return xp.ones_like(xp.sum(X[..., :1], axis=-1))
+
+
+def row_blocks(num_rows: int, width: int, least: int = 64) -> Iterator[slice]:
+    """Slices of rows whose `width` features fit in a core's cache."""
+    step = max(2**18 // max(width, 1), least)
+    return (slice(start, start + step) for start in range(0, num_rows, step))

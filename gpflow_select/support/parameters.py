@@ -1,0 +1,115 @@
+"""Finding a module's parameters, and reading their values."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .arrays import NUMPY, TENSORFLOW, Array, double
+from .internals import call_users, set_trainable
+
+Pull: TypeAlias = Callable[[Any], Any]
+"""Takes the gradient in a result back to the parameters, and returns the gradient in its rows."""
+
+
+class Reader:
+    """
+    Where a formula gets its parameters' values. This one gives the present ones, as tensors.
+
+    Formulas read through it, so a search can try other values without a copy of the user's modules.
+    """
+
+    xp: SimpleNamespace = TENSORFLOW
+
+    def __call__(self, parameter: Any) -> Array:
+        """[B, size] in float64. B is 1, unless several settings are being tried at once."""
+        return tf.reshape(double(parameter), [1, -1])
+
+    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
+        """The result of TensorFlow code that reads the modules' variables itself, in float64."""
+        return double(call_users(function, *args, **kwargs))
+
+    def linearise(self, function: Callable[..., Any], X: Array) -> tuple[Array, Pull]:
+        """`run(function, X)`, and its `Pull` if this reader collects gradients."""
+        return self.run(function, X), lambda upstream: None
+
+    def add_gradient(self, parameter: Any, gradient: Array) -> None:
+        """Collects the gradient in a value that was read, if this reader collects any."""
+
+
+class NumpyReader(Reader):
+    """The present values as arrays, each read once."""
+
+    xp = NUMPY
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Any, Array]] = {}
+
+    def __call__(self, parameter: Any) -> Array:
+        if id(parameter) not in self._known:
+            self._known[id(parameter)] = parameter, super().__call__(parameter).numpy()
+        return self._known[id(parameter)][1]
+
+    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
+        return super().run(function, *args, **kwargs).numpy()
+
+    def __reduce__(self) -> Any:
+        return NumpyReader, ()  # The keys mean nothing in another process.
+
+
+TENSORS = Reader()
+
+
+def leaves(module: Any) -> list[Any]:
+    """Every distinct parameter and plain variable, those inside priors and transforms too."""
+    found = {id(each): each for each in gpflow.utilities.leaf_components(module).values()}
+    for leaf in list(found.values()):
+        for inner in (getattr(leaf, "prior", None), getattr(leaf, "transform", None)):
+            if isinstance(inner, tf.Module):
+                nested = [each for each in inner.submodules if isinstance(each, gpflow.Parameter)]
+                owned = {id(variable_of(each)) for each in nested}
+                nested += [each for each in inner.variables if id(each) not in owned]
+                found |= {id(each): each for each in nested}
+    return list(found.values())
+
+
+def variable_of(leaf: Any) -> tf.Variable:
+    return getattr(leaf, "unconstrained_variable", leaf)
+
+
+def is_trainable(value: Any) -> bool:
+    """False for a constant that stands in for a parameter, too."""
+    return bool(getattr(value, "trainable", False))
+
+
+def as_model_float(X: Array) -> tf.Tensor:
+    return TENSORFLOW.cast(X, gpflow.default_float())
+
+
+class Snapshot:
+    """A module's values and trainable flags, to go back to."""
+
+    def __init__(self, module: Any) -> None:
+        variables = map(variable_of, leaves(module))
+        self._saved = [(each, np.array(each.numpy()), each.trainable) for each in variables]
+
+    def restore(self) -> None:
+        for variable, value, trainable in self._saved:
+            variable.assign(value)
+            set_trainable(variable, trainable)
+
+
+@contextmanager
+def restored(module: Any, *, only_on_error: bool = False) -> Iterator[None]:
+    snapshot = Snapshot(module)
+    try:
+        yield
+    except BaseException:
+        snapshot.restore()
+        raise
+    if not only_on_error:
+        snapshot.restore()

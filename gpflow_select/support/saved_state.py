@@ -1,0 +1,54 @@
+"""Arrays that checkpoints, SavedModels and pickles keep, and that nothing can train."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .arrays import Array
+from .internals import is_compiling_with_xla
+from .pickling import stored
+
+
+def resizable(array: Any, name: str, free_axes: int = 1) -> tf.Variable:
+    """A variable whose first axes can change in length, as compiled functions look on."""
+    array = np.asarray(array)
+    shape = [None if axis < free_axes else size for axis, size in enumerate(array.shape)]
+    with tf.init_scope():
+        return tf.Variable(array, trainable=False, name=name, shape=tf.TensorShape(shape))
+
+
+@stored
+class SavedState(tf.Module):
+    """:param resizes: The arrays whose length a checkpoint may change."""
+
+    def __init__(self, resizes: tuple[str, ...] = (), **arrays: Array) -> None:
+        super().__init__()
+        self._resizes = frozenset(resizes)
+        for name, array in arrays.items():
+            setattr(self, name, resizable(array, name, name in resizes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name in state.get("_resizes", ()):  # A variable's pickle has a fixed shape.
+            setattr(self, name, resizable(state[name], name))
+
+
+def python_value(variable: tf.Variable) -> Array:
+    """The present value, even while a graph is being traced."""
+    with tf.init_scope():
+        return variable.numpy()
+
+
+def built_in_under_xla(variable: tf.Variable) -> tuple[Array, Array]:
+    """
+    Integers that shapes depend on, and a guard to multiply the result by.
+
+    XLA must know shapes, so there the present value is built in. If a checkpoint replaces it later,
+    the guard is NaN, and the compiled function gives that and not a wrong number.
+    """
+    if not is_compiling_with_xla():
+        return tf.convert_to_tensor(variable), 1.0
+    present = python_value(variable)
+    is_current = tf.reduce_all(tf.equal(variable, present))
+    return present, tf.where(is_current, np.float64(1.0), np.nan)

@@ -1,0 +1,110 @@
+"""Spends the cores on whole chunks, which beats sharing each small matrix product among them."""
+
+import functools
+import itertools
+import math
+import operator
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .arrays import NumpyArray
+
+T = TypeVar("T")
+
+_LARGEST_SCRATCH = 2**18
+_WORTH_A_THREAD = 4e5
+"""Elementwise operations. Fewer take about as long as starting one."""
+_local = threading.local()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreadedBlas:
+    """The limit is the whole process's, so the first to enter sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._threads_before = 1
+
+    def num_cores(self) -> int:
+        """How many threads BLAS may use when this limit is not in force."""
+        with self._lock:
+            return self._threads_before if self._users else self._threads_now()
+
+    @staticmethod
+    def _threads_now() -> int:
+        return int(min(max((each["num_threads"] for each in _blas().info()), default=1), 8))
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._threads_before, self._limit = self._threads_now(), _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+def scratch(name: Hashable, shape: tuple[int, ...], dtype: type = float) -> NumpyArray:
+    """
+    An array that is valid until this thread next asks for `name`.
+
+    Once tf.data has run, each large temporary gets fresh pages, which doubled the time of a pass.
+    """
+    size, buffers = math.prod(shape), _local.__dict__.setdefault("buffers", {})
+    if size > _LARGEST_SCRATCH:
+        return np.empty(shape, dtype)
+    if name not in buffers or buffers[name].size < size:
+        buffers[name] = np.empty(size, dtype)
+    return np.asarray(buffers[name][:size].reshape(shape))
+
+
+def ordered_map(function: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    """`function(*each)` on as many threads as BLAS may use, reading only a few items ahead."""
+    workers = single_threaded_blas.num_cores()
+    if workers == 1 or getattr(_local, "is_worker", False):
+        yield from (function(*each) for each in arguments)
+        return
+    pending: deque[Future[T]] = deque()
+    with single_threaded_blas(), ThreadPoolExecutor(workers, initializer=_mark_worker) as pool:
+        for each in arguments:
+            pending.append(pool.submit(function, *each))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _mark_worker() -> None:
+    _local.is_worker = True
+
+
+def shared_sum(function: Callable[[slice], T], num_rows: int, work_per_row: float) -> T:
+    """
+    The sum of `function` over slices of the rows, on several cores if there is enough work.
+
+    The slices do not depend on the number of cores, so neither does the round-off.
+    """
+    count = 1 if num_rows * work_per_row < _WORTH_A_THREAD else 2 if num_rows < 2**14 else 8
+    edges = np.linspace(0, num_rows, count + 1).astype(int)
+    slices = [(slice(*pair),) for pair in itertools.pairwise(edges)]
+    parts = [function(*slices[0])] if count == 1 else ordered_map(function, slices)
+    return functools.reduce(operator.add, parts)

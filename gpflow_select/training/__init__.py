@@ -1,0 +1,1 @@
+"""Parameters as a vector, the losses in that vector, and the optimiser."""

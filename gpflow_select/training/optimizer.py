@@ -1,0 +1,135 @@
+"""L-BFGS-B, made to survive a failed step."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import gpflow
+import numpy as np
+import scipy.optimize
+import tensorflow as tf
+from scipy.optimize import OptimizeResult
+
+from ..support.arrays import NumpyArray
+from ..support.checks import warn
+from ..support.threads import single_threaded_blas
+
+LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
+
+MAX_ITERATIONS = 1000
+
+
+def numerically(evaluate: Callable[..., Any], coordinates: Any) -> LossAndGradient:
+    """A loss in NumPy that is NaN, and says no more, where its algebra breaks down."""
+
+    def guarded(point: NumpyArray) -> Any:
+        if coordinates.is_representable(point[: coordinates.size]):
+            try:
+                with np.errstate(all="ignore"):
+                    return evaluate(point)
+            except np.linalg.LinAlgError:
+                pass
+        return np.nan, point
+
+    return guarded
+
+
+class _BackingOff:
+    """
+    Reports a point where `evaluate` fails as the far side of a valley.
+
+    L-BFGS-B gives up on NaN or infinity. A finite loss above the best one, sloping up away from
+    it, makes the line search shorten the step instead.
+    """
+
+    def __init__(self, evaluate: LossAndGradient) -> None:
+        self._evaluate = evaluate
+        self._best: tuple[float, NumpyArray, NumpyArray] | None = None
+
+    def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
+        try:
+            loss, gradient = self._evaluate(point)
+        except tf.errors.InvalidArgumentError:
+            if self._best is None:
+                raise
+            loss, gradient = np.nan, point
+        if np.isfinite(loss) and np.isfinite(gradient).all():
+            if self._best is None or loss < self._best[0]:
+                self._best = loss, point.copy(), gradient
+            return loss, gradient
+        if self._best is None:
+            return np.inf, np.zeros_like(point)
+        step = point - self._best[1]
+        rise = abs(self._best[2] @ step) + 1.0
+        return self._best[0] + rise, 3 * rise * step / max(step @ step, 1e-300)
+
+    def corrected(self, result: OptimizeResult) -> OptimizeResult:
+        """After a failed line search SciPy reports the last value, which may be a made-up one."""
+        if self._best is not None:
+            result.fun, result.x, result.jac = self._best
+        return result
+
+
+class _Scipy(gpflow.optimizers.Scipy):
+    """Takes a loss that has its gradient already: tracing it would cost more than the fit."""
+
+    def eval_func(self, closure: Any, *args: Any, **kwargs: Any) -> Any:
+        return closure
+
+
+def minimize(
+    evaluate: LossAndGradient,
+    start: NumpyArray,
+    max_iterations: int,
+    *,
+    enough: float = 0.0,
+    tick: Callable[[], Any] = lambda: None,
+    through_gpflow: bool = False,
+    **options: Any,
+) -> OptimizeResult:
+    """
+    Runs unbounded: with bounds its first step often lands on pure noise.
+
+    :param enough: Stop once three iterations together gain less than this.
+    """
+    if len(start) == 0:
+        loss = evaluate(start)[0]
+        return OptimizeResult(
+            x=start, fun=loss, jac=start, nit=0, nfev=1, success=True, message="Nothing to train."
+        )
+    guarded, losses = _BackingOff(evaluate), []
+
+    def callback(intermediate_result: OptimizeResult) -> None:
+        tick()
+        losses.append(intermediate_result.fun)
+        if len(losses) > 3 and losses[-4] - losses[-1] < enough:
+            raise StopIteration
+
+    settings = {"callback": callback, "options": {"maxiter": max_iterations, **options}}
+    if not through_gpflow:
+        result = scipy.optimize.minimize(guarded, start, jac=True, method="L-BFGS-B", **settings)
+        return guarded.corrected(result)
+    with single_threaded_blas():  # Its idle threads would spin against TensorFlow's.
+        result = _Scipy().minimize(guarded, [tf.Variable(start, dtype=tf.float64)], **settings)  # type: ignore[arg-type]
+    return guarded.corrected(result)
+
+
+def require_finite(result: OptimizeResult) -> None:
+    if not np.isfinite(result.fun):
+        raise ValueError(
+            "The loss is not finite at the starting values. Standardise X and Y, or start the "
+            "kernel and the noise at the scale of the data."
+        )
+
+
+def warn_unless_converged(result: OptimizeResult, num_targets: float) -> None:
+    if result.success:
+        return
+    if result.get("status") == 1:
+        warn(f"The fit did not converge in {result.nit} iterations. Raise max_iterations.")
+    # A line search that runs into round-off at the optimum reports failure too.
+    elif np.abs(result.jac).max() >= 1e-2 * num_targets:
+        warn(
+            f"The fit did not converge: after {result.nit} iterations no step lowered the loss, "
+            "and more would not help. Round-off does this when the noise is tiny beside the "
+            "kernel's variance. Standardise X and Y, or raise the likelihood's variance_lower_bound."
+        )

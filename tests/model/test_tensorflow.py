@@ -1,0 +1,88 @@
+"""Custom loops, compilation and float32."""
+
+import gpflow
+import numpy as np
+import pytest
+import tensorflow as tf
+from gpflow.covariances import Kuf
+from gpflow.keras import tf_keras
+
+from ..cases import assert_close, stock_twin
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_adam_trains_the_model(case, data, jit_compile):
+    model, optimizer = case.selector().build(data, case.kernel(2)), tf_keras.optimizers.Adam(0.05)
+
+    @tf.function(jit_compile=jit_compile)
+    def step():
+        with tf.GradientTape() as tape:
+            loss = model.training_loss()
+        gradients = tape.gradient(loss, model.trainable_variables)
+        optimizer.apply_gradients(zip(gradients, model.trainable_variables, strict=True))
+        return loss
+
+    losses = [step() for _ in range(30)]
+    assert losses[-1] < losses[0] - 10
+    assert_close(stock_twin(model).training_loss(), step())
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_an_unknown_batch_size_is_traced_once(case, data, jit_compile):
+    model = case.build(data)
+    svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
+
+    def everything(X):
+        with tf.GradientTape() as tape:
+            tape.watch(X)
+            mean, variance = model.predict_y(X)
+        return mean, variance, tape.gradient(mean, X), svgp.elbo((X, mean))
+
+    signature = [tf.TensorSpec([None, 2], tf.float64)]
+    compiled = tf.function(everything, input_signature=signature, jit_compile=jit_compile)
+    for size in (3, 11):
+        X = tf.constant(data[0][:size])
+        assert_close(compiled(X), everything(X))
+    assert compiled.experimental_get_tracing_count() == 1
+
+
+def test_gradients_in_x_equal_finite_differences_also_at_the_origin(case, data):
+    model, X = case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
+    for output in (0, 1):
+        with tf.GradientTape() as tape:
+            tape.watch(X)
+            value = model.predict_f(X)[output]
+        steps = 1e-6 * np.eye(2)
+        differences = [
+            model.predict_f(X + h)[output] - model.predict_f(X - h)[output] for h in steps
+        ]
+        assert_close(tape.gradient(value, X), np.hstack(differences) / 2e-6, 1e-6)
+
+
+def test_kuf_and_the_kernel_take_batch_dimensions(case, data):
+    kernel, features = case.pair(data)
+    X, flat = data[0][:24].reshape(2, 3, 4, 2), data[0][:24]
+    expected = Kuf(features, kernel, flat).numpy()
+    assert_close(Kuf(features, kernel, X), expected.reshape(12, 2, 3, 4))
+    assert_close(kernel(X)[1, 2], kernel(flat[20:]), 1e-7)
+    assert_close(kernel(X, flat), kernel(flat).numpy().reshape(2, 3, 4, 24), 1e-7)
+    unknown = tf.function(
+        lambda X: Kuf(features, kernel, X),
+        input_signature=[tf.TensorSpec([None, None], tf.float64)],
+    )
+    assert_close(unknown(flat), expected)
+
+
+@pytest.mark.parametrize("criterion", ["in_between", "evidence"])
+def test_float32_follows_default_float_with_sums_in_float64(case, data, criterion):
+    selector = case.selector(12, criterion)
+    expected = selector.fit(data, case.kernel(2)).predict_f(data[0])[0]
+    with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
+        model = selector.fit(data, case.kernel(2))
+        mean, variance = model.predict_y(data[0])
+        X = data[0].astype(np.float32)
+        svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
+        outputs = mean, variance, model.training_loss(), svgp.elbo((X, mean))
+    assert {each.dtype for each in outputs} == {tf.float32}
+    assert model._state.sums.dtype == tf.float64
+    assert_close(mean, expected, 0.05)
