@@ -1,7 +1,9 @@
-"""A training step against stock SGPR's, and what passes over many rows cost. D = 4, M = 256."""
+"""Speed and memory, each as a ratio within one run. Tracing is included."""
 
+import argparse
 import multiprocessing
 import resource
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import gpflow
@@ -9,87 +11,124 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_select as gs
-from gpflow_select.loss import forget_graphs
-from gpflow_select.sources import as_source
-from gpflow_select.sums import Frame, sum_source
 
-from .protocol import matern
+from . import datasets, problems
+from .protocol import NumpyArray, Rows, fit_peer, matern, scores
 from .timing import compiled_step, report, seconds, synthetic_rows
 
-M = 256
-BATCH = 50_000
-SELECTOR = gs.Selector(gs.HilbertSpace(), M, "in_between", progress=False)
+_BATCH = 250_000
+_RIPPLE = 0.03
 
 
-def training_step() -> float:
-    """Returns the time of a stock step on 1e5 rows."""
-    sizes = 10**4, 10**5, 10**6
-    steps = [compiled_step(SELECTOR.build(synthetic_rows(size), matern(4))) for size in sizes]
+def peer() -> None:
+    """Whole fits at M = 64, on the first split of each of the paper's sets."""
+    selectors = {"HilbertSpace": gs.Selector(gs.HilbertSpace(), 64), "hybrid": gs.Selector(num_inducing=64)}
+    warm_up = synthetic_rows(100)  # TensorFlow's own start-up is neither's cost.
+    fit_peer(warm_up, 4, 0), gs.Selector(num_inducing=4).fit(warm_up, matern(4))
+    for name in datasets.DATASETS:
+        train, _ = problems.rows(name, 0)
+        theirs = seconds(lambda: fit_peer(train, 64, 0))  # noqa: B023
+        targets = (8, 5) if len(train[0]) >= 5000 else (3, 1.5)
+        for (family, selector), target in zip(selectors.items(), targets, strict=True):
+            ours = seconds(lambda: selector.fit(train, matern(train[0].shape[1])))  # noqa: B023
+            report(f"{name}: the peer's {theirs:.1f} s / {family}'s {ours:.1f} s", theirs / ours, f"at least {target}")
+
+
+def large() -> None:
+    """The default fit, in steps of stock SGPR with 512 points."""
+    for name in ("pol", "protein"):
+        (train, test), fitted = problems.rows(name, 101), []
+        kernel = matern(train[0].shape[1])
+        stock = seconds(compiled_step(gpflow.models.SGPR(train, kernel, train[0][:512].copy())), 3)
+        ours = seconds(lambda: fitted.append(gs.Selector().fit(train, kernel)))  # noqa: B023
+        measured = {key: round(value, 3) for key, value in scores(fitted[0], test).items()}
+        print(name, measured, f"M = {fitted[0].inducing_variable.num_inducing}")
+        report(f"{name}: our fit's {ours:.1f} s / a stock step", ours / stock, "at most 25")
+
+
+def step() -> None:
+    selector, sizes = gs.Selector(gs.HilbertSpace(), 256, "in_between"), (10**4, 10**5, 10**6)
+    models = [selector.build(synthetic_rows(size), matern(4)) for size in sizes]
+    models.append(gs.Selector(num_inducing=256).build(synthetic_rows(10**5), matern(4)))
+    steps = list(map(compiled_step, models))
     # In turn, so that a drift in the machine's speed hits all alike.
-    small, medium, large = np.median([[seconds(s, 10) for s in steps] for _ in range(10)], axis=0)
+    small, medium, big, hybrid = np.median([[seconds(s, 10) for s in steps] for _ in range(10)], axis=0)
     X, Y = synthetic_rows(10**5)
-    stock = seconds(compiled_step(gpflow.models.SGPR((X, Y), matern(4), X[:M].copy())), 3)
-    print(f"a step on 1e5 rows: {1e3 * medium:.1f} ms, and {stock:.2f} s for stock SGPR")
-    report("stock SGPR's step / ours, at 1e5 rows", stock / medium, "at least 100")
-    report("our step at 1e6 rows / at 1e4", large / small, "under 1.5")
-    return stock
+    stock = seconds(compiled_step(gpflow.models.SGPR((X, Y), matern(4), X[:256].copy())), 3)
+    report(f"stock SGPR's step, {stock:.2f} s / ours, {1e3 * medium:.1f} ms", stock / medium, "at least 320")
+    report(f"the same / the hybrid's, {1e3 * hybrid:.1f} ms", stock / hybrid, "none")
+    report("our step at 1e6 rows / at 1e4", big / small, "about 1")
 
 
-def summing_pass() -> None:
-    X, Y = synthetic_rows(10**6)
-    basis = SELECTOR.select((X, Y), matern(4))._basis().numpy()
-    frame, source = Frame.around(X, Y, (0, 1, 2, 3), gpflow.functions.Zero()), as_source((X, Y))
-    ours = seconds(lambda: sum_source(basis, frame, source), 3)
-    P = np.random.default_rng(0).random((len(X), M))
-    bare = seconds(lambda: P.T @ P, 3)
-    print(f"features and sums of 1e6 rows: {ours:.2f} s, and {bare:.2f} s for a bare P.T @ P")
-    report("that pass / the bare product", ours / bare, "at most 3, aim 1.5")
+def _bare(num_rows: int, width: int) -> float:
+    """The time of ΦᵀΦ alone, a block at a time."""
+    block = np.random.default_rng(0).random((50_000, width))
+    return seconds(lambda: [block.T @ block for _ in range(num_rows // len(block))])
 
 
-def whole_fit(stock_step: float) -> None:
-    rows = synthetic_rows(10**6)
-    forget_graphs()
-    ours = seconds(lambda: gs.Selector(gs.HilbertSpace(), M, progress=False).fit(rows, matern(4)))
-    print(f"a default fit on 1e6 rows: {ours:.1f} s")
-    report(
-        "that fit, in stock steps on 1e6 rows (10 x the step at 1e5)",
-        ours / (10 * stock_step),
-        "under 5",
-    )
+def direct_pass() -> None:
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (10**6, 8))
+    Y = np.sin(X @ rng.normal(size=(8, 1))) + X[:, :1] * X[:, 1:2] + 0.1 * rng.normal(size=(len(X), 1))
+    model = gs.Selector(gs.HilbertSpace(bounds=(-2, 2)), 256).build((X[:2000], Y[:2000]), matern(8))
+    ours, bare = seconds(lambda: model.add_data((X, Y)), 3), _bare(len(X), 256)
+    report(f"a pass over 1e6 rows of 8 inputs, {ours:.1f} s / a bare product", ours / bare, "at most 1.8")
 
 
-def streamed(num_rows: int) -> tuple[float, float, float]:
-    """The time of a streamed fit, and the peak memory in MB after it and after predicting."""
-    signature = tf.TensorSpec([None, 4], tf.float64), tf.TensorSpec([None, 1], tf.float64)
+def _ripple(X: NumpyArray) -> NumpyArray:
+    return np.asarray(_RIPPLE * np.sin(60 * X[:, :1] + 45 * X[:, 1:]))
+
+
+def _surface(X: NumpyArray) -> NumpyArray:
+    return np.asarray(np.sin(3 * X[:, :1]) * np.cos(2 * X[:, 1:]))
+
+
+def _rippled_rows(count: int, seed: int = 0) -> Rows:
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (count, 2))
+    return X, _surface(X) + _ripple(X) + rng.normal(size=(count, 1))
+
+
+def _share_of_ripple(model: gpflow.models.SGPR) -> float:
+    X = _rippled_rows(20_000, 1)[0]
+    return float(np.vdot(model.predict_f(X)[0] - _surface(X), _ripple(X)) / np.sum(_ripple(X) ** 2))
+
+
+def whole_fit() -> None:
+    rows, bare = _rippled_rows(3 * 10**6), _bare(3 * 10**6, 1024)
+    for family in (gs.HilbertSpace(), gs.Hybrid()):
+        fitted = []
+        ours = seconds(lambda: fitted.append(gs.Selector(family, 1024).fit(rows, matern(2))))  # noqa: B023
+        report(f"{type(family).__name__}: 3e6 rows at M = 1,024, {ours:.1f} s / a bare product", ours / bare, "at most 1")
+        report("the share of the ripple that it found", _share_of_ripple(fitted[0]), "most")
+
+
+def _streamed(num_rows: int) -> tuple[float, float]:
+    """The time of a streamed fit, and the peak memory in MB."""
+    signature = tf.TensorSpec([None, 2], tf.float64), tf.TensorSpec([None, 1], tf.float64)
     dataset = tf.data.Dataset.from_generator(
-        lambda: (synthetic_rows(BATCH, seed) for seed in range(num_rows // BATCH)),
-        output_signature=signature,
+        lambda: (_rippled_rows(_BATCH, seed) for seed in range(num_rows // _BATCH)), output_signature=signature
     )
-    models = []
-    duration = seconds(lambda: models.append(SELECTOR.fit(dataset, matern(4))))
-    after_fit = _peak_megabytes()
-    models[0].predict_y(synthetic_rows(num_rows // 10)[0])
-    return duration, after_fit, _peak_megabytes()
+    duration = seconds(lambda: gs.Selector(gs.HilbertSpace(), 1024).fit(dataset, matern(2)))
+    return duration, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def streaming() -> None:
+def stream() -> None:
     results = []
-    for num_rows in (10**6, 10**7):  # A process each, since peak memory only rises.
+    for num_rows in (10**7, 10**8):  # A process each, since peak memory only rises.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            results.append(process.submit(streamed, num_rows).result())
-    small, large = results
-    print(f"a streamed fit: {small[0]:.1f} s on 1e6 rows, and {large[0]:.1f} s on 1e7")
-    report("its time at 1e7 rows / at 1e6", large[0] / small[0], "at most 11")
-    report("its rise in peak memory, MB", large[1] - small[1], "under 300")
-    report("the further rise from predicting at 1e6 rows, MB", large[2] - large[1], "bounded")
+            results.append(process.submit(_streamed, num_rows).result())
+    (small, small_peak), (big, big_peak) = results
+    report(f"a streamed fit of 1e8 rows, {big:.0f} s / of 1e7, {small:.0f} s", big / small, "at most 12")
+    report(f"its peak memory in MB, against {small_peak:.0f} at 1e7", big_peak, "under 2,000")
 
+
+# The stream is first, because a new process starts from its parent's peak memory.
+PARTS = {each.__name__: each for each in (stream, peer, large, step, direct_pass, whole_fit)}
 
 if __name__ == "__main__":
-    streaming()  # first: a new process starts from its parent's peak memory
-    stock_step = training_step()
-    summing_pass()
-    whole_fit(stock_step)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}")
+    warnings.simplefilter("ignore")
+    for part in parser.parse_args().parts:
+        PARTS[part]()

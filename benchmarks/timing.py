@@ -44,4 +44,4 @@ def synthetic_rows(count: int, seed: int = 0) -> Rows:
 
 
 def report(name: str, value: float, target: str) -> None:
-    print(f"{name:<62}{value:>9.2f}   (target: {target})", flush=True)
+    print(f"{name:<76}{value:>9.2f}   (target: {target})", flush=True)

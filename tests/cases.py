@@ -24,12 +24,21 @@ def make_data(num_rows=150, num_inputs=2, num_outputs=1, seed=0):
     return X, signal + 0.1 * rng.normal(size=signal.shape)
 
 
+def with_ripple(num_rows=600):
+    """A trend for points, and a narrow band for features."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (num_rows, 1))
+    return X, 2 * X**2 + 0.5 * np.sin(90 * X) + 0.1 * rng.normal(size=X.shape)
+
+
 class Case(NamedTuple):
     name: str
     family: Callable
     kernel: Callable
 
     def selector(self, budget=12, criterion="in_between", **settings):
+        if self.name == "hybrid":
+            return gs.Selector(gs.Hybrid(gs.HilbertSpace(**settings)), budget)
         return gs.Selector(self.family(**settings), budget, criterion)
 
     def fixed_kernel(self, num_inputs=2):
@@ -46,7 +55,7 @@ class Case(NamedTuple):
         """A kernel and an inducing variable for GPflow's own models."""
         kernel = self.kernel(2)
         features = self.selector().select(data, kernel)
-        return gs.FiniteRankKernel(kernel, features) if self.name == "hilbert" else kernel, features
+        return gs.kernel_for(kernel, features), features
 
 
 CASES = {
@@ -56,6 +65,8 @@ CASES = {
         "spherical", gs.SphericalHarmonics, lambda D: ArcCosine(1, weight_variances=np.ones(D))
     ),
 }
+HYBRID = CASES["hilbert"]._replace(name="hybrid", family=gs.Hybrid)
+EVERY_CASE = CASES | {"hybrid": HYBRID}
 
 
 def stock_twin(model, data=None):

@@ -15,11 +15,25 @@ def case(request):
     return CASES[request.param]
 
 
+@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid"])
+def any_case(request):
+    from .cases import EVERY_CASE
+
+    return EVERY_CASE[request.param]
+
+
 @pytest.fixture
 def data():
     from .cases import make_data
 
     return make_data()
+
+
+@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid"])
+def any_case(request):
+    from .cases import EVERY_CASE
+
+    return EVERY_CASE[request.param]
 
 
 @pytest.fixture

@@ -121,3 +121,9 @@ def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
             assert records[f"{family}/{criterion}"]["num_inducing"] == reachable
     assert pd.read_csv(tmp_path / "summary.csv").seconds.max() == 1234.0
     assert len(list(tmp_path.glob("*.png"))) == 8
+
+
+def test_a_tilde_in_the_caches_path_is_the_home_folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv(datasets.CACHE_VARIABLE, "~/sets")
+    assert datasets.cache_path("yacht") == tmp_path / "sets" / "yacht.txt"

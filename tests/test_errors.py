@@ -112,8 +112,8 @@ def test_a_kernel_that_does_not_fit_the_columns(name, kernel, message):
         CASES[name].selector().select((X, Y), kernel)
 
 
-def test_bad_rows_at_prediction_or_reassignment(case):
-    model = case.build((X, Y))
+def test_bad_rows_at_prediction_or_reassignment(any_case):
+    model = any_case.build((X, Y))
     before = model.elbo()
     with pytest.raises(ValueError, match="trained on 2 column"):
         model.predict_y(np.ones((4, 3)))

@@ -112,11 +112,11 @@ FORMS = {
 }
 
 
-def test_every_form_of_array_gives_the_same_result(case):
+def test_every_form_of_array_gives_the_same_result(any_case):
     X, Y = (np.round(5 * part) for part in make_data(num_inputs=1))
 
     def result(form):
-        model = case.selector(6).build((form(X), form(Y)), case.kernel(1))
+        model = any_case.selector(6).build((form(X), form(Y)), any_case.kernel(1))
         return (
             model.elbo(),
             *model.predict_y(form(X)),

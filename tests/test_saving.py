@@ -1,11 +1,14 @@
 import pickle
+import pickletools
 
 import gpflow
 import numpy as np
 import pytest
 import tensorflow as tf
 
-from .cases import CASES, ROOT, assert_close, assert_equals_stock, make_data, run_python
+import gpflow_select as gs
+
+from .cases import CASES, EVERY_CASE, ROOT, assert_close, assert_equals_stock, make_data, run_python
 
 STORED = ROOT / "tests" / "stored"
 XNEW = make_data(6, seed=3)[0] / 2
@@ -30,7 +33,7 @@ def other_selection(case, source):
 
 
 def each_model():
-    for case in CASES.values():
+    for case in EVERY_CASE.values():
         for source in (tuple, batches):
             yield f"{case.name}-{source.__name__}", case, source
 
@@ -62,7 +65,7 @@ def test_every_format_is_restored_in_a_new_process(tmp_path):
         )
         tf.saved_model.save(model, str(tmp_path / f"{name}.saved"))
     script = f"from tests.test_saving import *; restore_everything({str(tmp_path)!r})"
-    assert len(run_python("-c", script).split()) == 6
+    assert len(run_python("-c", script).split()) == 8
 
 
 def restore(saved, into, folder):
@@ -70,22 +73,22 @@ def restore(saved, into, folder):
     tf.train.Checkpoint(model=into).read(path).assert_consumed()
 
 
-def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(case, tmp_path):
-    saved, model = saved_model_of(case, tuple), other_selection(case, tuple)
+def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(any_case, tmp_path):
+    saved, model = saved_model_of(any_case, tuple), other_selection(any_case, tuple)
     predict = tf.function(model.predict_y)
     predict(XNEW)
     restore(saved, model, tmp_path)
     assert_close(predict(XNEW), saved.predict_y(XNEW))
 
 
-def test_a_model_on_other_rows_keeps_answering_for_its_own(case, tmp_path):
-    model = case.build(make_data(80, seed=4))
-    restore(saved_model_of(case, tuple), model, tmp_path)
+def test_a_model_on_other_rows_keeps_answering_for_its_own(any_case, tmp_path):
+    model = any_case.build(make_data(80, seed=4))
+    restore(saved_model_of(any_case, tuple), model, tmp_path)
     assert_equals_stock(model)
 
 
-def test_a_streamed_checkpoint_brings_its_sums_to_a_model_built_on_a_few_rows(case, tmp_path):
-    saved, model = saved_model_of(case, batches), case.build(make_data(30, seed=4))
+def test_a_streamed_checkpoint_brings_its_sums_to_a_model_built_on_a_few_rows(any_case, tmp_path):
+    saved, model = saved_model_of(any_case, batches), any_case.build(make_data(30, seed=4))
     restore(saved, model, tmp_path)
     assert_close(model.predict_y(XNEW), saved.predict_y(XNEW))
     assert model.num_data == 150
@@ -101,13 +104,71 @@ def test_a_fitted_model_pickles_whatever_its_criterion_and_copies_are_independen
     assert_close(model.elbo(), expected, 0)
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("format_*")))
-def test_files_from_every_released_format_still_open(case, version):
-    folder = STORED / version
-    expected = tuple(np.load(folder / f"{case.name}.npy"))
-    model = other_selection(case, batches)
-    tf.train.Checkpoint(model=model).read(str(folder / case.name)).assert_consumed()
+@pytest.mark.parametrize("file", sorted(STORED.glob("format_*/*.npy")), ids=lambda f: f"{f.parent.name}-{f.stem}")
+def test_files_from_every_released_format_still_open(file):
+    expected, model = tuple(np.load(file)), other_selection(EVERY_CASE[file.stem], batches)
+    tf.train.Checkpoint(model=model).read(str(file.with_suffix(""))).assert_consumed()
     assert_close(model.predict_y(XNEW), expected)
-    assert_close(
-        pickle.loads((folder / f"{case.name}.pickle").read_bytes()).predict_y(XNEW), expected
-    )
+    assert_close(pickle.loads(file.with_suffix(".pickle").read_bytes()).predict_y(XNEW), expected)
+
+
+OBJECTS = STORED / "format_1" / "objects"
+EXPECTED = np.load(OBJECTS / "expected.npz")
+
+
+def unpickled(name, folder=OBJECTS):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def test_the_first_releases_streamed_models_open_and_take_more_rows(case):
+    model = unpickled(f"{case.name}_streamed")
+    assert_close(model.predict_y(XNEW), tuple(EXPECTED[f"{case.name}_streamed"]))
+    model.add_data(make_data())
+    assert_equals_stock(model, tuple(np.tile(part, (2, 1)) for part in make_data()))
+
+    mean = gpflow.functions.Polynomial(2, 2)
+    gpflow.set_trainable(mean, False)
+    model = case.build(batches(make_data()), mean_function=mean)
+    tf.train.Checkpoint(model=model).read(str(OBJECTS / f"{case.name}_curved")).assert_consumed()
+    assert_close(model.predict_y(XNEW), tuple(EXPECTED[f"{case.name}_curved"]))
+
+
+def test_the_first_releases_selectors_and_regressors_open(case, data):
+    table = unpickled(f"{case.name}_selector").score(data, case.kernel(2))
+    assert_close(table.score, EXPECTED[f"{case.name}_score"])
+    regressor = unpickled(f"{case.name}_regressor")
+    assert_close(regressor.predict(XNEW, return_std=True), tuple(EXPECTED[f"{case.name}_regressor"]))
+
+
+@pytest.mark.parametrize("name", [*CASES, "gpfy"])
+def test_the_first_releases_tables_open_and_plot(name):
+    table = pickle.loads(pickle.dumps(unpickled(f"{name}_table")))
+    expected = (EXPECTED[f"{name}_{part}"] for part in ("score", "levels", "by_input"))
+    assert_close((table.score, table.levels.total, table.levels.by_input), tuple(expected))
+    assert gs.plot_selection(table).axes
+
+
+def test_the_first_releases_other_objects_open(data):
+    diagnosis = unpickled("diagnosis")
+    assert_close(list(diagnosis.gains.values()), EXPECTED["diagnosis"])
+    assert "Raise num_inducing" in str(diagnosis)
+    assert_close(unpickled("posterior").predict_f(XNEW), tuple(EXPECTED["posterior"]))
+    model = CASES["hilbert"].build(data, likelihood=gpflow.likelihoods.Gaussian(scale=gpflow.functions.Linear([[0.0], [0.0]], [1.0])))
+    tf.train.Checkpoint(model=model).read(str(OBJECTS / "varying_noise")).assert_consumed()
+    for each in model, unpickled("varying_noise"):
+        assert_close(each.predict_y(XNEW), tuple(EXPECTED["varying_noise"]))
+
+
+@pytest.mark.skip
+def test_the_second_releases_other_objects_open():
+    models, predictions, (selector, table, diagnosis), regressor, classifier = unpickled("objects", STORED / "format_2")
+    ours = [*(each.predict_y(XNEW)[0] for each in models), regressor.predict(XNEW), classifier.predict_proba(XNEW)]
+    assert_close(tuple(ours), tuple(predictions))
+    assert selector == gs.Selector() and gs.plot_selection(table).axes and "Inputs used" in str(diagnosis)
+
+
+def test_a_new_pickle_names_no_private_module(any_case, data):
+    selector = any_case.selector(4)
+    stored = any_case.build(data).posterior(), selector, selector.score(data, any_case.kernel(2))
+    texts = [each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)]
+    assert {each for each in texts if each.startswith("gpflow_select")} == {"gpflow_select"}

@@ -1,17 +1,21 @@
 import numpy as np
+import pandas as pd
 import pytest
+from gpflow.kernels import Matern32
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from gpflow_select.sklearn import SelectedGPRegressor
+import gpflow_select as gs
+from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor
 
-from .cases import make_data
+from .cases import assert_close, make_data
 
 
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
-@parametrize_with_checks([SelectedGPRegressor(8)])
+@parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -32,3 +36,54 @@ def test_it_works_in_a_pipeline_under_grid_search():
         X, Y[:, 0]
     )
     assert list(search.best_params_.values()) == [24]
+
+
+def test_the_default_is_the_hybrid_and_a_named_family_keeps_its_budget(data):
+    X, y = data[0], data[1][:, 0]
+    assert isinstance(SelectedGPRegressor().fit(X, y).model_.inducing_variable, gs.SelectedHybrid)
+    for named in {"family": gs.HilbertSpace()}, {"criterion": "no_data"}:
+        features = SelectedGPRegressor(**named).fit(X, y).model_.inducing_variable
+        assert isinstance(features, gs.SelectedHilbertSpace) and features.num_inducing == 64
+
+
+def test_dates_mean_the_same_in_any_resolution_and_numbers_are_not_taken_for_them():
+    days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=100).astype("datetime64[ns]")})
+    y = np.sin(np.arange(100) / 10) + 0.1 * np.random.default_rng(0).normal(size=100)
+    regressor = SelectedGPRegressor(8).fit(days, y)
+    assert_close(regressor.predict(days.astype("datetime64[s]")), regressor.predict(days))
+    assert regressor.score(days, y) > 0.9
+    with pytest.raises(ValueError, match="dates"):
+        regressor.predict(days.astype("int64"))
+
+
+def test_masked_values_are_refused_and_a_failed_fit_changes_nothing(data):
+    X, y = data[0], data[1][:, 0]
+    regressor = SelectedGPRegressor(8)
+    for bad in (np.ma.masked_greater(X, 1), y), (X, np.ma.masked_greater(y, 1)):
+        with pytest.raises(ValueError, match=r"masked|NaN"):
+            regressor.fit(*bad)
+    with pytest.raises(NotFittedError):
+        regressor.predict(X)
+    before = regressor.fit(X, y).predict(X)
+    with pytest.raises(TypeError, match="GPflow kernel"):
+        regressor.set_params(kernel="matern").fit(X[:, :1], y)
+    assert_close(regressor.predict(X), before, 0)
+
+
+def test_constant_columns_and_outputs_change_nothing(data):
+    X, Y = data
+    regressor = SelectedGPRegressor(12, family=gs.HilbertSpace("neumann"), kernel=Matern32())
+    wide = np.c_[X, np.where(np.arange(150) % 2, 0.1 + 0.2, 0.3)]
+    alone = regressor.fit(wide, Y[:, 0]).predict(wide, return_std=True)
+    mean, std = regressor.fit(wide, np.c_[Y, 0 * Y + 2]).predict(wide + np.array([0, 0, 0.01]), return_std=True)
+    assert_close((mean[:, 0], std[:, 0]), alone, 1e-3)
+    assert np.all(mean[:, 1] == 2) and np.std(alone[0] - Y[:, 0]) < 0.12
+
+
+def test_the_classifier_takes_any_labels_and_gives_honest_probabilities():
+    X, Y = make_data(500, 1)
+    labels = np.array(["low", "middle", "high"])[np.digitize(Y[:, 0], [-0.5, 0.5])]
+    classifier = SelectedGPClassifier().fit(X[:250], labels[:250])
+    chances = classifier.predict_proba(X[250:])
+    assert classifier.score(X[250:], labels[250:]) == pytest.approx(chances.max(axis=1).mean(), abs=0.06)
+    assert chances.max(axis=1).mean() > 0.8

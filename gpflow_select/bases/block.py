@@ -100,6 +100,10 @@ class Block(ABC):
 
     # Sums in NumPy, which a block may know a faster way to.
 
+    def at_rows(self, X: NumpyArray) -> "Block":
+        """A block that has the same features at these rows, and may be simpler."""
+        return self
+
     def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
         out[:] = self.features(X)
 

@@ -19,6 +19,7 @@ from ..selection.evidence.moves import Moves
 from ..selection.evidence.search import Search
 from ..selection.hybrid.selection import HybridSelection
 from ..selection.one_pass import listed_candidates
+from ..selection.outcome import Hints
 from ..support.copying import independent_copy
 from ..support.internals import set_trainable
 from ..support.parameters import leaves, variable_of
@@ -78,7 +79,7 @@ def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, 
     """It has no box to be too tight, and its points never run out."""
     size, Z = model.inducing_variable.num_inducing, model.inducing_variable.Z.numpy()
     same, larger = (
-        HybridSelection(family, budget, InMemorySource(rows), copied_parts(model), Z).score
+        HybridSelection(family, budget, InMemorySource(rows), copied_parts(model), Hints(Z)).score
         for budget in (size, None if size < 512 else 2 * size)
     )
     return dict.fromkeys(_NAMES, 0.0) | {"budget_too_small": max(same - larger, 0.0)}

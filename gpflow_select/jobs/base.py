@@ -5,12 +5,12 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..data.sources import Source
 from ..model.parts import Parts
-from ..selection.outcome import Selection
+from ..selection.outcome import Hints, Selection
 from ..support.parameters import restored
 
 _LOCKS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -32,8 +32,7 @@ class Job(ABC):
     settings: Settings
     source: Source
     parts: Parts
-    Z: Any = None
-    """The inducing points of the model that is being replaced."""
+    hints: Hints = field(default_factory=Hints)
 
     @contextmanager
     def alone(self, keeps_changes: bool) -> Iterator[None]:

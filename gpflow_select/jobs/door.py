@@ -18,7 +18,7 @@ from ..model.means import check_mean
 from ..model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
 from ..model.parts import Parts
 from ..model.sgpr import SelectedSGPR
-from ..selection.outcome import require_enough
+from ..selection.outcome import Hints, require_enough
 from ..support.checks import require_memory
 from ..support.copying import independent_copy
 from ..support.parameters import NumpyReader, as_model_float, is_trainable, leaves, variable_of
@@ -63,7 +63,7 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
     _require_independent(parts, old, source)
     Z = getattr(model.inducing_variable, "Z", None)
     is_usable = Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]
-    return kind(settings, source, _with_known_noise(parts), np.array(Z.numpy(), np.float64) if is_usable else None)
+    return kind(settings, source, _with_known_noise(parts), Hints(np.array(Z.numpy(), np.float64) if is_usable else None))
 
 
 def has_default_values(kernel: Any) -> bool:

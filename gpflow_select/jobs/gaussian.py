@@ -23,7 +23,7 @@ class GaussianJob(Job):
         warn_about_scale(self.parts, summary, starts_afresh=settings.searches)
         if settings.searches or will_train:
             tune_periods(self.parts, summary.sample)
-        return choose(settings.family, settings.criterion, settings.budget, self.source, self.parts, self.Z)
+        return choose(settings.family, settings.criterion, settings.budget, self.source, self.parts, self.hints)
 
     def build(self, keep_values: bool) -> SelectedSGPR:
         self._require_rows()

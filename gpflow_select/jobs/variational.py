@@ -15,7 +15,7 @@ from ..data.sources import InMemorySource
 from ..model.likelihoods import check_targets
 from ..model.noise import known_noise
 from ..model.parts import Parts
-from ..selection.outcome import Selection
+from ..selection.outcome import Hints, Selection
 from ..support.arrays import NumpyArray, cholesky
 from ..support.checks import warn
 from ..support.parameters import Snapshot, as_model_float
@@ -29,9 +29,9 @@ from .gaussian import GaussianJob
 
 _WORKING_ROWS = 30_000
 _PILOT_ROWS, _PILOT_BUDGET = 2000, 32
-_MOST_ROUNDS = 4
-_WORTH_A_ROUND = 0.01
-"""In nats for each row: what training must gain after a selection, for its sites to be outdated."""
+_MOST_ROUNDS, _MOST_ITERATIONS = 4, 30
+_SETTLED = 0.25
+"""Selection is repeated until the sites' precisions move by less than this share."""
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,23 @@ class VariationalJob(Job):
     def choose(self) -> Selection:
         if isinstance(self.parts.likelihood, Gaussian):
             return self._as_gaussian().choose()
-        return self._alternate(30).selection
+        return self._alternate(_MOST_ITERATIONS).selection
 
     def build(self, keep_values: bool) -> gpflow.models.SVGP:
         """The search has trained it already, and one that forgot that would be no use."""
-        model = self.fit(30)
+        model = self.fit(_MOST_ITERATIONS)
         model.optimizer_result = None
         return model
 
     def fit(self, max_iterations: int) -> gpflow.models.SVGP:
         if isinstance(self.parts.likelihood, Gaussian):
             return self._from_sgpr(self._as_gaussian().fit(max_iterations))
-        best = self._alternate(min(max_iterations, 100))
+        best = self._alternate(min(max_iterations, _MOST_ITERATIONS))
         with single_threaded_blas():
             posterior, loss = polished(self._basis(best.features, best.parts), best.parts, self.source, self._rows, best.fitted.posterior)
         root, mean = posterior.root_and_mean()
         model = self._model(best.features, best.parts, mean[:, None], root)
-        is_done = best.fitted.has_converged or max_iterations >= 30
+        is_done = best.fitted.has_converged or max_iterations >= _MOST_ITERATIONS
         model.optimizer_result = OptimizeResult(
             fun=loss - float(model.log_prior_density()), nit=best.fitted.num_iterations, success=is_done
         )
@@ -80,26 +80,27 @@ class VariationalJob(Job):
         """A small pilot first, since the first sites know nothing of the neighbouring rows."""
         likelihood, rows, budget = self.parts.likelihood, self._rows, self.settings.budget
         self.source.total(functools.partial(check_targets, likelihood), "Checking")
-        if isinstance(likelihood, StudentT) and self.Z is None:
+        if isinstance(likelihood, StudentT) and self.hints.Z is None:
             _start_at_scale(likelihood, rows)
         with progress_bar(self.settings.progress, "Training", None, "step") as bar, single_threaded_blas():
             trainer = Trainer(self.parts, self.source.summary, rows, bar.update)
             pilot = min(budget or _PILOT_BUDGET, _PILOT_BUDGET)
-            last = self._round(trainer, first_sites(likelihood, rows), pilot, _PILOT_ROWS, min(max_iterations, 12))
+            last = self._round(trainer, first_sites(likelihood, rows), pilot, _PILOT_ROWS, min(max_iterations, 8), self.hints._replace(tries_features=False))
             best = None
             for _ in range(_MOST_ROUNDS):
-                before, last = last, self._round(trainer, last.fitted.sites, budget, rows.size, max_iterations)
+                hints = self.hints._replace(tries_features=best is None or len(best.features.indices.numpy()) > 0, is_warm=best is not None)
+                before, last = last, self._round(trainer, last.fitted.sites, budget, rows.size, max_iterations, hints)
                 best = last if best is None or last.fitted.loss < best.fitted.loss else best
-                if _change(before.fitted.sites, last.fitted.sites) < 0.25 or best is not last:
+                if _change(before.fitted.sites, last.fitted.sites) < _SETTLED or best is not last:
                     break
         best.values.restore()  # type: ignore[union-attr]
         return best  # type: ignore[return-value]
 
-    def _round(self, trainer: Trainer, sites: Sites, budget: int | None, num_rows: int, iterations: int) -> _Round:
+    def _round(self, trainer: Trainer, sites: Sites, budget: int | None, num_rows: int, iterations: int, hints: Hints) -> _Round:
         rows = self._rows._replace(Y=sites.targets[:, None]).take(slice(num_rows))
         noise = known_noise(1 / sites.precisions[:num_rows])
         source = InMemorySource(rows, progress=self.settings.progress)
-        regression = GaussianJob(self.settings._replace(budget=budget), source, self.parts._replace(likelihood=noise), self.Z)
+        regression = GaussianJob(self.settings._replace(budget=budget), source, self.parts._replace(likelihood=noise), hints)
         selection = regression.choose(will_train=True)
         selection.assign()
         features = selection.features()
@@ -111,7 +112,7 @@ class VariationalJob(Job):
         return features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy()
 
     def _as_gaussian(self) -> GaussianJob:
-        return GaussianJob(self.settings, self.source, self.parts, self.Z)
+        return GaussianJob(self.settings, self.source, self.parts, self.hints)
 
     def _from_sgpr(self, sgpr: Any) -> gpflow.models.SVGP:
         LB, c = (each.numpy() for each in sgpr.weights_posterior())

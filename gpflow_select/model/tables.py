@@ -44,11 +44,14 @@ def _groups(basis: Basis) -> list[WaveGroup]:
     ]
 
 
+def is_wave(basis: Basis) -> NumpyArray:
+    return basis.joined(lambda block: np.full(len(block), isinstance(block, MadeOfWaves)))  # type: ignore[no-any-return]
+
+
 def _others(basis: Basis) -> Basis:
     """The functions that are not waves. They enter the tables as values, as y does."""
-    is_wave = np.array([isinstance(block, MadeOfWaves) for block in basis.blocks])
-    names = basis.names_of([block.indices for block in basis.blocks])
-    return basis.named(names[~is_wave[names[:, 0]]])
+    blocks = (b.replace(indices=b.indices[:0]) if isinstance(b, MadeOfWaves) else b for b in basis.blocks)
+    return Basis(tuple(blocks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,13 +107,15 @@ class TablePlan:
         return sum(n * seconds_for(shape, num_rows) for shape, n in zip(self._shapes(), counts, strict=False))
 
     def tables(self, rows: Rows) -> "Tables":
-        extras, roots = self.frame.extras(self.basis, rows)
-        values = np.concatenate([_others(self.basis).features(rows.X), extras])
+        return self.tables_of(rows.X, *self.frame.extras(self.basis, rows))
+
+    def tables_of(self, X: NumpyArray, extras: NumpyArray, roots: NumpyArray) -> "Tables":
+        values = np.concatenate([_others(self.basis).features(X), extras])
         weights = roots * roots
         # A row that is constant, such as the count's, needs no transform of its own.
         varies = np.any(values != values[:, :1], axis=1)
         strengths = np.concatenate([weights[None], values[varies] * weights])
-        angles = [[axis.angles(rows.X) for axis in group.axes] for group in _groups(self.basis)]
+        angles = [[axis.angles(X) for axis in group.axes] for group in _groups(self.basis)]
         shapes, own, with_values = self._shapes(), [], []
         for group_angles, reach in zip(angles, self.reaches, strict=True):
             tables = transform(group_angles, strengths, next(shapes))

@@ -9,20 +9,19 @@ from ..model.parts import Parts
 from .evidence.selection import Searched
 from .hybrid.selection import HybridSelection
 from .one_pass import OnePass
-from .outcome import Selection
+from .outcome import Hints, Selection
 
 
 def choose(
-    family: Any, criterion: Any, budget: int | None, source: Source, parts: Parts, Z: Any = None
+    family: Any, criterion: Any, budget: int | None, source: Source, parts: Parts, hints: Hints
 ) -> Selection:
-    """:param Z: Inducing points to start from, for a family that has a use for them."""
     if criterion == "evidence":
-        return _by_evidence(family, budget, source, parts, Z)
+        return _by_evidence(family, budget, source, parts, hints)
     return OnePass(family, criterion, budget, source, parts)  # type: ignore[arg-type]
 
 
 @functools.singledispatch
-def _by_evidence(family: Any, budget: int | None, source: Source, parts: Parts, Z: Any) -> Selection:
+def _by_evidence(family: Any, budget: int | None, source: Source, parts: Parts, hints: Hints) -> Selection:
     return Searched(family, budget, source, parts)
 
 

@@ -24,6 +24,10 @@ class Distinct(NamedTuple):
     """What the source's weights were multiplied by."""
     is_merged: bool
 
+    @property
+    def is_lighter(self) -> bool:
+        return self.scale * _NOTICEABLE < 1
+
 
 def distinct_sample(summary: Summary, parts: Parts) -> Distinct:
     rows = sample = summary.sample

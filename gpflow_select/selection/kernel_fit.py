@@ -4,23 +4,43 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gpflow.kernels import Cosine, Kernel
 
 from ..bases.rules import matrices
-from ..bases.rules.terms import signal_terms
+from ..bases.rules.seasons import period_of, seasons_of
+from ..bases.rules.terms import active_columns, signal_terms
 from ..data.rows import Rows
 from ..data.summary import Extent
 from ..model.noise import noise_level
 from ..model.parts import Parts
 from ..support.arrays import NumpyArray
+from ..support.parameters import NumpyReader
 from ..training.coordinates import Coordinates
-from ..training.dense_losses import exact_loss
+from ..training.dense_losses import exact_loss, points_loss
 from ..training.optimizer import minimize
 from ..training.traced_loss import Prior
 from .starts import amplified, mean_square, smooth_start
 
-_RACE_ROWS = 256
+_RACE_ROWS, _MOVING_ROWS = 256, 3000
+_SERIES_ROWS = 1200
+_FINER = 0.15
 _SHORT = 0.03
 """The factor on the smooth lengthscales that is tried if they explain little."""
+
+
+def telling_rows(kernel: Kernel, rows: Rows, count: int) -> Rows:
+    """
+    About `count` of the shuffled rows. For a seasonal series they are the latest: a thin sample
+    misses its fine structure, and forecasts lean on its end.
+    """
+    seasons = seasons_of(kernel, rows.X.shape[1])
+    if rows.size <= count or not seasons or count < _SERIES_ROWS // 2:
+        return rows.take(slice(count))
+    times = rows.X[:, active_columns(seasons[0], rows.X.shape[1])[0]]
+    latest = np.argsort(times)[-_SERIES_ROWS:]
+    longest = max(abs(NumpyReader()(period_of(each)).item()) for each in seasons)
+    is_enough = np.ptp(times[latest]) > max(3 * longest, np.ptp(times) / 8)
+    return rows.take(np.sort(latest) if is_enough else np.union1d(latest[_SERIES_ROWS // 3 :], np.arange(_SERIES_ROWS // 3)))
 
 
 class KernelFit:
@@ -48,6 +68,29 @@ class KernelFit:
                 "frozen parameters and the support of priors."
             )
         return np.asarray(best.x)
+
+    def from_present(self, rows: Rows) -> NumpyArray:
+        return np.asarray(self._minimize(rows, self.coordinates.start, 15).x)
+
+    def with_points(self, rows: Rows, Z: NumpyArray) -> NumpyArray:
+        """Trains these points and the kernel on SGPR's bound, at about a fixed cost, and assigns."""
+        rows, coordinates = rows.take(slice(_MOVING_ROWS)), self.coordinates
+        iterations = int(np.clip(120 * (_MOVING_ROWS / rows.size) * (64 / len(Z)), 5, 300))
+        unit = np.sqrt(self._extent.variance) + (self._extent.variance == 0)
+        loss = self.prior.added_to(points_loss(coordinates, self._parts, rows, unit), coordinates)
+        start = np.r_[coordinates.present(), np.ravel(Z / unit)]
+        result = minimize(loss, start, iterations, enough=2e-5 * rows.Y.size, tick=self._tick, maxcor=20)
+        coordinates.assign(result.x)
+        return np.asarray(result.x[coordinates.size :].reshape(Z.shape) * unit)
+
+    def shorten(self) -> None:
+        """Assigns far shorter lengthscales than the present ones: those of what the fit leaves."""
+        coordinates = Coordinates(self._parts.kernel)
+        for term in signal_terms(self._parts.kernel):
+            for factor in (getattr(each, "base_kernel", each) for each in term.factors):
+                if type(factor) is not Cosine and coordinates.is_free(own := getattr(factor, "lengthscales", None)):
+                    coordinate = coordinates.free[id(own)]
+                    coordinate.assign(coordinates.scaled(coordinates.start, own, np.log(_FINER))[coordinate.span])
 
     def _scaled(self, rows: Rows, factor: float) -> NumpyArray:
         coordinates, terms = self.coordinates, signal_terms(self._parts.kernel)

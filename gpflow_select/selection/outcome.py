@@ -1,6 +1,7 @@
 """The outcome of choosing a basis."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from gpflow.kernels import Kernel
 
@@ -11,6 +12,16 @@ from ..model.frame import Frame
 from ..support.arrays import NumpyArray
 from ..support.checks import warn
 from .table import ScoreTable
+
+
+class Hints(NamedTuple):
+    """What an earlier model knew, for a search that has a use for it."""
+
+    Z: NumpyArray | None = None
+    """Its inducing points."""
+    tries_features: bool = True
+    is_warm: bool = False
+    """Whether the parts' values were fitted to much the same rows."""
 
 
 class Selection(ABC):

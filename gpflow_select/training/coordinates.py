@@ -147,11 +147,14 @@ class Coordinates:
                 unit = (units or {}).get(id(leaf), 1.0) if use_logs else 1.0
                 self.free[id(leaf)] = (LogCoordinate if is_log else Coordinate)(leaf, self.size, unit)
                 self.size = self.free[id(leaf)].span.stop
-        self.start = np.concatenate([np.empty(0), *(each.present() for each in self.free.values())])
+        self.start = self.present()
         """Where the parameters were when this was made."""
         self._limits = np.empty(self.size)
         for each in self.free.values():
             self._limits[each.span] = each.limit
+
+    def present(self) -> NumpyArray:
+        return np.concatenate([np.empty(0), *(each.present() for each in self.free.values())])
 
     def is_free(self, leaf: Any) -> bool:
         return id(leaf) in self.free

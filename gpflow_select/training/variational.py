@@ -15,12 +15,13 @@ from ..bases.rules.terms import noise_variance, parameters_of
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..data.summary import Summary
+from ..model import bound
 from ..model.frame import Frame
 from ..model.means import is_affine, mean_at
 from ..model.parts import Parts
 from ..support.arrays import NumpyArray, cholesky, solve_lower
 from ..support.parameters import NumpyReader, Reader, Snapshot, leaves
-from ..support.threads import ordered_map
+from ..support.threads import ordered_map, shared_sum
 from .coordinates import Coordinates
 from .fitting import coordinates_of
 from .loss import Loss
@@ -28,7 +29,7 @@ from .optimizer import minimize
 from .sites import Sites, Slopes, expectations, slopes
 from .traced_loss import Prior, TracedLoss
 
-_CONVERGED = 2e-4
+_CONVERGED = 5e-4
 """In nats for each row."""
 
 
@@ -64,7 +65,7 @@ class Latent:
         plain = basis.features(rows.X) if plain is None else plain
         features = np.exp(basis.log_weights(read)[0] / 2)[:, None] * plain
         features = whiten(features) if (whiten := basis.whitener(read)) else features
-        kept = np.einsum("m,mn,mn->n", basis.keeps_residual(), features, features)
+        kept = basis.keeps_residual() @ np.square(features)
         left = np.maximum(remainder_variance(basis.remainders(read), rows.X, read) - kept, 0.0)
         white = float(np.sum(noise_variance(parts.noise_terms, read)))
         return Latent(rows, features, mean_at(parts.mean, rows.X)[:, 0], left, white)
@@ -124,7 +125,7 @@ class Trainer:
         self._has_curve, self._prior = bool(curve), Prior(own)
         self._traced = TracedLoss(own, loss, [tf.TensorSpec([rows.size], tf.float64)] * 2) if own.size else None
 
-    def train(self, basis: Basis, parts: Parts, sites: Sites, max_iterations: int, tolerance: float = _CONVERGED) -> Fitted:
+    def train(self, basis: Basis, parts: Parts, sites: Sites, max_iterations: int) -> Fitted:
         """Never lets the bound fall: a step that would lower it is halved."""
         basis = basis.under(NumpyReader())
         plain = basis.features(self._rows.X)
@@ -135,21 +136,20 @@ class Trainer:
             self._tick()
             if best is not None:
                 sites = best.sites.toward(proposal, step)
-                refit(sites)
-            trial, following = self._evaluate(Latent.at(basis, parts, self._rows, plain), sites, refit.log_prior)
+            added = refit(sites, trains=best is not None)
+            trial, following = self._evaluate(Latent.at(basis, parts, self._rows, plain), sites, added, refit.log_prior)
             gain = np.inf if best is None else (best.loss - trial.loss) / self._rows.weights.sum()
             if gain >= 0 or best is None:
                 best, proposal, values, step = trial, following, Snapshot(parts), min(1.5 * step, 1.0)
             else:
                 values.restore()
                 step /= 2
-            calm = calm + 1 if abs(gain) < tolerance or step < 0.1 else 0
+            calm = calm + 1 if abs(gain) < _CONVERGED or step < 0.1 else 0
             if calm == 2:
                 return best._replace(num_iterations=iteration, has_converged=True)
         return best._replace(num_iterations=max_iterations)  # type: ignore[union-attr]
 
-    def _evaluate(self, latent: Latent, sites: Sites, log_prior: Callable[[], float]) -> tuple[Fitted, Sites]:
-        added = latent.natural(sites.precisions, sites.shifts)
+    def _evaluate(self, latent: Latent, sites: Sites, added: Posterior, log_prior: Callable[[], float]) -> tuple[Fitted, Sites]:
         posterior = Posterior(added.precision + np.eye(len(added.shift)), added.shift)
         root, weights = posterior.root_and_mean()
         mean, variance = latent.marginals(root, weights)
@@ -186,14 +186,25 @@ class _PriorFit:
     def log_prior(self) -> float:
         return sum(float(each.log_prior_density()) for each in self._with_priors)
 
-    def __call__(self, sites: Sites) -> None:
-        coordinates = coordinates_of(self._parts, self._summary, self._held)
-        if coordinates.size:
-            rows = self._rows._replace(Y=sites.targets[:, None], weights=self._rows.weights * sites.precisions)
-            extras, roots = self._frame.extras(self._basis, rows)
-            Z = np.concatenate([self._plain, extras]) * roots
-            evaluate = self._loss.on(self._quiet, Z @ Z.T, coordinates=coordinates)
+    def __call__(self, sites: Sites, trains: bool) -> Posterior:
+        """Returns what the sites add to the prior, at the new values."""
+        rows = self._rows._replace(Y=sites.targets[:, None], weights=self._rows.weights * sites.precisions)
+        extras, roots = self._frame.extras(self._basis, rows)
+
+        def summed(own: slice) -> NumpyArray:
+            Z = np.concatenate([self._plain[:, own], extras[:, own]])
+            Z *= roots[own]
+            return np.asarray(Z @ Z.T)
+
+        sums, coordinates = shared_sum(summed, rows.size, len(self._plain)), coordinates_of(self._parts, self._summary, self._held)
+        if trains:
+            evaluate = self._loss.on(self._quiet, sums, coordinates=coordinates)
             coordinates.assign(minimize(evaluate, coordinates.start, 5, ftol=1e-7).x)
+        read = NumpyReader()
+        gram, cross, *_ = bound.from_sums(self._quiet, self._parts, self._frame, sums, read)
+        if whiten := self._quiet.whitener(read):
+            gram, cross = whiten(whiten(gram).T), whiten(cross)
+        return Posterior(gram, cross[:, 0])
 
 
 def polished(basis: Basis, parts: Parts, source: Source, rows: Rows, start: Posterior) -> tuple[Posterior, float]:

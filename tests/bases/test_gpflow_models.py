@@ -12,8 +12,8 @@ import gpflow_select as gs
 from ..cases import assert_close, make_data, nystrom, stock_twin
 
 
-def test_stock_sgpr_trains_and_brackets_the_marginal_likelihood(case, data):
-    model = SGPR(data, *case.pair(data), noise_variance=0.1)
+def test_stock_sgpr_trains_and_brackets_the_marginal_likelihood(any_case, data):
+    model = SGPR(data, *any_case.pair(data), noise_variance=0.1)
     before = model.elbo()
     gpflow.optimizers.Scipy().minimize(
         model.training_loss, model.trainable_variables, options={"maxiter": 5}
@@ -26,8 +26,8 @@ def test_stock_sgpr_trains_and_brackets_the_marginal_likelihood(case, data):
     assert np.isfinite(model.predict_f_samples(data[0][:9], 2)).all()
 
 
-def test_fitc_equals_its_dense_formula(case, data):
-    (X, Y), (kernel, features) = data, case.pair(data)
+def test_fitc_equals_its_dense_formula(any_case, data):
+    (X, Y), (kernel, features) = data, any_case.pair(data)
     Q = nystrom(features, kernel, X)
     covariance = Q + np.diag(kernel(X, full_cov=False) - np.diag(Q) + 0.1)
     model = GPRFITC(data, kernel, features, noise_variance=0.1)
@@ -38,8 +38,8 @@ def test_fitc_equals_its_dense_formula(case, data):
 
 
 @pytest.mark.parametrize("whiten", [True, False])
-def test_one_natural_gradient_step_takes_svgp_to_sgpr(case, data, whiten):
-    (X, Y), (kernel, features) = data, case.pair(data)
+def test_one_natural_gradient_step_takes_svgp_to_sgpr(any_case, data, whiten):
+    (X, Y), (kernel, features) = data, any_case.pair(data)
     model = SVGP(kernel, gpflow.likelihoods.Gaussian(0.1), features, whiten=whiten, num_data=150)
     gpflow.optimizers.NaturalGradient(1.0).minimize(
         model.training_loss_closure(data, compile=False), [(model.q_mu, model.q_sqrt)]
@@ -68,9 +68,9 @@ def test_svgp_learns_labels_and_counts(case, data, likelihood):
     assert np.corrcoef(model.predict_f(X)[0][:, 0], F[:, 0])[0, 1] > 0.7
 
 
-def test_shared_independent_outputs_equal_separate_latent_functions(case):
+def test_shared_independent_outputs_equal_separate_latent_functions(any_case):
     data = make_data(num_outputs=2)
-    kernel, features = case.pair(data)
+    kernel, features = any_case.pair(data)
     options = {"num_latent_gps": 2, "q_mu": np.random.default_rng(0).normal(size=(12, 2))}
     likelihood = gpflow.likelihoods.Gaussian()
     shared = SVGP(

@@ -121,8 +121,8 @@ def test_on_a_stream_spherical_weights_are_frozen_and_changing_them_is_an_error(
             route()
 
 
-def test_predicting_in_blocks_changes_nothing(case, data, monkeypatch):
-    model = case.build(data)
+def test_predicting_in_blocks_changes_nothing(any_case, data, monkeypatch):
+    model = any_case.build(data)
     expected = model.predict_y(data[0])
     monkeypatch.setattr(posterior, "_BLOCK_FLOATS", 12 * 41)
     assert_close(model.predict_y(data[0]), expected)
@@ -130,8 +130,8 @@ def test_predicting_in_blocks_changes_nothing(case, data, monkeypatch):
 
 
 @pytest.mark.parametrize(("first", "then"), [(tuple, tuple), (tuple, batches), (batches, tuple)])
-def test_adding_rows_equals_a_model_on_all_of_them(case, data, first, then):
-    model = case.build(
+def test_adding_rows_equals_a_model_on_all_of_them(any_case, data, first, then):
+    model = any_case.build(
         first(tuple(part[:100] for part in data)),
         mean_function=gpflow.functions.Linear(np.ones((2, 1))),
     )

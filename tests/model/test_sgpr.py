@@ -26,9 +26,9 @@ def test_loss_gradients_and_predictions_equal_stock_sgprs(case, mean):
     assert_equals_stock(model)
 
 
-def test_every_method_equals_stock_sgprs(case):
+def test_every_method_equals_stock_sgprs(any_case):
     data = make_data(num_outputs=2)
-    model = case.selector().build(data, case.kernel(2))
+    model = any_case.selector().build(data, any_case.kernel(2))
     twin, X = stock_twin(model), data[0][:5]
     assert_equals_stock(model)
     assert_close(model.upper_bound(), twin.upper_bound())
@@ -39,8 +39,8 @@ def test_every_method_equals_stock_sgprs(case):
     assert model.num_data == 150
 
 
-def test_a_cached_posterior_follows_update_cache(case, data):
-    model = case.build(data)
+def test_a_cached_posterior_follows_update_cache(any_case, data):
+    model = any_case.build(data)
     posterior = model.posterior(gpflow.posteriors.PrecomputeCacheType.VARIABLE)
     model.likelihood.variance.assign(0.5)
     posterior.update_cache()

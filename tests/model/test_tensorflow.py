@@ -11,8 +11,8 @@ from ..cases import assert_close, stock_twin
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
-def test_adam_trains_the_model(case, data, jit_compile):
-    model, optimizer = case.selector().build(data, case.kernel(2)), tf_keras.optimizers.Adam(0.05)
+def test_adam_trains_the_model(any_case, data, jit_compile):
+    model, optimizer = any_case.selector().build(data, any_case.kernel(2)), tf_keras.optimizers.Adam(0.05)
 
     @tf.function(jit_compile=jit_compile)
     def step():
@@ -22,14 +22,15 @@ def test_adam_trains_the_model(case, data, jit_compile):
         optimizer.apply_gradients(zip(gradients, model.trainable_variables, strict=True))
         return loss
 
+    model.likelihood.variance.assign(0.1)
     losses = [step() for _ in range(30)]
     assert losses[-1] < losses[0] - 10
     assert_close(stock_twin(model).training_loss(), step())
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
-def test_an_unknown_batch_size_is_traced_once(case, data, jit_compile):
-    model = case.build(data)
+def test_an_unknown_batch_size_is_traced_once(any_case, data, jit_compile):
+    model = any_case.build(data)
     svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
 
     def everything(X):
@@ -46,8 +47,8 @@ def test_an_unknown_batch_size_is_traced_once(case, data, jit_compile):
     assert compiled.experimental_get_tracing_count() == 1
 
 
-def test_gradients_in_x_equal_finite_differences_also_at_the_origin(case, data):
-    model, X = case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
+def test_gradients_in_x_equal_finite_differences_also_at_the_origin(any_case, data):
+    model, X = any_case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
     for output in (0, 1):
         with tf.GradientTape() as tape:
             tape.watch(X)
@@ -59,8 +60,8 @@ def test_gradients_in_x_equal_finite_differences_also_at_the_origin(case, data):
         assert_close(tape.gradient(value, X), np.hstack(differences) / 2e-6, 1e-6)
 
 
-def test_kuf_and_the_kernel_take_batch_dimensions(case, data):
-    kernel, features = case.pair(data)
+def test_kuf_and_the_kernel_take_batch_dimensions(any_case, data):
+    kernel, features = any_case.pair(data)
     X, flat = data[0][:24].reshape(2, 3, 4, 2), data[0][:24]
     expected = Kuf(features, kernel, flat).numpy()
     assert_close(Kuf(features, kernel, X), expected.reshape(12, 2, 3, 4))
@@ -74,11 +75,11 @@ def test_kuf_and_the_kernel_take_batch_dimensions(case, data):
 
 
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
-def test_float32_follows_default_float_with_sums_in_float64(case, data, criterion):
-    selector = case.selector(12, criterion)
-    expected = selector.fit(data, case.kernel(2)).predict_f(data[0])[0]
+def test_float32_follows_default_float_with_sums_in_float64(any_case, data, criterion):
+    selector = any_case.selector(12, criterion)
+    expected = selector.fit(data, any_case.kernel(2)).predict_f(data[0])[0]
     with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
-        model = selector.fit(data, case.kernel(2))
+        model = selector.fit(data, any_case.kernel(2))
         mean, variance = model.predict_y(data[0])
         X = data[0].astype(np.float32)
         svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpflow_select as gs
-from benchmarks.protocol import matern, scores
+from benchmarks.protocol import draw, matern, scores
+from gpflow_select.selection.evidence import search
 from gpflow_select.support import progress
 from gpflow_select.selection.evidence.exchange import Backward, Forward, Problem
 
@@ -147,3 +148,14 @@ def test_progress_shows_only_on_a_terminal_and_when_asked(data, monkeypatch, is_
     gs.Selector(gs.HilbertSpace(), 8, progress=enabled).fit(data, matern(2))
     for stage in ("Selecting", "Summing"):
         assert (stage in stream.getvalue()) == (is_terminal and enabled)
+
+
+def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (500, 1))
+    smooth, rough = (draw(Matern52(lengthscales=length), X, 0.02, rng) for length in (2.0, 0.05))
+    selector = case.selector(None, "evidence")
+    assert selector.select((X, smooth), case.fixed_kernel(1)).num_inducing <= 48
+    monkeypatch.setattr(search, "CAP", 48)
+    with pytest.warns(gs.SelectionWarning, match="cap of 48"):
+        assert selector.select((X, rough), case.fixed_kernel(1)).num_inducing == 48

@@ -5,7 +5,7 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Matern52
 
 import gpflow_select as gs
-from gpflow_select.training.optimizer import minimize
+from gpflow_select.training.optimizer import minimize, warn_unless_converged
 
 from ..cases import assert_close, loss_and_gradient, make_data, stock_twin, values
 
@@ -18,12 +18,12 @@ def assert_at_stock_optimum(model):
     assert np.abs(result[1:]).max() < 0.1
 
 
-def test_fit_reaches_an_optimum_of_stock_sgprs_loss_through_gpflows_scipy(case, data, monkeypatch):
+def test_fit_reaches_an_optimum_of_stock_sgprs_loss_through_gpflows_scipy(any_case, data, monkeypatch):
     calls, original = [], gpflow.optimizers.Scipy.minimize
     monkeypatch.setattr(
         gpflow.optimizers.Scipy, "minimize", lambda *a, **k: calls.append(1) or original(*a, **k)
     )
-    model = case.selector().fit(data, case.kernel(2), mean_function=gpflow.functions.Constant())
+    model = any_case.selector().fit(data, any_case.kernel(2), mean_function=gpflow.functions.Constant())
     assert calls and model.optimizer_result.success
     assert_at_stock_optimum(model)
 
@@ -147,3 +147,13 @@ def test_swap_warns_of_values_that_training_cannot_leave_and_can_start_elsewhere
     for model in (kept, old):
         assert_close(model.kernel.lengthscales.numpy(), 300.0)
     assert moved.elbo() > selector.fit(data, gpflow.kernels.SquaredExponential()).elbo() - 4
+
+
+def test_a_failed_line_search_reports_a_real_value_and_the_right_advice():
+    def evaluate(point):  # The gradient points at a cliff.
+        return (1.0, np.array([-5.0])) if point[0] == 0 else (np.nan, point)
+
+    result = minimize(evaluate, np.zeros(1), 50)
+    assert (result.fun, result.x[0]) == (1.0, 0.0)
+    with pytest.warns(gs.SelectionWarning, match="more would not help"):
+        warn_unless_converged(result, 10)

@@ -72,6 +72,10 @@ class FadingBlock(Block):
         nearest, weights = self.support.nearest(X)
         return self.inner[0].features(nearest) * weights
 
+    def at_rows(self, X: Array) -> Block:
+        is_whole = self.support is None or bool(np.all(self.support.nearest(X)[0] == X))
+        return self.inner[0] if is_whole else self
+
     def log_weights(self, read: Reader) -> Array:
         return read.xp.log(self.amplitude(read)) + self.stored_log_weights
 

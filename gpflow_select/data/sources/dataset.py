@@ -82,7 +82,7 @@ def _yields_single_rows(dataset: tf.data.Dataset) -> bool:
         return True
     if shapes[0].rank != 1:
         return False
-    while "Batch" not in type(dataset).__name__ and upstream_of(dataset):
+    while "batch" not in type(dataset).__name__.lower() and upstream_of(dataset):
         dataset = upstream_of(dataset)[0]
     kind, length = type(dataset).__name__, shapes[0][0]
     if "Batch" in kind:

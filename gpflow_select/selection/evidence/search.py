@@ -37,7 +37,7 @@ from .observations import FromTables, Sample
 CAP = 1024
 """The largest automatic budget."""
 
-_RACE_ROWS, _SEARCH_ROWS = 2000, 10_000
+RACE_ROWS, _SEARCH_ROWS = 2000, 10_000
 _BUDGET_THAT_FIXES_THE_BOX = 102
 _CLOSING_STEPS = (1.3, 1.15, 1.07)
 """The factors by which the last rounds vary the box."""
@@ -59,22 +59,25 @@ class Search:
         self._count = self.distinct.rows.size if self.distinct.is_merged else summary.inputs.count
         extent = replace(summary.inputs, count=self._count)
         self._near = Neighbourhood(extent, family.max_candidates, family.domain_is_free)
-        self._race = self._on_sample(_RACE_ROWS)
+        self._race = self._on_sample(RACE_ROWS)
         self.moves = self._race if self.loss.needs_rows else self._on_sample(_SEARCH_ROWS)
         """On the sample that most rounds use."""
+        self.last = self.moves
+        """On the most rows that any round could go back to."""
         self.was_capped = self.has_stopped = False
 
     def _on_sample(self, num_rows: int) -> Moves:
-        if num_rows > _RACE_ROWS >= self.distinct.rows.size:
+        if num_rows > RACE_ROWS >= self.distinct.rows.size:
             return self._race
         sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.frame)
-        return Moves(self._near, self.loss, sample, self._race if sample.count > 2 * _RACE_ROWS else None)
+        return Moves(self._near, self.loss, sample, self._race if sample.count > 2 * RACE_ROWS else None)
 
-    def run(self, budget: int | None, cap: int = CAP, stops: Any = None) -> Attempt:
+    def run(self, budget: int | None, cap: int | None = None, stops: Any = None) -> Attempt:
         """
         :param budget: None grows it while that pays, up to `cap`.
         :param stops: Says, of the best attempt so far and its moves, whether to stop there.
         """
+        cap = cap or CAP
         most = int(min(budget or min(cap, self._near.limit), capacity_of(self.domains[0])))
         sizes = _growing_budgets(most if budget else min(most, max(self._count // 2, 8)))
         bar = progress_bar(self._source.progress, "Selecting", None, "round")
@@ -151,7 +154,7 @@ class Search:
 
     def _closing_rounds(self, best: Attempt, moves: Moves, budget: int, is_brief: bool) -> Iterator[Attempt]:
         """Until a round gains next to nothing. Then on more rows, while they change the choice."""
-        moves = self.moves if moves is self._race else moves
+        self.last = moves = self.moves if moves is self._race else moves
         for step in _CLOSING_STEPS[: 1 if self.loss.needs_rows or is_brief else None]:
             before, best = moves.judged(best), attempted(moves.reselect, best, budget, 2)
             if step == _CLOSING_STEPS[0]:
@@ -162,12 +165,14 @@ class Search:
         if moves.seen.count == self._count or self.loss.needs_rows:
             return
         if (exact := self._on_tables(best, budget)) is not None:
+            self.last = exact
             for _ in range(2):
                 best = attempted(discover, attempted(exact.reselect, best, budget, 2), exact, budget)
                 yield best
             return
         while moves.seen.count < self.distinct.rows.size:
-            moves, before = self._on_sample(4 * moves.seen.count), best
+            self.last = moves = self._on_sample(4 * moves.seen.count)
+            before = best
             yield (best := attempted(discover, attempted(moves.reselect, best, budget, 2), moves, budget))
             if moves.judged(before).loss - best.loss < _WORTH_A_ROUND * moves.num_targets:
                 break

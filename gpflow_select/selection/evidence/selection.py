@@ -18,7 +18,7 @@ from ..table import ScoreTable, table_of
 from .attempt import Attempt
 from .exchange import Backward
 from .handover import Handover
-from .search import CAP, Search
+from .search import Search
 
 
 class Searched(Selection):
@@ -29,7 +29,7 @@ class Searched(Selection):
             self._best = self._search.run(budget)
         require_enough(family, min(budget or 0, capacity_of(self._best.basis)), len(self._best.basis))
         if self._search.was_capped:
-            warn_of_cap(CAP)
+            warn_of_cap(len(self._best.basis))
 
     def features(self) -> SelectedFeatures:
         return self._family.inducing_variable(self._best.basis)
@@ -43,7 +43,7 @@ class Searched(Selection):
         return None if sums is None else (self._search.loss.frame, sums)
 
     def counts_copies_once(self) -> bool:
-        return self._search.distinct.scale < 0.95
+        return self._search.distinct.is_lighter
 
     def assign(self) -> None:
         self._search.loss.coordinates.assign(self._best.point)

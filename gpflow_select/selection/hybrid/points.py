@@ -1,4 +1,7 @@
-"""Picks inducing points among the rows, and moves them."""
+"""Picks inducing points among the rows."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,29 +17,34 @@ from ...support.arrays import NumpyArray, row_blocks, solve_lower
 from ...support.parameters import NumpyReader
 from ...support.threads import shared_sum
 
-_TINY, _SMALL, _CHEAP_POINTS = 1e-4, 2e-2, 256
-"""Points are added until the variance that they leave is small beside the noise, or tiny if few."""
+_TINY, _SMALL = 1e-4, 2e-2
+"""Points are added until the variance that they leave is small beside the noise."""
 _WORTH_GROWING = 0.004
 """In nats for each target, over the last fifth of the points."""
-_CHECKED_ROWS, _BATCH = 512, 256
+_FEWEST_BY_GAIN, _CHECKED_ROWS, _BATCH = 128, 512, 256
 
 
 class PointPicker:
     """At the parts' present values."""
 
-    def __init__(self, parts: Parts, rows: Rows, given: NumpyArray | None = None) -> None:
+    def __init__(self, parts: Parts, rows: Rows, given: NumpyArray | None, tick: Callable[[], Any]) -> None:
         """:param given: Points that are not rows, to pick among too."""
         self._read, self._terms, self._rows = NumpyReader(), signal_terms(parts.kernel), rows
         level = noise_level(parts.likelihood, parts.noise_terms, self._read).item()
         self._precision = rows.weights / (noise(rows) if (noise := parts.row_noise()) else level)
         self._residual = rows.Y - mean_at(parts.mean, rows.X)
+        self._tick = tick
         self._given = rows.X[:0] if given is None else given
         self.is_exact = False
         """Whether the last points that were picked leave next to nothing of the kernel."""
-        self.was_capped = False
+        self.was_capped, self.num_needed = False, 0
 
-    def pick(self, most: int, stops_early: bool) -> NumpyArray:
-        """By leftover variance if that reaches the exact GP, and otherwise by gain."""
+    def pick(self, most: int, stops_early: bool, cheap: int) -> NumpyArray:
+        """
+        By leftover variance if that reaches the exact GP, and otherwise by gain.
+
+        :param cheap: How many points cost so little that they may go after a tiny variance.
+        """
         X = self._rows.X
         pool = np.concatenate([self._given, _with_extremes(X, max(3 * most // 2, 512))])
         pool = pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
@@ -45,13 +53,14 @@ class PointPicker:
         tolerance = max(_TINY * noise, 1e-9 * K.diagonal().mean())
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(K, tolerance, lower=True)
         is_needed = factor.diagonal()[:rank] ** 2 > _SMALL * noise
-        order, rank = order - 1, max(min(rank, _CHEAP_POINTS), np.count_nonzero(is_needed), 1)
+        order, rank = order - 1, max(min(rank, cheap), np.count_nonzero(is_needed), 1)
         count = min(rank, most)
         self.is_exact = self._leftover(pool[order[:count]], factor[:count, :count]) < _SMALL
         if not self.is_exact and rank > (most if len(X) <= most else most // 2):
             gained = self._by_gain(pool, K, order[: min(most // 16, 32)], most, stops_early)
             count, order = len(gained), np.r_[gained, order[~np.isin(order, gained)]]
         self.was_capped = count == most and not self.is_exact
+        self.num_needed = count
         return np.asarray(pool[order[: count if stops_early else most]])
 
     def _matrix(self, Z: NumpyArray, X: NumpyArray) -> NumpyArray:
@@ -77,6 +86,7 @@ class PointPicker:
                 both = np.r_[self._matrix(pool, X[own][rows]), self._residual[own][rows].T]
                 both *= roots[own][rows]
                 total += both @ both.T
+                self._tick()
             return total
 
         sums = shared_sum(summed, len(X), len(pool))
@@ -88,13 +98,14 @@ class PointPicker:
             gains = np.where(left > floor, np.sum(q * q, axis=1) / np.maximum(left, floor), -1.0)
             best = first[count] if count < len(first) and gains[first[count]] >= 0 else np.argmax(gains)
             recent = np.log(unexplained[4 * count // 5] / unexplained[-1]) / 2
-            if gains[best] < 0 or (stops_early and count >= _CHEAP_POINTS // 2 and recent < _WORTH_GROWING):
+            if gains[best] < 0 or (stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING):
                 break
             root = np.sqrt(left[best])
             factor = recent_rows[: count % _BATCH]
             recent_rows[len(factor)] = row = (H[best] - factor[:, best] @ factor) / root
             if len(factor) == _BATCH - 1:  # Updates wait, so that most of the work is in products.
                 H -= recent_rows.T @ recent_rows
+                self._tick()
             q -= row[:, None] * (q[best] / root)
             left -= row * row
             left[best] = 0.0

@@ -1,7 +1,6 @@
 """The schedule of the hybrid's search."""
 
-import os
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import gpflow
@@ -11,172 +10,160 @@ from gpflow.kernels import Kernel
 from ...bases.hilbert.block import HilbertBlock
 from ...bases.hybrid import Hybrid, HybridKernel, SelectedHybrid
 from ...bases.rules import matrices
+from ...bases.rules.seasons import seasons_of
 from ...bases.rules.terms import parameters_of, signal_terms
-from ...data.rows import Rows
-from ...data.sources import InMemorySource, Source
+from ...data.sources import Source
+from ...data.sources.derived import Retargeted
 from ...model.frame import Frame
-from ...model.means import mean_at
-from ...model.noise import is_constant, noise_level
+from ...model.noise import noise_level
 from ...model.parts import Parts
 from ...support.arrays import NumpyArray
 from ...support.copying import independent_copy
 from ...support.internals import set_trainable
-from ...support.parameters import NumpyReader, Snapshot, leaves, restored, variable_of
+from ...support.parameters import NumpyReader, Snapshot, restored, variable_of
 from ...support.progress import progress_bar
 from ...support.threads import single_threaded_blas
-from ...training.dense_losses import points_loss
 from ...training.fitting import coordinates_of
-from ...training.optimizer import minimize
 from ..distinct import distinct_sample
 from ..evidence.attempt import Attempt
-from ..evidence.exchange import Backward
 from ..evidence.moves import Moves
-from ..evidence.search import Search
+from ..evidence.search import RACE_ROWS, Search
 from ..evidence.selection import scored
-from ..outcome import Selection, warn_of_cap
+from ..kernel_fit import KernelFit, telling_rows
+from ..outcome import Hints, Selection, warn_of_cap
 from ..table import ScoreTable, with_points
-from ..kernel_fit import KernelFit
 from .points import PointPicker
 from .trial import Found, Trial, scale_can_train
 
-_TRIAL_BUDGET, _CHANCE = 24, 15.0
-"""Features for the residual are given up unless this many gain that many nats."""
 MOST_POINTS, MOST_FEATURES = 1536, 512
+"""The caps on the automatic budget."""
 
 _EXACT_ROWS, _SAMPLED_ROWS = 1500, 1000
-"""The exact GP is fitted on all the rows up to the first number, and beyond it on the second."""
+"""The exact GP has this many rows of up to twice as many, and otherwise the second number."""
 _WORKING_ROWS = 50_000
-_MOVING_ROWS = 3000
-_MARGIN = 0.02
-"""In nats for each target: how much better features must be, since they are trusted less."""
-
-import time
-T=[0.0]
-def log(*a):
-    if os.environ.get("DBG"):
-        print(f"  +{time.perf_counter()-T[0]:.2f}", *a, flush=True); T[0]=time.perf_counter()
+_TRIAL_BUDGET, _CHANCE = 24, 15.0
+"""Features for the residual are given up unless this many gain that many nats."""
+_MARGIN_ALONE, _MARGIN_ADDED = 0.02, 0.005
+"""In nats for each target: how much better features must do, since they are trusted less."""
 
 
 class HybridSelection(Selection):
-    def __init__(
-        self, family: Hybrid, budget: int | None, source: Source, parts: Parts, Z: Any = None
-    ) -> None:
-        self._family, self._source, self._parts, self._budget = family, source, parts, budget
-        self._summary, self._given = source.summary, Z
-        self._distinct = distinct_sample(self._summary, parts)
+    """Compares points alone, points with features for what they leave, and features alone."""
+
+    def __init__(self, family: Hybrid, budget: int | None, source: Source, parts: Parts, hints: Hints) -> None:
+        self._family, self._source, self._parts, self._hints = family, source, parts, hints
+        self._distinct, extent = distinct_sample(source.summary, parts), source.summary.inputs
         self._rows = self._distinct.rows.take(slice(_WORKING_ROWS))
-        domain = family.domains(parts.kernel, self._summary.inputs, explore=False)[0]
-        self._none = Found(domain, np.empty(0))
-        self._was_capped = False
+        self._has_more_rows = extent.count > _WORKING_ROWS
+        self._cheap_points = 48 if self._has_more_rows else 256
+        self._none = Found(family.domains(parts.kernel, extent, explore=False)[0], np.empty(0))
+        self._tries_features = hints.tries_features and bool(self._none.basis.blocks)
         self._bar = progress_bar(source.progress, "Fitting the kernel", None, "step")
-        T[0]=time.perf_counter()
         with self._bar, restored(parts), single_threaded_blas():
             self._start = Snapshot(parts)
-            self._fit = KernelFit(coordinates_of(parts, self._summary), parts, self._summary.inputs, self._bar.update)
+            self._fit = KernelFit(coordinates_of(parts, source.summary), parts, extent, self._bar.update)
             self._best = self._automatic() if budget is None else self._within(budget)
-        if self._was_capped and len(self._best.Z):
-            warn_of_cap(MOST_POINTS)
-        elif self._best.found.was_capped:
+        if self._best.found.was_capped:
             warn_of_cap(MOST_FEATURES)
 
     def _automatic(self) -> Trial:
-        rows, blocks = self._rows, self._none.basis.blocks
-        point = self._fit.from_scratch(rows.take(slice(_EXACT_ROWS if rows.size <= 2 * _EXACT_ROWS else _SAMPLED_ROWS)))
-        log("kernel")
-        points = self._with_points(point, MOST_POINTS)
-        log("P", len(points.Z), points.score, points.amplitude)
-        found, gain = self._for_residual(points) if blocks else (None, 0.0)
-        # Seasons and lines go on forever as points, so such kernels keep theirs.
-        if [type(block) for block in blocks] == [HilbertBlock]:
-            alone = self._features_alone(points, points.score - gain, None)
-            if alone is not None and alone.score < points.score - 2 * gain - _MARGIN:
-                return alone
-        else:
-            alone = None
-        trials = [(points.score, points)] + [(alone.score + _MARGIN, alone) for _ in range(alone is not None)]
-        if found is not None and gain > _MARGIN / 4:
-            points.values.restore()
-            both = self._trial(points.Z, found, points.amplitude, points)
-            log("PF", len(found.basis), both.score, both.amplitude, gain)
-            trials.append((both.score + _MARGIN / 4, both))
-        return min(trials, key=lambda each: each[0])[1]
+        picker = self._picker(_EXACT_ROWS)
+        points = self._trial(picker.pick(MOST_POINTS, True, self._cheap_points), self._none)
+        found, gain = self._for_residual(points, None) if self._tries_features else (None, 0.0)
+        best, bar = points, points.score
+        # Seasons and lines go on forever as points, so a kernel that has any keeps its points.
+        is_plain = [type(block) for block in self._none.basis.blocks] == [HilbertBlock]
+        if self._tries_features and is_plain and not seasons_of(self._parts.kernel, self._rows.X.shape[1]):
+            alone = self._features_alone(points, gain, None)
+            if alone is not None and alone.score + _MARGIN_ALONE < bar:
+                best, bar = alone, alone.score + _MARGIN_ALONE
+        # With very many rows, a gain can be certain that is too small for the trials to see.
+        is_certain = self._has_more_rows and best is points
+        if found is not None and (is_certain or points.score - 2 * gain + _MARGIN_ADDED < bar):
+            both = self._trial(points.Z, found, points)
+            best = both if both.score + _MARGIN_ADDED * (-1 if is_certain else 1) < bar else best
+        if picker.was_capped and len(best.Z):
+            warn_of_cap(MOST_POINTS)
+        return best
 
     def _within(self, budget: int) -> Trial:
-        point = self._fit.from_scratch(self._rows.take(slice(min(max(4 * budget, 384), _EXACT_ROWS))))
-        log("kernel")
-        points = self._with_points(point, budget)
-        log("P", len(points.Z), points.score)
-        alone = self._features_alone(points, points.score, budget) if self._none.basis.blocks else None
-        return alone if alone is not None and alone.score < points.score - _MARGIN else points
+        picker = self._picker(max(4 * budget, 384))
+        Z = picker.pick(budget, False, self._cheap_points)
+        if not picker.is_exact:
+            Z = self._fit.with_points(self._rows, Z)
+        elif self._has_more_rows and self._tries_features and picker.num_needed < budget:
+            # More points would add nothing, and each would cost a product with every row.
+            points = self._trial(Z[: picker.num_needed], self._none)
+            found, _ = self._for_residual(points, budget - len(points.Z))
+            if found is not None and len(points.Z) + len(found.basis) == budget:
+                return self._trial(points.Z, found, points)
+            points.values.restore()
+        points = self._trial(Z, self._none)
+        alone = self._features_alone(points, 0.0, budget) if self._tries_features else None
+        return alone if alone is not None and alone.score + _MARGIN_ALONE < points.score else points
 
-    def _trial(self, Z: NumpyArray, found: Found, amplitude: float = 1.0, alone: Trial | None = None) -> Trial:
-        self._bar.set_description("Trying a model")
-        return Trial(self._family, self._parts, self._summary, self._rows, Z, found, amplitude, alone)
-
-    def _with_points(self, point: NumpyArray, most: int) -> Trial:
+    def _picker(self, num_rows: int) -> PointPicker:
+        """Fits the kernel on up to this many rows first."""
+        num_rows = min(num_rows, _EXACT_ROWS if self._rows.size <= 2 * _EXACT_ROWS else _SAMPLED_ROWS)
+        rows, fit = telling_rows(self._parts.kernel, self._rows, num_rows), self._fit
+        fit.coordinates.assign(fit.from_present(rows) if self._hints.is_warm else fit.from_scratch(rows))
         self._bar.set_description("Picking points")
-        self._fit.coordinates.assign(point)
-        picker = PointPicker(self._parts, self._rows, self._given)
-        Z = picker.pick(most, stops_early=self._budget is None)
-        log("pick", len(Z), picker.is_exact)
-        self._was_capped = picker.was_capped and self._budget is None
-        if self._budget is not None and not picker.is_exact:
-            Z = self._moved(point, Z)
-            log("moved")
-        return self._trial(Z, self._none)
+        return PointPicker(self._parts, self._rows, self._hints.Z, self._bar.update)
 
-    def _moved(self, point: NumpyArray, Z: NumpyArray) -> NumpyArray:
-        """Trains the points and the kernel together on SGPR's bound, for about a fixed cost."""
-        rows, coordinates = self._rows.take(slice(_MOVING_ROWS)), self._fit.coordinates
-        iterations = min(int(float(os.environ.get("ITS",120)) * (_MOVING_ROWS / rows.size) * (64 / len(Z))), 300)
-        unit = float(os.environ.get("UNIT",1)) * np.sqrt(self._summary.inputs.variance) + (self._summary.inputs.variance == 0)
-        loss = self._fit.prior.added_to(points_loss(coordinates, self._parts, rows, unit), coordinates)
-        result = minimize(loss, np.r_[point, np.ravel(Z / unit)], max(iterations, 5), enough=2e-5 * rows.Y.size, tick=self._bar.update, maxcor=20)
-        coordinates.assign(result.x[: len(point)])
-        return np.asarray(result.x[len(point) :].reshape(Z.shape) * unit)
+    def _trial(self, Z: NumpyArray, found: Found, beside: Trial | None = None, amplitude: float = 1.0) -> Trial:
+        self._bar.set_description("Trying a model")
+        if beside is not None:
+            beside.values.restore()
+            amplitude = beside.amplitude
+        return Trial(self._family, self._parts, self._source.summary, self._rows, Z, found, amplitude, beside)
 
-    def _for_residual(self, trial: Trial) -> tuple[Found | None, float]:
+    def _for_residual(self, points: Trial, budget: int | None) -> tuple[Found | None, float]:
         """Features for what the points leave, if any stand well above chance, and their gain."""
-        trial.values.restore()
-        rows, gains = self._rows, [0.0]
-        residual = rows.Y - mean_at(self._parts.mean, rows.X) - trial.points_mean(rows.X)
 
         def is_chance(attempt: Attempt, moves: Moves) -> bool:
-            gains.append(_gain_over_noise(attempt, moves) / moves.num_targets)
-            return len(attempt.basis) >= _TRIAL_BUDGET and gains[-1] * moves.num_targets < _CHANCE
+            # The first rounds may have seen only some of the rows.
+            is_decided = len(attempt.basis) >= _TRIAL_BUDGET * (1 if self._rows.size <= RACE_ROWS else 2)
+            return is_decided and not self._has_more_rows and _gain_over_noise(attempt, moves) < _CHANCE
 
-        found, has_stopped = self._search(rows._replace(Y=residual), gpflow.functions.Zero(), None, is_chance)
-        log("resid")
-        return (None, 0.0) if has_stopped else (found, gains[-1])
+        residual = Retargeted(self._source, points.residual_of_points())
+        self._fit.shorten()
+        parts = self._parts._replace(mean=gpflow.functions.Zero())
+        found, gain, num_targets = self._search(residual, parts, budget, is_chance)
+        return (found, gain / num_targets) if budget or gain >= _CHANCE else (None, 0.0)
 
-    def _features_alone(self, points: Trial, to_beat: float, budget: int | None) -> Trial | None:
+    def _features_alone(self, points: Trial, gain: float, budget: int | None) -> Trial | None:
         """Where the kernel suits the data badly, features alone can be the better model."""
-        history: list[float] = []
+        history, num_targets = list[float](), self._rows.Y.size
 
         def is_hopeless(attempt: Attempt, moves: Moves) -> bool:
-            history.append(attempt.loss / moves.num_targets)
+            history.append(attempt.rank / moves.num_targets)
             pace = history[-3] - history[-1] if len(history) > 2 else np.inf
-            return len(attempt.basis) >= 32 and history[-1] - 2 * pace > to_beat + 0.15
+            # On fewer rows than the points had, each feature weighs more.
+            slack = 3 * len(attempt.basis) * max(1 / moves.num_targets - 1 / num_targets, 0)
+            return bool(history[-1] - 2 * pace - slack > points.loss / num_targets - gain)
 
         self._start.restore()
-        found, has_stopped = self._search(self._rows, self._parts.mean, budget, is_hopeless)
-        log("alone", found and len(found.basis), np.round(history,2))
-        if has_stopped or len(found.basis) < (budget or 0):
+        found, _, _ = self._search(self._source, self._parts, budget, is_hopeless)
+        if found is None or len(found.basis) < (budget or 0):
             return None
         points.values.restore()
-        noise = noise_level(self._parts.likelihood, self._parts.noise_terms, NumpyReader()).item()
-        alone = self._trial(points.Z[:0], found, 1e-6 * noise / _prior_variance(self._parts, self._rows))
-        log("F", alone.score, found.cost/self._rows.size)
-        return alone
+        read, terms = NumpyReader(), signal_terms(self._parts.kernel)
+        noise = noise_level(self._parts.likelihood, self._parts.noise_terms, read).item()
+        prior = np.mean(matrices.diagonal(read, terms, self._rows.X[:512])[0]) + 1e-300
+        return self._trial(points.Z[:0], found, amplitude=1e-6 * noise / prior)
 
-    def _search(self, rows: Rows, mean: Any, budget: int | None, stops: Any) -> tuple[Found, bool]:
-        parts = self._parts._replace(mean=mean)
+    def _search(
+        self, source: Source, parts: Parts, budget: int | None, stops: Callable[[Attempt, Moves], bool]
+    ) -> tuple[Found | None, float, int]:
+        """Also the gain over no features at all, and how many targets that is for."""
         with restored(parts):
-            source = InMemorySource(rows, progress=self._source.progress)
             search = Search(self._family, source, parts)
             best = search.run(budget, MOST_FEATURES, stops)
+            if search.has_stopped:
+                return None, 0.0, 1
             log_weights = search.moves.setting(best.point).log_weights(best.basis)
-        return Found(best.basis, log_weights, best.cost, lambda: scored(search, best, source), search.was_capped), search.has_stopped
+            found = Found(best.basis, log_weights, best.cost / search.last.num_targets, lambda: scored(search, best, source), search.was_capped)
+            return found, _gain_over_noise(search.last.judged(best), search.last), search.last.num_targets
 
     @property
     def score(self) -> float:
@@ -199,11 +186,12 @@ class HybridSelection(Selection):
         return wrapped
 
     def summed(self) -> tuple[Frame, NumpyArray] | None:
-        is_everything = self._rows.size == self._summary.inputs.count and not self._parts.needs_rows()
-        return (self._best.frame, self._best.sums / self._distinct.scale) if is_everything else None
+        if self._rows.size < self._source.summary.inputs.count or self._parts.needs_rows():
+            return None
+        return self._best.frame, self._best.sums / self._distinct.scale
 
     def counts_copies_once(self) -> bool:
-        return self._distinct.scale < 0.95
+        return self._distinct.is_lighter
 
     def assign(self) -> None:
         self._best.values.restore()
@@ -217,14 +205,10 @@ class HybridSelection(Selection):
         best = self._best
         with restored(self._parts):
             self.assign()
-            features = best.found.table() if best.found.table else None
-            return with_points(features, best.Z, *best.point_scores())
-
-
-def _prior_variance(parts: Parts, rows: Rows) -> float:
-    return max(float(np.mean(matrices.diagonal(NumpyReader(), signal_terms(parts.kernel), rows.X[:512])[0])), 1e-300)
+            return with_points(best.found.table and best.found.table(), best.Z, *best.point_scores())
 
 
 def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:
+    """Net of the features' cost, but for the part that the best M by prior weight would pay too."""
     empty = moves.refit(Attempt(attempt.basis.take(slice(0)), attempt.point))
     return empty.loss - attempt.rank + 0.6 * len(attempt.basis)

@@ -1,6 +1,8 @@
 """One way of putting points and features together, with its amplitudes and noise trained."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,7 @@ from ...model.means import mean_at
 from ...model.noise import noise_level
 from ...model.parts import Parts
 from ...support.arrays import NumpyArray, cholesky, row_blocks, solve_lower
+from ...support.copying import independent_copy
 from ...support.internals import set_trainable
 from ...support.parameters import NumpyReader, Snapshot, is_trainable, variable_of
 from ...support.threads import shared_sum
@@ -41,6 +44,7 @@ class Found:
     basis: Basis
     log_weights: NumpyArray
     cost: float = 0.0
+    """In nats for each target."""
     table: Any = None
     """Makes the `ScoreTable` of their search."""
     was_capped: bool = False
@@ -91,7 +95,7 @@ class Trial:
         self._scale = np.exp(basis.log_weights(read)[0] / 2)[:, None]
         self._weights = self._scale * solve_lower(self._factor, solve_lower(self._factor, moments.cross), True)
         """The posterior mean of the weights on φ."""
-        self.score = self._left_out() + found.cost / rows.Y.size
+        self.score = self._left_out() + found.cost
         """The NLL of a row that is left out, with a charge for having picked the features on it."""
 
     def _extended(self, known: NumpyArray) -> NumpyArray:
@@ -116,12 +120,14 @@ class Trial:
         sums[:, new], sums[new] = columns, columns.T
         return sums
 
-    def points_mean(self, X: NumpyArray) -> NumpyArray:
-        """The posterior mean of g."""
+    def residual_of_points(self) -> Callable[[Rows], NumpyArray]:
+        """What the mean function and the posterior mean of g leave, at the present values."""
         points = self._basis.blocks[0]
         weights = solve_lower(points.factor, self._weights[: len(points)], transpose=True)
-        blocks = row_blocks(len(X), 4 * len(points))
-        return np.concatenate([matrices.matrix(self._read, points.terms, X[rows], self.Z)[0] @ weights for rows in blocks])
+        mean = independent_copy(self._parts.mean)
+        # The search that uses it tries other values in the kernel's own variables.
+        terms = signal_terms(independent_copy(self._parts.kernel.kernel))
+        return functools.partial(_residual, mean, terms, self.Z, weights)
 
     def _noise(self, rows: Rows) -> Any:
         level = noise_level(self._parts.likelihood, self._parts.noise_terms, self._read).item()
@@ -163,3 +169,9 @@ class Trial:
             terms = [term for block in basis.blocks for term in block.terms]
             doubt = np.mean(h(X) ** 2) / np.mean(matrices.diagonal(self._read, terms, X)[0] + 1e-300)
         return SelectedHybrid(self.Z, self.found.basis, self._log_weights, support, (self.amplitude, doubt))
+
+
+def _residual(mean: Any, terms: Any, Z: NumpyArray, weights: NumpyArray, rows: Rows) -> NumpyArray:
+    read, blocks = NumpyReader(), row_blocks(rows.size, 4 * len(Z))
+    fitted = np.concatenate([matrices.matrix(read, terms, rows.X[own], Z)[0] @ weights for own in blocks])
+    return np.asarray(rows.Y - mean_at(mean, rows.X) - fitted)
