@@ -1,76 +1,80 @@
 """
-The default criterion against trained inducing points, on the same splits.
+Test NLL beside the exact GP and trained inducing points, on the same rows.
 
-Accuracy comes from the sweep's records, and whatever is missing there is run first. Times are
-measured afresh, one fit after another, each with its own tracing.
+Each fit is a record in a file, so a run resumes, and tables share what they have in common.
 """
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
-from gpflow_select.loss import forget_graphs
-
 from . import datasets
-from .paper.cells import Cell, fit
-from .paper.sweep import records_of
-from .protocol import split
-from .timing import seconds
+from .cells import EXACT, HILBERT, HYBRID, PEER, Cell
+from .problems import away, structured, tables
+from .sweep import records_of
 
-PEER, OURS = "peer/inducing_points", "hsgp/evidence"
-COLUMNS = {
+SIX = list(datasets.DATASETS)
+SMALL = [name for name in tables.PROBLEMS if len(tables.load(name)[0]) <= 1500]
+METHODS = {
+    "exact": (EXACT, 0),
     "peer": (PEER, 64),
-    "HSGP": (OURS, 64),
-    "HSGP, M=256": (OURS, 256),
-    "VFF no_data": ("vff/no_data", 64),
-    "VFF": ("vff/evidence", 64),
-    "VISH no_data": ("vish_axes/no_data", 64),
-    "VISH": ("vish_axes/evidence", 64),
+    "default": (HYBRID, 0),
+    "hybrid 64": (HYBRID, 64),
+    "Hilbert 64": (HILBERT, 64),
+    "Hilbert 256": (HILBERT, 256),
+    "Fourier": ("vff/evidence", 64),
+    "spherical": ("vish_axes/evidence", 64),
 }
 
 
-def accuracy(records: Path, workers: int) -> pd.DataFrame:
+class Table(NamedTuple):
+    problems: list[str]
+    methods: list[str]
+    splits: int
+    with_coverage: tuple[str, ...] = ()
+
+
+TABLES = {
+    "away": Table(list(away.PROBLEMS), ["exact", "peer", "default"], 3, ("exact", "default")),
+    "small": Table(SIX[:4] + SMALL, ["exact", "default", "peer", "hybrid 64"], 2),
+    "larger": Table(
+        [*SIX[4:], *(name for name in tables.PROBLEMS if name not in SMALL), *structured.PROBLEMS],
+        ["Hilbert 256", "default", "peer", "hybrid 64"],
+        2,
+    ),
+    "pure": Table(SIX, ["Hilbert 64", "Hilbert 256", "Fourier", "spherical"], 10, ("Hilbert 64",)),
+    "others": Table(list(tables.PROBLEMS), ["Hilbert 64"], 10),
+}
+
+
+def measure(table: Table, records: Path, workers: int) -> pd.DataFrame:
+    """Medians over the splits. A failed fit counts as the worst."""
     cells = [
-        Cell(name, *each, s)
-        for name in datasets.DATASETS
-        for each in COLUMNS.values()
-        for s in range(10)
+        Cell(name, *METHODS[method], split)
+        for split in range(table.splits)
+        for name in table.problems
+        for method in table.methods
     ]
     frame = pd.DataFrame(records_of(cells, records, workers))
     print(f"{frame.failed.notna().sum()} of {len(frame)} fits failed")
     groups = frame.fillna({"nll": float("inf")}).groupby(["method", "budget", "dataset"])
-    table = pd.DataFrame({name: groups.nll.median()[key] for name, key in COLUMNS.items()})
-    for budget in (64, 256):
-        table[f"coverage, M={budget}"] = groups.coverage.mean()[OURS, budget]
-    return table.loc[list(datasets.DATASETS)]
-
-
-def times(splits: int) -> pd.DataFrame:
-    def timed(cell: Cell) -> float:
-        train, _ = split(*datasets.load(cell.dataset), cell.split)
-        forget_graphs()
-        return seconds(lambda: fit(cell, train))
-
-    for method in (PEER, OURS):  # TensorFlow's own start-up is neither's cost.
-        timed(Cell("yacht", method, 8, 0))
-    cells = [
-        Cell(name, m, 64, s)
-        for name in datasets.DATASETS
-        for s in range(splits)
-        for m in (PEER, OURS)
-    ]
-    frame = pd.DataFrame(cells).assign(seconds=[timed(cell) for cell in cells])
-    table = frame.pivot_table("seconds", "dataset", "method", "median", sort=False)
-    return table.assign(ratio=table[PEER] / table[OURS])
+    columns = {method: groups.nll.median()[METHODS[method]] for method in table.methods}
+    for method in table.with_coverage:
+        columns[f"coverage, {method}"] = groups.coverage.median()[METHODS[method]]
+    return pd.DataFrame(columns).loc[table.problems]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", default=list(TABLES), help=f"any of {', '.join(TABLES)}"
+    )
     parser.add_argument("--records", type=Path, default=Path("results/records.jsonl"))
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--timed-splits", type=int, default=3, help="0 skips the timing")
     arguments = parser.parse_args()
-    if arguments.timed_splits:
-        print(times(arguments.timed_splits).round(2).to_markdown(), flush=True)
-    print(accuracy(arguments.records, arguments.workers).round(3).to_markdown())
+    for each in arguments.tables:
+        print(
+            measure(TABLES[each], arguments.records, arguments.workers).to_markdown(floatfmt=".3f")
+        )

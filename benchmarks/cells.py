@@ -13,12 +13,12 @@ from . import problems
 from .protocol import Rows, fit_exact, fit_peer, matern, scores
 
 CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
-RIVALS = ("vish/phase_truncation", "peer/inducing_points")
+EXACT, PEER = "exact/gp", "peer/inducing_points"
+HILBERT, HYBRID = "hsgp/evidence", "hybrid/evidence"
+RIVALS = ("vish/phase_truncation", PEER)
 MATCHED = ("vff/no_data_matched", "vish/no_data_matched")
 """no_data with as many functions as truncation has, where that cannot meet the budget."""
 METHODS = (*(f"{f}/{c}" for f in ("hsgp", "vff", "vish") for c in CRITERIA), *MATCHED, *RIVALS)
-EXACT, PEER = "exact/gp", "peer/inducing_points"
-HILBERT, HYBRID = "hsgp/evidence", "hybrid/evidence"
 
 
 class Cell(NamedTuple):

@@ -34,10 +34,16 @@ def _coregion() -> Any:
 # Each with the number of columns of X.
 KERNELS: dict[str, tuple[int, Callable[[], Any]]] = {
     "Matern52 + White": (1, lambda: _on(k.Matern52, 0, 0.4) + k.White(0.02)),
-    "Linear + Constant + Matern32": (2, lambda: k.Linear() + k.Constant() + _on(k.Matern32, 0, 1.0)),
+    "Linear + Constant + Matern32": (
+        2,
+        lambda: k.Linear() + k.Constant() + _on(k.Matern32, 0, 1.0),
+    ),
     "Linear": (3, k.Linear),
     "Periodic": (1, _season),
-    "Periodic * SE + Matern52": (1, lambda: _season() * _on(k.RBF, 0, 3.0) + _on(k.Matern52, 0, 2.0)),
+    "Periodic * SE + Matern52": (
+        1,
+        lambda: _season() * _on(k.RBF, 0, 3.0) + _on(k.Matern52, 0, 2.0),
+    ),
     "RationalQuadratic": (2, lambda: k.RationalQuadratic(lengthscales=[1.0, 1.5])),
     "Exponential": (1, lambda: _on(k.Exponential, 0, 1.0)),
     "Cosine * SE": (1, lambda: _on(k.Cosine, 0, 0.5) * _on(k.RBF, 0, 1.0)),
@@ -45,7 +51,10 @@ KERNELS: dict[str, tuple[int, Callable[[], Any]]] = {
     "sum on three inputs": (3, lambda: gs.additive(k.Matern52, 3, lengthscales=0.7)),
     "Polynomial + Matern52": (2, lambda: k.Polynomial(2, 0.2) + _on(k.Matern52, 0, 0.7)),
     "Coregion": (2, _coregion),
-    "ChangePoints": (1, lambda: k.ChangePoints([k.Matern52(1, 2.0), k.Matern32(1, 0.3)], [0.5], 8.0)),
+    "ChangePoints": (
+        1,
+        lambda: k.ChangePoints([k.Matern52(1, 2.0), k.Matern32(1, 0.3)], [0.5], 8.0),
+    ),
 }
 
 
@@ -73,10 +82,14 @@ def drawn(seed: int) -> pd.DataFrame:
     table = {}
     for name in KERNELS:
         old, test = _trained_on_a_draw(name, seed)
-        hybrid, pure = (_swapped(s, old, test) for s in (gs.Selector(), gs.Selector(gs.HilbertSpace(), 96)))
+        hybrid, pure = (
+            _swapped(s, old, test) for s in (gs.Selector(), gs.Selector(gs.HilbertSpace(), 96))
+        )
         table[name] = scores(old, test)["nll"], *hybrid, pure[1]
         print(name, np.round(table[name], 3), flush=True)
-    return pd.DataFrame(table, ["before", "hybrid, at once", "hybrid, trained", "Hilbert, trained"]).T
+    return pd.DataFrame(
+        table, ["before", "hybrid, at once", "hybrid, trained", "Hilbert, trained"]
+    ).T
 
 
 def real(seed: int) -> pd.DataFrame:
@@ -84,9 +97,15 @@ def real(seed: int) -> pd.DataFrame:
     for name in datasets.DATASETS:
         rows, test = split(*datasets.load(name), seed)
         old = fit_peer(rows, 64, seed)
-        table[name] = scores(old, test)["nll"], *_swapped(gs.Selector(), old, test), *_swapped(gs.Selector(num_inducing=64), old, test)
+        table[name] = (
+            scores(old, test)["nll"],
+            *_swapped(gs.Selector(), old, test),
+            *_swapped(gs.Selector(num_inducing=64), old, test),
+        )
         print(name, np.round(table[name], 3), flush=True)
-    return pd.DataFrame(table, ["before", "at once", "trained", "M = 64, at once", "M = 64, trained"]).T
+    return pd.DataFrame(
+        table, ["before", "at once", "trained", "M = 64, at once", "M = 64, trained"]
+    ).T
 
 
 if __name__ == "__main__":

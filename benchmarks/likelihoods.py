@@ -44,7 +44,9 @@ def _heavy_tails() -> Rows:
 def _wavy_boundary() -> Rows:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(6000, 4))
-    return X, 1.0 * (2 * np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + rng.logistic(size=len(X)) / 2 > 0)
+    return X, 1.0 * (
+        2 * np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + rng.logistic(size=len(X)) / 2 > 0
+    )
 
 
 PROBLEMS: dict[str, tuple[Any, Callable[[], Rows]]] = {
@@ -62,7 +64,9 @@ def rows(name: str, seed: int) -> tuple[Rows, Rows]:
     X, y = PROBLEMS[name][1]()
     Y = np.asarray(y, dtype=float)[:, None]
     parts = np.split(np.random.default_rng(seed).permutation(len(X)), [int(0.9 * len(X))])
-    train, test = ((scaled[0], Y[own]) for scaled, own in zip(split(X, Y, seed), parts, strict=True))
+    train, test = (
+        (scaled[0], Y[own]) for scaled, own in zip(split(X, Y, seed), parts, strict=True)
+    )
     return train, test
 
 
@@ -75,7 +79,9 @@ def fit_stock(train: Rows, likelihood: Any) -> gpflow.models.SVGP:
 
 
 def fit_ours(train: Rows, likelihood: Any) -> gpflow.models.SVGP:
-    return gs.Selector().fit(train, matern(train[0].shape[1]), likelihood=likelihood, max_iterations=500)
+    return gs.Selector().fit(
+        train, matern(train[0].shape[1]), likelihood=likelihood, max_iterations=500
+    )
 
 
 def measure(fit: Any, name: str, seed: int) -> dict[str, float]:

@@ -51,7 +51,9 @@ def fit_peer(data: Rows, num_inducing: int, seed: int) -> gpflow.models.SGPR:
     return train(gpflow.models.SGPR(data, matern(Z.shape[1]), Z, noise_variance=0.1))
 
 
-def fit_exact(data: Rows, kernel: Any = None, rows: Any = None, max_iterations: int = 500) -> gpflow.models.GPR:
+def fit_exact(
+    data: Rows, kernel: Any = None, rows: Any = None, max_iterations: int = 500
+) -> gpflow.models.GPR:
     """Stock GPR on every row, its parameters trained on `rows`: by default 2,000 at random."""
     X, Y = data
     rows = np.random.default_rng(0).permutation(len(X))[:EXACT_ROWS] if rows is None else rows

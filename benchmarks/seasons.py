@@ -26,12 +26,18 @@ def _season(period: float) -> Any:
 
 def co2_kernel() -> Any:
     """In years."""
-    return k.SquaredExponential(1.0, 30.0) + _season(1.0) * k.SquaredExponential(0.1, 50.0) + k.Matern32(0.01, 1.0)
+    return (
+        k.SquaredExponential(1.0, 30.0)
+        + _season(1.0) * k.SquaredExponential(0.1, 50.0)
+        + k.Matern32(0.01, 1.0)
+    )
 
 
 def births_kernel() -> Any:
     """In days."""
-    return k.Matern32(0.5, 500.0) + _season(365.25) + _season(7.0) * k.SquaredExponential(1.0, 2000.0)
+    return (
+        k.Matern32(0.5, 500.0) + _season(365.25) + _season(7.0) * k.SquaredExponential(1.0, 2000.0)
+    )
 
 
 def _apart(X: Any, Y: Any, is_train: Any, is_test: Any) -> tuple[Rows, Rows]:
@@ -43,11 +49,19 @@ def problems() -> Iterator[tuple[str, Any, Rows, Rows]]:
     X, Y = co2()
     for origin in (1985, 1992, 1999):
         ahead = X[:, 0] - origin
-        yield f"CO₂, two years from {origin}", co2_kernel, *_apart(X, Y, ahead < 0, (ahead >= 0) & (ahead < 2))
+        yield (
+            f"CO₂, two years from {origin}",
+            co2_kernel,
+            *_apart(X, Y, ahead < 0, (ahead >= 0) & (ahead < 2)),
+        )
     X, Y = births()
     for year in (1978, 1983, 1988):
         ahead = X[:, 0] - 365.25 * (year - 1969)
-        yield f"births in {year}", births_kernel, *_apart(X, np.log(Y), ahead < 0, (ahead >= 0) & (ahead < 365))
+        yield (
+            f"births in {year}",
+            births_kernel,
+            *_apart(X, np.log(Y), ahead < 0, (ahead >= 0) & (ahead < 365)),
+        )
     is_test = np.random.default_rng(0).permutation(len(X)) < len(X) // 10
     yield "births, a random tenth", births_kernel, *_apart(X, np.log(Y), ~is_test, is_test)
 

@@ -22,7 +22,10 @@ _RIPPLE = 0.03
 
 def peer() -> None:
     """Whole fits at M = 64, on the first split of each of the paper's sets."""
-    selectors = {"HilbertSpace": gs.Selector(gs.HilbertSpace(), 64), "hybrid": gs.Selector(num_inducing=64)}
+    selectors = {
+        "HilbertSpace": gs.Selector(gs.HilbertSpace(), 64),
+        "hybrid": gs.Selector(num_inducing=64),
+    }
     warm_up = synthetic_rows(100)  # TensorFlow's own start-up is neither's cost.
     fit_peer(warm_up, 4, 0), gs.Selector(num_inducing=4).fit(warm_up, matern(4))
     for name in datasets.DATASETS:
@@ -31,7 +34,11 @@ def peer() -> None:
         targets = (8, 5) if len(train[0]) >= 5000 else (3, 1.5)
         for (family, selector), target in zip(selectors.items(), targets, strict=True):
             ours = seconds(lambda: selector.fit(train, matern(train[0].shape[1])))  # noqa: B023
-            report(f"{name}: the peer's {theirs:.1f} s / {family}'s {ours:.1f} s", theirs / ours, f"at least {target}")
+            report(
+                f"{name}: the peer's {theirs:.1f} s / {family}'s {ours:.1f} s",
+                theirs / ours,
+                f"at least {target}",
+            )
 
 
 def large() -> None:
@@ -52,10 +59,16 @@ def step() -> None:
     models.append(gs.Selector(num_inducing=256).build(synthetic_rows(10**5), matern(4)))
     steps = list(map(compiled_step, models))
     # In turn, so that a drift in the machine's speed hits all alike.
-    small, medium, big, hybrid = np.median([[seconds(s, 10) for s in steps] for _ in range(10)], axis=0)
+    small, medium, big, hybrid = np.median(
+        [[seconds(s, 10) for s in steps] for _ in range(10)], axis=0
+    )
     X, Y = synthetic_rows(10**5)
     stock = seconds(compiled_step(gpflow.models.SGPR((X, Y), matern(4), X[:256].copy())), 3)
-    report(f"stock SGPR's step, {stock:.2f} s / ours, {1e3 * medium:.1f} ms", stock / medium, "at least 320")
+    report(
+        f"stock SGPR's step, {stock:.2f} s / ours, {1e3 * medium:.1f} ms",
+        stock / medium,
+        "at least 320",
+    )
     report(f"the same / the hybrid's, {1e3 * hybrid:.1f} ms", stock / hybrid, "none")
     report("our step at 1e6 rows / at 1e4", big / small, "about 1")
 
@@ -69,10 +82,18 @@ def _bare(num_rows: int, width: int) -> float:
 def direct_pass() -> None:
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (10**6, 8))
-    Y = np.sin(X @ rng.normal(size=(8, 1))) + X[:, :1] * X[:, 1:2] + 0.1 * rng.normal(size=(len(X), 1))
+    Y = (
+        np.sin(X @ rng.normal(size=(8, 1)))
+        + X[:, :1] * X[:, 1:2]
+        + 0.1 * rng.normal(size=(len(X), 1))
+    )
     model = gs.Selector(gs.HilbertSpace(bounds=(-2, 2)), 256).build((X[:2000], Y[:2000]), matern(8))
     ours, bare = seconds(lambda: model.add_data((X, Y)), 3), _bare(len(X), 256)
-    report(f"a pass over 1e6 rows of 8 inputs, {ours:.1f} s / a bare product", ours / bare, "at most 1.8")
+    report(
+        f"a pass over 1e6 rows of 8 inputs, {ours:.1f} s / a bare product",
+        ours / bare,
+        "at most 1.8",
+    )
 
 
 def _ripple(X: NumpyArray) -> NumpyArray:
@@ -99,7 +120,11 @@ def whole_fit() -> None:
     for family in (gs.HilbertSpace(), gs.Hybrid()):
         fitted = []
         ours = seconds(lambda: fitted.append(gs.Selector(family, 1024).fit(rows, matern(2))))  # noqa: B023
-        report(f"{type(family).__name__}: 3e6 rows at M = 1,024, {ours:.1f} s / a bare product", ours / bare, "at most 1")
+        report(
+            f"{type(family).__name__}: 3e6 rows at M = 1,024, {ours:.1f} s / a bare product",
+            ours / bare,
+            "at most 1",
+        )
         report("the share of the ripple that it found", _share_of_ripple(fitted[0]), "most")
 
 
@@ -107,7 +132,8 @@ def _streamed(num_rows: int) -> tuple[float, float]:
     """The time of a streamed fit, and the peak memory in MB."""
     signature = tf.TensorSpec([None, 2], tf.float64), tf.TensorSpec([None, 1], tf.float64)
     dataset = tf.data.Dataset.from_generator(
-        lambda: (_rippled_rows(_BATCH, seed) for seed in range(num_rows // _BATCH)), output_signature=signature
+        lambda: (_rippled_rows(_BATCH, seed) for seed in range(num_rows // _BATCH)),
+        output_signature=signature,
     )
     duration = seconds(lambda: gs.Selector(gs.HilbertSpace(), 1024).fit(dataset, matern(2)))
     return duration, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -119,7 +145,11 @@ def stream() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             results.append(process.submit(_streamed, num_rows).result())
     (small, small_peak), (big, big_peak) = results
-    report(f"a streamed fit of 1e8 rows, {big:.0f} s / of 1e7, {small:.0f} s", big / small, "at most 12")
+    report(
+        f"a streamed fit of 1e8 rows, {big:.0f} s / of 1e7, {small:.0f} s",
+        big / small,
+        "at most 12",
+    )
     report(f"its peak memory in MB, against {small_peak:.0f} at 1e7", big_peak, "under 2,000")
 
 

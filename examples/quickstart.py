@@ -1,5 +1,5 @@
 """
-Fits the Mauna Loa CO₂ series with 32 functions, three ways.
+Fits the Mauna Loa CO₂ series with four years missing, and draws the error bands.
 
 The data is Keeling and Whorf's (Scripps Institution of Oceanography), as statsmodels ships it.
 """
@@ -14,68 +14,44 @@ from statsmodels.datasets import co2
 
 import gpflow_select as gs
 
-M = 32
-
 series = co2.load_pandas().data["co2"].dropna()
-years = (series.index.year + series.index.dayofyear / 365.25).to_numpy()[:, None]
-ppm = series.to_numpy()[:, None]
-train, test = np.split(np.random.default_rng(0).permutation(len(ppm)), [int(0.9 * len(ppm))])
-X = (years - years[train].mean()) / years[train].std()
-Y = (ppm - ppm[train].mean()) / ppm[train].std()
-data = X[train], Y[train]
+X = (series.index.year + series.index.dayofyear / 365.25).to_numpy()[:, None]
+Y = series.to_numpy()[:, None]
+in_gap = np.abs(X[:, 0] - 1982) < 2
+is_test = ~in_gap & (np.random.default_rng(0).random(len(X)) < 0.1)
+train = X[~in_gap & ~is_test], Y[~in_gap & ~is_test]
 
 
-def fit_truncation():
-    return gs.Selector(gs.HilbertSpace(), M, "truncation").fit(data, gpflow.kernels.Matern52())
+def fit_selection(kernel, mean):
+    return gs.Selector().fit(train, kernel, mean_function=mean)
 
 
-def fit_inducing_points():
-    Z = np.linspace(X.min(), X.max(), M)[:, None]
-    model = gpflow.models.SGPR(data, gpflow.kernels.Matern52(), Z, noise_variance=0.1)
+def fit_inducing_points(kernel, mean):
+    Z = np.linspace(X.min(), X.max(), 96)[:, None]
+    model = gpflow.models.SGPR(train, kernel, Z, mean_function=mean)
     gpflow.optimizers.Scipy().minimize(
         model.training_loss, model.trainable_variables, options={"maxiter": 500}
     )
     return model
 
 
-def fit_selection():
-    return gs.Selector(gs.HilbertSpace(), M).fit(data, gpflow.kernels.Matern52())
-
-
-figure, axes = plt.subplot_mosaic(
-    [["all", "zoom"], ["frequencies", "frequencies"]],
-    figsize=(11, 6),
-    height_ratios=[3, 1],
-    layout="constrained",
-)
-for panel in ("all", "zoom"):
-    axes[panel].plot(years[test], ppm[test], "k.", markersize=4, label="held out", zorder=3)
-
-print(f"{'32 functions by':<18}{'held-out RMSE':>14}{'time':>9}")
-for name, fit, style in [
-    ("selection", fit_selection, {"color": "tab:red", "linewidth": 1}),
-    ("truncation", fit_truncation, {"color": "tab:blue"}),
-    ("inducing points", fit_inducing_points, {"color": "tab:green", "linestyle": "--"}),
-]:
+fits = {"gs.Selector()": fit_selection, "96 inducing points": fit_inducing_points}
+figure, axes = plt.subplots(2, figsize=(10, 6), sharex=True, layout="constrained")
+print(f"{'':<20}{'test RMSE':>12}{'in the gap':>12}{'in its 95% band':>17}{'time':>9}")
+for axis, (name, fit) in zip(axes, fits.items(), strict=True):
     start = time.perf_counter()
-    model = fit()
+    model = fit(gpflow.kernels.Matern52(Y.var(), X.std()), gpflow.functions.Constant(Y.mean()))
     seconds = time.perf_counter() - start
-    mean = model.predict_f(X)[0].numpy() * ppm[train].std() + ppm[train].mean()
-    rmse = np.sqrt(np.mean((mean[test] - ppm[test]) ** 2))
-    print(f"{name:<18}{rmse:>10.2f} ppm{seconds:>7.1f} s")
+    mean, variance = map(np.asarray, model.predict_y(X))
+    test, gap = (np.sqrt(np.mean((mean - Y)[rows] ** 2)) for rows in (is_test, in_gap))
+    covered = np.mean((np.abs(mean - Y) < 1.96 * np.sqrt(variance))[in_gap])
+    print(f"{name:<20}{test:>8.2f} ppm{gap:>8.2f} ppm{covered:>17.0%}{seconds:>7.1f} s")
 
-    for panel in ("all", "zoom"):
-        axes[panel].plot(years, mean, label=f"{name}: {rmse:.2f} ppm", **style)
-    if name != "inducing points":
-        features = model.inducing_variable
-        width = np.ptp(features.bounds.numpy()) * years[train].std()
-        cycles = features.indices.numpy()[:, 0] / (2 * width)
-        axes["frequencies"].plot(cycles, [name] * M, "|", markersize=16, color=style["color"])
+    gs.plot_fit(model, limits=(1974, 1990), axes=axis)
+    axis.plot(X[in_gap], Y[in_gap], ".", color="tab:red", markersize=2, label="held out")
+    axis.set(xlim=(1974, 1990), ylim=(322, 360), xlabel="", ylabel="CO₂ (ppm)", title=name)
+    axis.legend(ncols=5, loc="upper left")
 
-axes["all"].set(xlabel="year", ylabel="CO₂ (ppm)", title="Mauna Loa CO₂ with 32 functions")
-axes["all"].legend(title="held-out RMSE")
-axes["zoom"].set(xlabel="year", xlim=(1990, 1996), ylim=(349, 365), title="Six years, close up")
-axes["frequencies"].set(xlabel="frequencies kept (cycles a year)", ylim=(1.7, -0.7))
 path = sys.argv[1] if len(sys.argv) > 1 else "quickstart.png"
-figure.savefig(path, dpi=110)
+figure.savefig(path, dpi=100)
 print(f"Saved {path}")

@@ -48,7 +48,9 @@ def _levels(name: str, total: Any, by_input: Any) -> Levels:
 
 def _old_basis(levels: Any) -> type:
     """Stands in for the basis in a score table, which now keeps only its levels."""
-    return type("OldBasis", (_Retired,), {"levels": lambda self: _levels(*levels(self, self.indices))})
+    return type(
+        "OldBasis", (_Retired,), {"levels": lambda self: _levels(*levels(self, self.indices))}
+    )
 
 
 _REPLACED = {
@@ -58,10 +60,18 @@ _REPLACED = {
     "FourierBasis": _old_basis(
         lambda b, j: ("frequency", j[:, 1], np.eye(len(b.bounds), dtype=int)[j[:, 0]] * j[:, 1:2])
     ),
-    "AxesBasis": _old_basis(lambda b, j: ("degree", j.sum(axis=1), j[:, np.argsort(b.axis_order)][:, :-1])),
-    "GpfyBasis": _old_basis(lambda b, j: ("degree", j[:, 0], j[:, :1].repeat(len(b.axis_order) - 1, 1))),
+    "AxesBasis": _old_basis(
+        lambda b, j: ("degree", j.sum(axis=1), j[:, np.argsort(b.axis_order)][:, :-1])
+    ),
+    "GpfyBasis": _old_basis(
+        lambda b, j: ("degree", j[:, 0], j[:, :1].repeat(len(b.axis_order) - 1, 1))
+    ),
 }
-_NEED_JAX = {"PhaseObjective": "PhaseObjective", "PhaseLayout": "PhaseLayout", "_Layout": "PhaseLayout"}
+_NEED_JAX = {
+    "PhaseObjective": "PhaseObjective",
+    "PhaseLayout": "PhaseLayout",
+    "_Layout": "PhaseLayout",
+}
 
 
 def find(name: str, among: list[str] | None = None) -> type:

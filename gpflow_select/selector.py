@@ -164,5 +164,7 @@ class Selector:
 
     def _job(self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Job:
         if likelihood is not None and noise_variance is not _NOISE_VARIANCE:
-            raise ValueError("noise_variance and likelihood both set the noise. Pass only one of them.")
+            raise ValueError(
+                "noise_variance and likelihood both set the noise. Pass only one of them."
+            )
         return starting(self._settings, data, kernel, noise_variance, mean, likelihood)

@@ -41,10 +41,12 @@ class _Estimator(BaseEstimator):
     def _fit_aside(self, *arguments: Any) -> Any:
         """On a twin, so that an error leaves this estimator as it was."""
         twin = object.__new__(type(self))
-        vars(twin).update({k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")})
+        twin.__dict__.update(
+            {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")}
+        )
         twin._fit(*arguments)
-        vars(self).clear()
-        vars(self).update(vars(twin))
+        self.__dict__.clear()
+        self.__dict__.update(vars(twin))
         return self
 
     def _validate(self, X: Any, y: Any, **options: Any) -> Any:
@@ -70,7 +72,9 @@ class _Estimator(BaseEstimator):
                     f"X has dates in the columns {date_columns}, but in fit it had them in "
                     f"{self._date_columns}. Pass the same kinds of column."
                 )
-        return self._scaled(self._scalers[0], validate_data(self, unmasked(X), dtype=np.float64, reset=False))
+        return self._scaled(
+            self._scalers[0], validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        )
 
     def _selector(self) -> Selector:
         is_hybrid = not hasattr(self.family, "check_kernel") and self.criterion == "evidence"
@@ -83,7 +87,10 @@ class _Estimator(BaseEstimator):
         varying = np.flatnonzero(~self._is_constant).tolist()
         if not varying:
             return None
-        kernel = selector.family.default_kernel(varying) if self.kernel is None else independent_copy(self.kernel)  # type: ignore[union-attr]
+        family: Any = selector.family
+        kernel = (
+            family.default_kernel(varying) if self.kernel is None else independent_copy(self.kernel)
+        )
         return selector.fit(data, kernel, **options)
 
 
@@ -103,7 +110,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SelectedGPRegressor":
         """:param sample_weight: How many copies of itself each row counts as."""
-        return self._fit_aside(X, y, sample_weight)  # type: ignore[no-any-return]
+        return self._fit_aside(X, y, sample_weight)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         selector = self._selector()
@@ -112,8 +119,13 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             sample_weight = np.full(len(X), 1.0 if sample_weight is None else sample_weight)
         if np.ndim(sample_weight) > 1:
             raise ValueError("sample_weight must be flat. Pass one weight for each row.")
-        X, Y, weights = _merged(X, np.asarray(y, np.float64).reshape(len(y), -1), as_weights(sample_weight, len(X)))
-        self._scalers = x_scaler, y_scaler = self._scaler_for(X, weights), StandardScaler().fit(Y, sample_weight=weights)
+        X, Y, weights = _merged(
+            X, np.asarray(y, np.float64).reshape(len(y), -1), as_weights(sample_weight, len(X))
+        )
+        self._scalers = x_scaler, y_scaler = (
+            self._scaler_for(X, weights),
+            StandardScaler().fit(Y, sample_weight=weights),
+        )
         self._modelled, self._is_flat, self.model_ = ~_is_constant(Y), y.ndim == 1, None
         if self._modelled.any():
             data = self._scaled(x_scaler, X), y_scaler.transform(Y)[:, self._modelled], weights
@@ -147,7 +159,7 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any) -> "SelectedGPClassifier":
-        return self._fit_aside(X, y)  # type: ignore[no-any-return]
+        return self._fit_aside(X, y)
 
     def _fit(self, X: Any, y: Any) -> None:
         selector = self._selector()
@@ -155,11 +167,15 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
-            raise ValueError(f"y has only one class, {self.classes_[0]!r}. Pass rows of at least two.")
+            raise ValueError(
+                f"y has only one class, {self.classes_[0]!r}. Pass rows of at least two."
+            )
         self._scalers, self._shares = (self._scaler_for(X),), np.bincount(labels) / len(labels)
         X = self._scaled(self._scalers[0], X)
         self.models_ = [
-            self._fit_model(selector, (X, 1.0 * (labels == each)), likelihood=gpflow.likelihoods.Bernoulli())
+            self._fit_model(
+                selector, (X, 1.0 * (labels == each)), likelihood=gpflow.likelihoods.Bernoulli()
+            )
             for each in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
         ]
 
@@ -168,7 +184,9 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         X = self._new_inputs(X)
         if self.models_[0] is None:
             return np.tile(self._shares, (len(X), 1))
-        chances = np.hstack([model.predict_y(as_model_float(X))[0] for model in self.models_]).astype(np.float64)
+        chances = np.hstack(
+            [model.predict_y(as_model_float(X))[0] for model in self.models_]
+        ).astype(np.float64)
         chances = np.hstack([1 - chances, chances]) if len(self.models_) == 1 else chances
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
@@ -179,7 +197,9 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
 
 def _is_constant(values: NumpyArray) -> NumpyArray:
     """To within round-off."""
-    return np.asarray(np.ptp(values, axis=0) <= 4 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0))
+    return np.asarray(
+        np.ptp(values, axis=0) <= 4 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0)
+    )
 
 
 def _merged(X: NumpyArray, Y: NumpyArray, weights: NumpyArray) -> tuple[NumpyArray, ...]:

@@ -52,9 +52,16 @@ def predict_terms(model: Any, Xnew: Any) -> list[TermPosterior]:
     warn_if_outside(basis, X)
     posteriors = []
     for owner, kernel in enumerate(summands(base_kernel(model.kernel))):
-        each = [marginals(basis, X, *output, model.inducing_variable.num_inducing, owner) for output in outputs]
-        mean, variance = (tf.cast(tf.concat(own, -1), gpflow.default_float()) for own in zip(*each, strict=True))
-        posteriors.append(TermPosterior(" + ".join(map(str, terms_of(kernel))), kernel, mean, variance))
+        each = [
+            marginals(basis, X, *output, model.inducing_variable.num_inducing, owner)
+            for output in outputs
+        ]
+        mean, variance = (
+            tf.cast(tf.concat(own, -1), gpflow.default_float()) for own in zip(*each, strict=True)
+        )
+        posteriors.append(
+            TermPosterior(" + ".join(map(str, terms_of(kernel))), kernel, mean, variance)
+        )
     return posteriors
 
 
@@ -63,6 +70,13 @@ def _whitened(model: gpflow.models.SVGP) -> list[tuple[Any, tf.Tensor]]:
     mean, roots = double(model.q_mu), double(model.q_sqrt)
     roots = tf.linalg.diag(tf.transpose(roots)) if roots.shape.rank == 2 else roots
     if not model.whiten:
-        whiten = solver(tf.linalg.cholesky(double(gpflow.covariances.Kuu(model.inducing_variable, model.kernel))))
+        whiten = solver(
+            tf.linalg.cholesky(
+                double(gpflow.covariances.Kuu(model.inducing_variable, model.kernel))
+            )
+        )
         mean, roots = whiten(mean), whiten(roots)
-    return [(functools.partial(tf.matmul, tf.transpose(roots[p])), mean[:, p : p + 1]) for p in range(mean.shape[1])]
+    return [
+        (functools.partial(tf.matmul, tf.transpose(roots[p])), mean[:, p : p + 1])
+        for p in range(mean.shape[1])
+    ]

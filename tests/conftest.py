@@ -29,13 +29,6 @@ def data():
     return make_data()
 
 
-@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid"])
-def any_case(request):
-    from .cases import EVERY_CASE
-
-    return EVERY_CASE[request.param]
-
-
 @pytest.fixture
 def dataset():
     """Loads one of the paper's sets, or skips the test."""

@@ -10,10 +10,10 @@ import pytest
 from benchmarks import cells, datasets
 from benchmarks.paper.claims import compare_pairs
 from benchmarks.paper.summary import summarise
-from benchmarks.sweep import read_records
 from benchmarks.paper.toys import selection_grid_nll
 from benchmarks.problems import tables
 from benchmarks.protocol import split
+from benchmarks.sweep import read_records
 
 from .cases import run_python
 

@@ -2,7 +2,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tensorflow as tf
-
 from gpflow.kernels import Matern32
 
 import gpflow_select as gs
@@ -82,14 +81,23 @@ def test_narrow_intervals_in_gaps_are_reported_for_features_and_not_for_the_hybr
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 40, (500, 1))
     data = X, draw(Matern32(), X, 0.1, rng)
-    pure, hybrid = (gs.diagnose(s.fit(data, Matern32())) for s in (gs.Selector(gs.HilbertSpace(), 48), gs.Selector()))
+    pure, hybrid = (
+        gs.diagnose(s.fit(data, Matern32()))
+        for s in (gs.Selector(gs.HilbertSpace(), 48), gs.Selector())
+    )
     assert pure.blocks_poorly_covered and "too narrow" in str(pure)
-    assert hybrid.advice == [] and hybrid.num_points == hybrid.num_inducing and hybrid.block_coverage > 0.85
+    assert (
+        hybrid.advice == []
+        and hybrid.num_points == hybrid.num_inducing
+        and hybrid.block_coverage > 0.85
+    )
 
 
 def test_residuals_that_neighbours_share_are_reported():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 1, (1000, 2))
-    model = gs.Selector(num_inducing=8).fit((X, draw(Matern32(lengthscales=0.1), X, 0.05, rng)), Matern32())
+    model = gs.Selector(num_inducing=8).fit(
+        (X, draw(Matern32(lengthscales=0.1), X, 0.05, rng)), Matern32()
+    )
     report = gs.diagnose(model)
     assert report.residuals_correlated and report.intervals_too_narrow and report.budget_too_small

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 import gpflow_select as gs
+from benchmarks import datasets
 
 from .cases import ROOT
 
@@ -22,9 +23,26 @@ def printed_numbers(name, monkeypatch, *arguments):
 
 
 def test_quickstart(monkeypatch, tmp_path):
-    selection, *others = printed_numbers("quickstart.py", monkeypatch, tmp_path / "fit.png")
-    assert selection < 0.5 < min(others) and len(others) == 2
+    selection, inducing_points = printed_numbers("quickstart.py", monkeypatch, tmp_path / "fit.png")
+    assert selection < min(0.5, inducing_points)
     assert (tmp_path / "fit.png").exists()
+
+
+def test_births(monkeypatch, tmp_path):
+    if not datasets.cache_path("births").exists():
+        pytest.skip("births is not cached: run `./run python -m benchmarks.datasets`")
+    residual, *terms = printed_numbers("births.py", monkeypatch, tmp_path / "terms.png")
+    assert len(terms) == 3 and residual < 300 < min(terms)
+
+
+def test_co2_forecast(monkeypatch, tmp_path):
+    period, error = printed_numbers("co2_forecast.py", monkeypatch, tmp_path / "fit.png")
+    assert period == pytest.approx(1, abs=0.002) and error < 1.5
+
+
+def test_likelihoods(monkeypatch, tmp_path):
+    errors = printed_numbers("likelihoods.py", monkeypatch, tmp_path / "fit.png")
+    assert len(errors) == 4 and max(errors) < 0.3
 
 
 def test_swap_into_sgpr(monkeypatch):

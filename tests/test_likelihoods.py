@@ -34,14 +34,18 @@ def test_fit_returns_an_svgp_that_stock_training_cannot_improve_much(name):
     assert type(model) is gpflow.models.SVGP and model.kernel.lengthscales is kernel.lengthscales
     assert error(model) < 0.25
     assert_close(model.optimizer_result.fun, model.training_loss((X, Y)), 1e-6)
-    result = gpflow.optimizers.Scipy().minimize(model.training_loss_closure((X, Y)), model.trainable_variables, options={"maxiter": 30})
+    result = gpflow.optimizers.Scipy().minimize(
+        model.training_loss_closure((X, Y)), model.trainable_variables, options={"maxiter": 30}
+    )
     assert model.optimizer_result.fun - result.fun < 0.01 * len(X)
 
 
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_every_family_fits_counts_with_a_mean_function(case, criterion):
     Y, mean = KINDS["counts"][1], gpflow.functions.Constant()
-    model = case.selector(16, criterion).fit((X, Y), case.fixed_kernel(1), mean_function=mean, likelihood=likelihoods.Poisson())
+    model = case.selector(16, criterion).fit(
+        (X, Y), case.fixed_kernel(1), mean_function=mean, likelihood=likelihoods.Poisson()
+    )
     assert error(model) < 0.3
     assert_close(model.optimizer_result.fun, model.training_loss((X, Y)), 1e-6)
 
@@ -67,12 +71,21 @@ def test_a_stream_with_weights_gives_the_bound_of_its_copies(monkeypatch):
     monkeypatch.setattr(variational, "_WORKING_ROWS", 200)
     Y, weights = KINDS["counts"][1], np.arange(500) % 3
     stream = tf.data.Dataset.from_tensor_slices((X, Y, weights)).batch(100)
-    model = gs.Selector(gs.HilbertSpace(), 12).fit(stream, Matern52(), likelihood=likelihoods.Poisson())
+    model = gs.Selector(gs.HilbertSpace(), 12).fit(
+        stream, Matern52(), likelihood=likelihoods.Poisson()
+    )
     model.num_data = None
-    assert_close(model.optimizer_result.fun, model.training_loss((X.repeat(weights, 0), Y.repeat(weights, 0))), 1e-6)
+    assert_close(
+        model.optimizer_result.fun,
+        model.training_loss((X.repeat(weights, 0), Y.repeat(weights, 0))),
+        1e-6,
+    )
 
 
-@pytest.mark.parametrize(("kind", "Y"), [KINDS["labels"], (likelihoods.Gaussian, np.c_[F, F] + 0.1 * RNG.normal(size=(500, 2)))])
+@pytest.mark.parametrize(
+    ("kind", "Y"),
+    [KINDS["labels"], (likelihoods.Gaussian, np.c_[F, F] + 0.1 * RNG.normal(size=(500, 2)))],
+)
 def test_swap_takes_an_svgp_with_its_data_and_leaves_it(kind, Y):
     old = gpflow.models.SVGP(Matern52(), kind(), X[:4].copy(), num_latent_gps=Y.shape[1])
     before = values(old)
@@ -83,7 +96,14 @@ def test_swap_takes_an_svgp_with_its_data_and_leaves_it(kind, Y):
 
 
 @pytest.mark.parametrize(
-    ("kind", "bad"), [(likelihoods.Poisson, -1), (likelihoods.Poisson, 0.5), (likelihoods.Bernoulli, 2), (likelihoods.Gamma, 0), (likelihoods.Beta, 1.5)]
+    ("kind", "bad"),
+    [
+        (likelihoods.Poisson, -1),
+        (likelihoods.Poisson, 0.5),
+        (likelihoods.Bernoulli, 2),
+        (likelihoods.Gamma, 0),
+        (likelihoods.Beta, 1.5),
+    ],
 )
 def test_an_impossible_target_is_named(kind, bad):
     Y = np.where(np.arange(500) == 17, bad, 1.0)
@@ -92,5 +112,5 @@ def test_an_impossible_target_is_named(kind, bad):
 
 
 def test_an_unsupported_likelihood_says_what_to_do():
-    with pytest.raises(TypeError, match="Softmax is not supported.*SelectedGPClassifier"):
+    with pytest.raises(TypeError, match=r"Softmax is not supported.*SelectedGPClassifier"):
         gs.Selector().fit((X, F), Matern52(), likelihood=likelihoods.Softmax(3))

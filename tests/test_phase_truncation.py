@@ -67,10 +67,14 @@ def test_bad_input_gets_an_error_that_names_the_cause(data):
 def test_it_keeps_ties_bounds_and_column_names(data):
     kernel = ArcCosine(1)
     kernel.bias_variance = kernel.weight_variances
-    kernel.variance = gpflow.Parameter(0.015, transform=tfp.bijectors.Sigmoid(np.float64(0.01), np.float64(0.02)))
+    kernel.variance = gpflow.Parameter(
+        0.015, transform=tfp.bijectors.Sigmoid(np.float64(0.01), np.float64(0.02))
+    )
     frame = pd.DataFrame(data[0], columns=["a", "b"])
     rival = gs.fit_phase_truncation((frame, data[1]), kernel, 25)
     assert rival.kernel.bias_variance is rival.kernel.weight_variances
     assert 0.01 <= rival.kernel.variance.numpy() <= 0.02
-    same = gs.Selector(gs.SphericalHarmonics("gpfy"), 25, "truncation").build(data, rival.kernel, rival.noise_variance)
+    same = gs.Selector(gs.SphericalHarmonics("gpfy"), 25, "truncation").build(
+        data, rival.kernel, rival.noise_variance
+    )
     assert_close(rival.predict_y(frame[["b", "a"]]), same.predict_y(data[0]), 1e-6)

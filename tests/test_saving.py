@@ -73,7 +73,9 @@ def restore(saved, into, folder):
     tf.train.Checkpoint(model=into).read(path).assert_consumed()
 
 
-def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(any_case, tmp_path):
+def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(
+    any_case, tmp_path
+):
     saved, model = saved_model_of(any_case, tuple), other_selection(any_case, tuple)
     predict = tf.function(model.predict_y)
     predict(XNEW)
@@ -104,7 +106,9 @@ def test_a_fitted_model_pickles_whatever_its_criterion_and_copies_are_independen
     assert_close(model.elbo(), expected, 0)
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("format_*/*.npy")), ids=lambda f: f"{f.parent.name}-{f.stem}")
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("format_*/*.npy")), ids=lambda f: f"{f.parent.name}-{f.stem}"
+)
 def test_files_from_every_released_format_still_open(file):
     expected, model = tuple(np.load(file)), other_selection(EVERY_CASE[file.stem], batches)
     tf.train.Checkpoint(model=model).read(str(file.with_suffix(""))).assert_consumed()
@@ -137,7 +141,9 @@ def test_the_first_releases_selectors_and_regressors_open(case, data):
     table = unpickled(f"{case.name}_selector").score(data, case.kernel(2))
     assert_close(table.score, EXPECTED[f"{case.name}_score"])
     regressor = unpickled(f"{case.name}_regressor")
-    assert_close(regressor.predict(XNEW, return_std=True), tuple(EXPECTED[f"{case.name}_regressor"]))
+    assert_close(
+        regressor.predict(XNEW, return_std=True), tuple(EXPECTED[f"{case.name}_regressor"])
+    )
 
 
 @pytest.mark.parametrize("name", [*CASES, "gpfy"])
@@ -153,7 +159,12 @@ def test_the_first_releases_other_objects_open(data):
     assert_close(list(diagnosis.gains.values()), EXPECTED["diagnosis"])
     assert "Raise num_inducing" in str(diagnosis)
     assert_close(unpickled("posterior").predict_f(XNEW), tuple(EXPECTED["posterior"]))
-    model = CASES["hilbert"].build(data, likelihood=gpflow.likelihoods.Gaussian(scale=gpflow.functions.Linear([[0.0], [0.0]], [1.0])))
+    model = CASES["hilbert"].build(
+        data,
+        likelihood=gpflow.likelihoods.Gaussian(
+            scale=gpflow.functions.Linear([[0.0], [0.0]], [1.0])
+        ),
+    )
     tf.train.Checkpoint(model=model).read(str(OBJECTS / "varying_noise")).assert_consumed()
     for each in model, unpickled("varying_noise"):
         assert_close(each.predict_y(XNEW), tuple(EXPECTED["varying_noise"]))
@@ -161,14 +172,26 @@ def test_the_first_releases_other_objects_open(data):
 
 @pytest.mark.skip
 def test_the_second_releases_other_objects_open():
-    models, predictions, (selector, table, diagnosis), regressor, classifier = unpickled("objects", STORED / "format_2")
-    ours = [*(each.predict_y(XNEW)[0] for each in models), regressor.predict(XNEW), classifier.predict_proba(XNEW)]
+    models, predictions, (selector, table, diagnosis), regressor, classifier = unpickled(
+        "objects", STORED / "format_2"
+    )
+    ours = [
+        *(each.predict_y(XNEW)[0] for each in models),
+        regressor.predict(XNEW),
+        classifier.predict_proba(XNEW),
+    ]
     assert_close(tuple(ours), tuple(predictions))
-    assert selector == gs.Selector() and gs.plot_selection(table).axes and "Inputs used" in str(diagnosis)
+    assert (
+        selector == gs.Selector()
+        and gs.plot_selection(table).axes
+        and "Inputs used" in str(diagnosis)
+    )
 
 
 def test_a_new_pickle_names_no_private_module(any_case, data):
     selector = any_case.selector(4)
     stored = any_case.build(data).posterior(), selector, selector.score(data, any_case.kernel(2))
-    texts = [each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)]
+    texts = [
+        each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)
+    ]
     assert {each for each in texts if each.startswith("gpflow_select")} == {"gpflow_select"}

@@ -75,7 +75,9 @@ def test_constant_columns_and_outputs_change_nothing(data):
     regressor = SelectedGPRegressor(12, family=gs.HilbertSpace("neumann"), kernel=Matern32())
     wide = np.c_[X, np.where(np.arange(150) % 2, 0.1 + 0.2, 0.3)]
     alone = regressor.fit(wide, Y[:, 0]).predict(wide, return_std=True)
-    mean, std = regressor.fit(wide, np.c_[Y, 0 * Y + 2]).predict(wide + np.array([0, 0, 0.01]), return_std=True)
+    mean, std = regressor.fit(wide, np.c_[Y, 0 * Y + 2]).predict(
+        wide + np.array([0, 0, 0.01]), return_std=True
+    )
     assert_close((mean[:, 0], std[:, 0]), alone, 1e-3)
     assert np.all(mean[:, 1] == 2) and np.std(alone[0] - Y[:, 0]) < 0.12
 
@@ -85,5 +87,7 @@ def test_the_classifier_takes_any_labels_and_gives_honest_probabilities():
     labels = np.array(["low", "middle", "high"])[np.digitize(Y[:, 0], [-0.5, 0.5])]
     classifier = SelectedGPClassifier().fit(X[:250], labels[:250])
     chances = classifier.predict_proba(X[250:])
-    assert classifier.score(X[250:], labels[250:]) == pytest.approx(chances.max(axis=1).mean(), abs=0.06)
+    assert classifier.score(X[250:], labels[250:]) == pytest.approx(
+        chances.max(axis=1).mean(), abs=0.06
+    )
     assert chances.max(axis=1).mean() > 0.8

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from .. import datasets
 from ..cells import METHODS, RIVALS, Cell
+from ..sweep import records_of
 from .claims import compare_costs, compare_pairs, compare_shells
 from .figures import draw_curves
 from .summary import summarise
-from ..sweep import records_of
 from .toys import draw_band_pass, draw_selection_grid
 
 BUDGETS = (16, 32, 64, 128, 256)

@@ -10,8 +10,8 @@ import gpflow_select as gs
 from gpflow_select.plotting.scores import draw_grid
 
 from .. import datasets
-from ..protocol import Rows, matern, scores, split
 from ..cells import CRITERIA
+from ..protocol import Rows, matern, scores, split
 from .figures import STYLES
 
 

@@ -5,7 +5,7 @@ import importlib
 from .. import datasets
 from ..protocol import Rows, split
 
-# Imported on demand, so that a sweep of the paper's sets loads neither scikit-learn nor statsmodels.
+# Imported on demand, so that the paper's sweep loads neither scikit-learn nor statsmodels.
 _MODULES = ("tables", "away", "structured")
 
 

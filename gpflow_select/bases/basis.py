@@ -46,10 +46,10 @@ class Basis:
         return out
 
     def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:
-        return self.joined(lambda b: b.project(X, values) if len(b) else values[:0])  # type: ignore[no-any-return]
+        return self.joined(lambda b: b.project(X, values) if len(b) else values[:0])
 
     def squared_norms(self, X: NumpyArray, weights: NumpyArray) -> NumpyArray:
-        return self.joined(lambda b: b.squared_norms(X, weights) if len(b) else weights[:0])  # type: ignore[no-any-return]
+        return self.joined(lambda b: b.squared_norms(X, weights) if len(b) else weights[:0])
 
     def outside(self, X: Array) -> Array:
         return functools.reduce(operator.or_, (block.outside(X) for block in self.blocks))

@@ -37,7 +37,9 @@ class BoxBlock(Block, Selectable):
 
     def outside(self, X: Array) -> Array:
         inputs = take_columns(X, self.columns)
-        return namespace(X).any((inputs < self.bounds[:, 0]) | (inputs > self.bounds[:, 1]), axis=-1)
+        return namespace(X).any(
+            (inputs < self.bounds[:, 0]) | (inputs > self.bounds[:, 1]), axis=-1
+        )
 
     def stretched(self, extent: Extent, axis: int, factor: float) -> tuple[Any, float]:
         column = self.columns[axis]
@@ -74,7 +76,7 @@ class BoxFamily(PureFamily):
         return self.bounds is None and self.boundary_factor is None
 
     def confined_to(self, domain: Basis) -> Any:
-        bounds = self.inducing_variable(domain).bounds.numpy()  # type: ignore[attr-defined]
+        bounds = self.inducing_variable(domain).bounds.numpy()
         return replace(self, bounds=bounds, boundary_factor=None) if len(bounds) else None  # type: ignore[type-var]
 
     def accepting_constants(self) -> Any:

@@ -88,7 +88,11 @@ class ProductTree:
 def tree_of(codes: NumpyArray) -> ProductTree:
     """The search tries the same functions in one box after another."""
     is_small = codes.size <= 2**13
-    return _recent_tree(codes.astype(np.int64).tobytes(), codes.shape[1]) if is_small else ProductTree(codes)
+    return (
+        _recent_tree(codes.astype(np.int64).tobytes(), codes.shape[1])
+        if is_small
+        else ProductTree(codes)
+    )
 
 
 @functools.lru_cache(maxsize=8)

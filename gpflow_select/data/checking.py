@@ -74,7 +74,9 @@ def in_order(values: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
     if expected is None or labels is None or labels == expected:
         return values
     if set(labels) == set(expected) and len(set(labels)) == len(labels) == len(expected):
-        return values.select(list(expected)) if hasattr(values, "select") else values[list(expected)]
+        return (
+            values.select(list(expected)) if hasattr(values, "select") else values[list(expected)]
+        )
     # A frame that was made from a bare array has labels that name nothing.
     if tuple(range(len(labels))) in (labels, expected):
         return values
@@ -145,7 +147,9 @@ def _numbers_from_objects(name: str, array: NumpyArray, labels: Any) -> NumpyArr
     def convert(cell: Any, column: int) -> float:
         if cell is None or type(cell).__name__ == "NAType":
             return np.nan
-        if array.dtype.kind in "OUS" and not isinstance(cell, complex | np.datetime64 | np.timedelta64):
+        if array.dtype.kind in "OUS" and not isinstance(
+            cell, complex | np.datetime64 | np.timedelta64
+        ):
             try:
                 return float(cell)
             except (TypeError, ValueError):
@@ -172,7 +176,9 @@ def as_new_values(values: Any, columns: Columns, name: str = "Xnew") -> tf.Tenso
     """
     num_columns, labels = columns.widths[name == "Y"], columns.labels[name == "Y"]
     if not tf.is_tensor(values):
-        values = unmasked(in_order(values, labels, name) if name != "Y" or num_columns > 1 else values)
+        values = unmasked(
+            in_order(values, labels, name) if name != "Y" or num_columns > 1 else values
+        )
         values = np.asarray(values) if np.ndim(values) > 2 else as_matrix(name, values)
     tensor = tf.cast(tf.convert_to_tensor(values), gpflow.default_float())
     if tensor.shape.rank == 1:

@@ -24,7 +24,9 @@ class Rows(NamedTuple):
 
     @staticmethod
     def joined(pieces: list["Rows"]) -> "Rows":
-        return pieces[0] if len(pieces) == 1 else Rows(*map(np.concatenate, zip(*pieces, strict=True)))
+        return (
+            pieces[0] if len(pieces) == 1 else Rows(*map(np.concatenate, zip(*pieces, strict=True)))
+        )
 
     def take(self, rows: Any) -> "Rows":
         return Rows(*(array[rows] for array in self))

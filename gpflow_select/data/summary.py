@@ -10,6 +10,7 @@ from .rows import Rows
 
 SAMPLE_ROWS = 160_000
 _SAMPLE_FLOATS = 2**23
+_HIGHEST_HASH = np.uint64(2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Summary:
     targets: Extent
     pieces: list[Rows]
     """They hold the sample, and some rows besides."""
-    cutoff: np.uint64 = np.uint64(2**64 - 1)
+    cutoff: np.uint64 = _HIGHEST_HASH
     """No row with a higher hash can be in the sample."""
 
     @staticmethod

@@ -49,21 +49,28 @@ def residual_correlation(model: SelectedSGPR, rows: Rows) -> tuple[float, float]
     positions = _positions(model, rows.X)
     nearest = scipy.spatial.KDTree(positions).query(positions, k=2)[1]
     other = np.where(nearest[:, 0] == np.arange(rows.size), nearest[:, 1], nearest[:, 0])
-    return float(np.vdot(residual, residual[other]) / (np.vdot(residual, residual) + 1e-300)), rows.size**-0.5
+    return float(
+        np.vdot(residual, residual[other]) / (np.vdot(residual, residual) + 1e-300)
+    ), rows.size**-0.5
 
 
 def _positions(model: SelectedSGPR, X: NumpyArray) -> NumpyArray:
     """The kernel's inputs, standardised."""
     factors = (each for term in signal_terms(base_kernel(model.kernel)) for each in term.factors)
     inputs = X[:, sorted({c for each in factors for c in active_columns(each, X.shape[1])}) or [0]]
-    return np.asarray((inputs - inputs.mean(axis=0)) / np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0))
+    return np.asarray(
+        (inputs - inputs.mean(axis=0))
+        / np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0)
+    )
 
 
 def _noise(model: SelectedSGPR, rows: Rows) -> NumpyArray:
     """A weight counts copies if the noise was learnt, and is a precision if it was known."""
     row_noise = model.parts.row_noise()
     noise = row_noise(rows) if row_noise else noise_level(model.likelihood, (), NumpyReader())[0]
-    return np.asarray(noise / (np.ones(rows.size) if model.likelihood.trainable_variables else rows.weights))
+    return np.asarray(
+        noise / (np.ones(rows.size) if model.likelihood.trainable_variables else rows.weights)
+    )
 
 
 def _remade(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
@@ -73,8 +80,15 @@ def _remade(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
         parts = parts._replace(likelihood=known_noise(_noise(model, rows._replace(weights=1.0))))
     source = InMemorySource(Rows.of(*rows[:3]))
     if searched:
-        settings = Settings(family.accepting_constants(), min(features.num_inducing, family.max_candidates), "evidence", False)
+        settings = Settings(
+            family.accepting_constants(),
+            min(features.num_inducing, family.max_candidates),
+            "evidence",
+            False,
+        )
         return GaussianJob(settings, source, parts).fit(100)
-    remade = SelectedSGPR(source, parts._replace(kernel=features.model_kernel(parts.kernel)), features, model.origin)
+    remade = SelectedSGPR(
+        source, parts._replace(kernel=features.model_kernel(parts.kernel)), features, model.origin
+    )
     train(remade, source.summary, 100, progress=False)
     return remade

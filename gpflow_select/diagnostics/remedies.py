@@ -32,7 +32,11 @@ def copied_parts(model: SelectedSGPR) -> Parts:
     """As the user might have passed them: a kernel that is only frozen as a copy is free again."""
     parts = independent_copy(model.parts._replace(kernel=base_kernel(model.kernel)))
     scale = getattr(model.kernel, "point_scale", None)
-    for leaf in leaves(parts.kernel) if scale is not None and (scale.trainable or not len(model.inducing_variable.Z)) else []:
+    for leaf in (
+        leaves(parts.kernel)
+        if scale is not None and (scale.trainable or not len(model.inducing_variable.Z))
+        else []
+    ):
         set_trainable(variable_of(leaf), isinstance(leaf, type(scale)))
     return parts
 
@@ -40,12 +44,18 @@ def copied_parts(model: SelectedSGPR) -> Parts:
 @functools.singledispatch
 def remedy_gains(family: Any, model: SelectedSGPR, rows: Rows) -> dict[str, float]:
     """Each trial lifts one more limit than the last, and is credited with what it adds."""
-    parts, source, unlimited = copied_parts(model), InMemorySource(rows), family.unlimited().accepting_constants()
+    parts, source, unlimited = (
+        copied_parts(model),
+        InMemorySource(rows),
+        family.unlimited().accepting_constants(),
+    )
     basis = model.inducing_variable.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     search = Search(unlimited, source, parts)
     only = None if model.origin[1] else listed_candidates(family, basis, source.summary.inputs)
     free = Moves(replace(search.moves.near, domain_is_free=False), search.loss, search.moves.seen)
-    limited = Moves(replace(free.near, limit=family.max_candidates, only=only), search.loss, free.seen)
+    limited = Moves(
+        replace(free.near, limit=family.max_candidates, only=only), search.loss, free.seen
+    )
 
     def improved(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
         attempt = attempted(discover, attempted(moves.reselect, attempt, budget), moves, budget)
@@ -53,7 +63,9 @@ def remedy_gains(family: Any, model: SelectedSGPR, rows: Rows) -> dict[str, floa
             attempt = attempted(moves.reselect, attempt, budget)
         return attempt
 
-    larger = min(max(2 * len(basis), len(basis) + 16), int(min(sum(b.capacity for b in basis.blocks), 1e9)))
+    larger = min(
+        max(2 * len(basis), len(basis) + 16), int(min(sum(b.capacity for b in basis.blocks), 1e9))
+    )
     with single_threaded_blas():
         present = limited.judged(Attempt(basis, search.loss.coordinates.start))
         reselected = improved(attempted(limited.refit, present), limited, len(basis))
@@ -64,7 +76,9 @@ def remedy_gains(family: Any, model: SelectedSGPR, rows: Rows) -> dict[str, floa
             search.loss.coordinates.assign(present.point)
             freed = min(freed, Search(boxed, source, parts).run(larger), key=lambda each: each.loss)
         reboxed = search.run(larger) if boxed else freed
-    losses = np.minimum.accumulate([each.loss for each in (present, reselected, grown, freed, reboxed)])
+    losses = np.minimum.accumulate(
+        [each.loss for each in (present, reselected, grown, freed, reboxed)]
+    )
     gains = dict(zip(_NAMES, (np.abs(np.diff(losses)) / limited.num_targets).tolist(), strict=True))
     # Where the limits on the candidates never bound, what looks like their gain is the budget's.
     reach = limited.near.pool(freed.basis, limited.setting(freed.point).read, len(freed.basis))

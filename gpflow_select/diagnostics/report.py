@@ -70,9 +70,9 @@ class Diagnosis:
             "automatic budget, Selector(), is as wide there as the exact GP with your kernel."
         )
         neighbours = (
-            f"The intervals will be too narrow for averages over nearby rows: neighbours' residuals "
-            f"have a correlation of {self.residual_correlation:.2f}, so what the model calls noise "
-            "is finer structure. Raise num_inducing, or use a nearest-neighbour GP."
+            "The intervals will be too narrow for averages over nearby rows: neighbours' "
+            f"residuals have a correlation of {self.residual_correlation:.2f}, so what the model "
+            "calls noise is finer structure. Raise num_inducing, or use a nearest-neighbour GP."
         )
         return [blocks] * self.blocks_poorly_covered + [neighbours] * self.residuals_correlated
 
@@ -127,7 +127,9 @@ def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> 
     used = {}
     if features.blocks:
         levels = Levels.of(features)
-        used = dict(zip(levels.columns, np.count_nonzero(levels.by_input, axis=0).tolist(), strict=True))
+        used = dict(
+            zip(levels.columns, np.count_nonzero(levels.by_input, axis=0).tolist(), strict=True)
+        )
     diagnosis = Diagnosis(
         **flags,
         selection_is_poor=gains["selection_is_poor"] > 3 * bar,

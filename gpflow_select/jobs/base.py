@@ -37,7 +37,10 @@ class Job(ABC):
     @contextmanager
     def alone(self, keeps_changes: bool) -> Iterator[None]:
         """A search tries values in the user's own variables, so threads take turns at a kernel."""
-        with _LOCKS.setdefault(self.parts.kernel, threading.RLock()), restored(self.parts, only_on_error=keeps_changes):
+        with (
+            _LOCKS.setdefault(self.parts.kernel, threading.RLock()),
+            restored(self.parts, only_on_error=keeps_changes),
+        ):
             yield
 
     @abstractmethod

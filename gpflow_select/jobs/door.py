@@ -27,19 +27,25 @@ from .gaussian import GaussianJob
 from .variational import VariationalJob
 
 
-def starting(settings: Settings, data: Any, kernel: Any, noise: Any, mean: Any, likelihood: Any) -> Job:
+def starting(
+    settings: Settings, data: Any, kernel: Any, noise: Any, mean: Any, likelihood: Any
+) -> Job:
     is_ours = likelihood is None
     if is_ours:
         remedy = "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
         likelihood = gaussian_noise(noise, remedy)
-    parts = Parts(base_kernel(kernel), likelihood, gpflow.functions.Zero() if mean is None else mean)
+    parts = Parts(
+        base_kernel(kernel), likelihood, gpflow.functions.Zero() if mean is None else mean
+    )
     kind = GaussianJob if isinstance(likelihood, Gaussian) else VariationalJob
     source = _checked(settings, as_source(data, settings.progress), parts)
     # GPflow's floor of 1e-6 suits targets of about unit size, and would swamp far smaller ones.
     variance = source.summary.targets.variance.mean()
     if is_ours and 1e-24 < variance < 1e-2:
         floor = likelihood.variance_lower_bound * 100 * variance
-        parts = parts._replace(likelihood=Gaussian(float(np.asarray(noise)), variance_lower_bound=floor))
+        parts = parts._replace(
+            likelihood=Gaussian(float(np.asarray(noise)), variance_lower_bound=floor)
+        )
     return kind(settings, source, _with_known_noise(parts))
 
 
@@ -56,14 +62,24 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
         source: Source = as_source((*model.data, model.rows().weights), settings.progress)
         source.columns = model.columns
     else:
-        source = as_source(model.data if data is None else data, settings.progress, getattr(model, "columns", None))
-    old, kind = Parts(base_kernel(model.kernel), model.likelihood, model.mean_function), VariationalJob if is_svgp else GaussianJob
+        source = as_source(
+            model.data if data is None else data, settings.progress, getattr(model, "columns", None)
+        )
+    old, kind = (
+        Parts(base_kernel(model.kernel), model.likelihood, model.mean_function),
+        VariationalJob if is_svgp else GaussianJob,
+    )
     _checked(settings, source, old)
     parts = independent_copy(old)
     _require_independent(parts, old, source)
-    Z = getattr(model.inducing_variable, "Z", None)
+    Z: Any = getattr(model.inducing_variable, "Z", None)
     is_usable = Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]
-    return kind(settings, source, _with_known_noise(parts), Hints(np.array(Z.numpy(), np.float64) if is_usable else None))
+    return kind(
+        settings,
+        source,
+        _with_known_noise(parts),
+        Hints(np.array(Z.numpy(), np.float64) if is_usable else None),
+    )
 
 
 def has_default_values(kernel: Any) -> bool:
@@ -85,7 +101,11 @@ def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
     check_noise(parts.likelihood, source.rows and source.rows.size)
     summary = source.summary
     rows, (num_inputs, num_outputs) = summary.sample, source.columns.widths
-    require_memory(8 * (num_inputs + num_outputs) ** 2, f"Summing {num_inputs + num_outputs:,} columns of X and Y", "Pass fewer.")
+    require_memory(
+        8 * (num_inputs + num_outputs) ** 2,
+        f"Summing {num_inputs + num_outputs:,} columns of X and Y",
+        "Pass fewer.",
+    )
     for term in terms_of(kernel):
         for factor in term.factors:
             active_columns(factor, num_inputs)
@@ -93,13 +113,18 @@ def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
     check_mean(parts.mean, rows.X, num_outputs)
     if has_rule(kernel):
         by_rule = matrices.matrix(NumpyReader(), terms_of(kernel), rows.X[:32])[0]
-        if np.abs(kernel(as_model_float(rows.X[:32])) - by_rule).max() > 1e-4 * np.abs(by_rule).max():
-            raise ValueError("The registered rule gives other values than the kernel itself. Correct the rule.")
+        if (
+            np.abs(kernel(as_model_float(rows.X[:32])) - by_rule).max()
+            > 1e-4 * np.abs(by_rule).max()
+        ):
+            raise ValueError(
+                "The registered rule gives other values than the kernel itself. Correct the rule."
+            )
     return source
 
 
 def _with_known_noise(parts: Parts) -> Parts:
-    """An array of variances is known noise. GPflow makes it trainable, so the model takes a copy."""
+    """An array of variances is known noise. GPflow makes it trainable, so this takes a copy."""
     if not (is_per_row(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
         return parts
     likelihood = independent_copy(parts.likelihood)

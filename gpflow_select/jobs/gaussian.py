@@ -10,7 +10,13 @@ from ..selection.periods import tune_periods
 from ..selection.units import warn_about_scale
 from ..support.checks import warn
 from ..support.parameters import NumpyReader, Snapshot
-from ..training.fitting import ROWS_IN_A_STEP, features_train, train, train_on_sample, warn_about_fit
+from ..training.fitting import (
+    ROWS_IN_A_STEP,
+    features_train,
+    train,
+    train_on_sample,
+    warn_about_fit,
+)
 from .base import Job
 
 _COLLAPSE = 0.75
@@ -23,7 +29,14 @@ class GaussianJob(Job):
         warn_about_scale(self.parts, summary, starts_afresh=settings.searches)
         if settings.searches or will_train:
             tune_periods(self.parts, summary.sample)
-        return choose(settings.family, settings.criterion, settings.budget, self.source, self.parts, self.hints)
+        return choose(
+            settings.family,
+            settings.criterion,
+            settings.budget,
+            self.source,
+            self.parts,
+            self.hints,
+        )
 
     def build(self, keep_values: bool) -> SelectedSGPR:
         self._require_rows()
@@ -42,7 +55,9 @@ class GaussianJob(Job):
         selection, summary = self.choose(will_train=True), self.source.summary
         selection.assign()
         features, parts, basis = self._assembled(selection)
-        is_sampled = features_train(basis) and (self.source.rows is None or summary.inputs.count > ROWS_IN_A_STEP)
+        is_sampled = features_train(basis) and (
+            self.source.rows is None or summary.inputs.count > ROWS_IN_A_STEP
+        )
         if is_sampled:
             train_on_sample(basis, parts, summary, max_iterations)
         model = self._model(selection, features, parts, is_current=not is_sampled)
@@ -51,7 +66,9 @@ class GaussianJob(Job):
         model.optimizer_result = train(model, summary, max_iterations, self.settings.progress)
         if selection.counts_copies_once() and self._noise() < _COLLAPSE * noise:
             found.restore()
-            model.optimizer_result.update(fun=float(model.training_loss()), message="Fitted to the distinct rows.")
+            model.optimizer_result.update(
+                fun=float(model.training_loss()), message="Fitted to the distinct rows."
+            )
             warn(
                 "Many rows are exact copies, or have weights above one, and that passes for a lack "
                 "of noise. So the parameters were fitted with each row counted once, and further "
@@ -63,7 +80,9 @@ class GaussianJob(Job):
         return model
 
     def _noise(self) -> float:
-        return float(noise_level(self.parts.likelihood, self.parts.noise_terms, NumpyReader()).item())
+        return float(
+            noise_level(self.parts.likelihood, self.parts.noise_terms, NumpyReader()).item()
+        )
 
     def _require_rows(self) -> None:
         if self.source.rows is None and (reason := self.parts.needs_rows()):
@@ -72,9 +91,17 @@ class GaussianJob(Job):
     def _assembled(self, selection: Selection) -> tuple[Any, ...]:
         features = selection.features()
         parts = self.parts._replace(kernel=selection.model_kernel(self.parts.kernel, features))
-        return features, parts, features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy()
+        return (
+            features,
+            parts,
+            features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy(),
+        )
 
-    def _model(self, selection: Selection, features: Any, parts: Any, is_current: bool) -> SelectedSGPR:
+    def _model(
+        self, selection: Selection, features: Any, parts: Any, is_current: bool
+    ) -> SelectedSGPR:
         """:param is_current: Whether the features are still those that selection summed."""
         origin = self.settings.family, self.settings.searches
-        return SelectedSGPR(self.source, parts, features, origin, selection.summed() if is_current else None)
+        return SelectedSGPR(
+            self.source, parts, features, origin, selection.summed() if is_current else None
+        )

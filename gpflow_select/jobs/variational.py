@@ -1,7 +1,7 @@
 """The steps to an SVGP: selection on the likelihood's sites, and training, by turns."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import gpflow
@@ -16,7 +16,7 @@ from ..model.likelihoods import check_targets
 from ..model.noise import known_noise
 from ..model.parts import Parts
 from ..selection.outcome import Hints, Selection
-from ..support.arrays import NumpyArray, cholesky
+from ..support.arrays import NumpyArray
 from ..support.checks import warn
 from ..support.parameters import Snapshot, as_model_float
 from ..support.progress import progress_bar
@@ -30,6 +30,8 @@ from .gaussian import GaussianJob
 _WORKING_ROWS = 30_000
 _PILOT_ROWS, _PILOT_BUDGET = 2000, 32
 _MOST_ROUNDS, _MOST_ITERATIONS = 4, 30
+_WORK = 2.5e9
+"""The most N M² that the automatic budget may come to, since each step here reads the rows."""
 _SETTLED = 0.25
 """Selection is repeated until the sites' precisions move by less than this share."""
 
@@ -60,12 +62,20 @@ class VariationalJob(Job):
             return self._from_sgpr(self._as_gaussian().fit(max_iterations))
         best = self._alternate(min(max_iterations, _MOST_ITERATIONS))
         with single_threaded_blas():
-            posterior, loss = polished(self._basis(best.features, best.parts), best.parts, self.source, self._rows, best.fitted.posterior)
+            posterior, loss = polished(
+                self._basis(best.features, best.parts),
+                best.parts,
+                self.source,
+                self._rows,
+                best.fitted.posterior,
+            )
         root, mean = posterior.root_and_mean()
         model = self._model(best.features, best.parts, mean[:, None], root)
         is_done = best.fitted.has_converged or max_iterations >= _MOST_ITERATIONS
         model.optimizer_result = OptimizeResult(
-            fun=loss - float(model.log_prior_density()), nit=best.fitted.num_iterations, success=is_done
+            fun=loss - float(model.log_prior_density()),
+            nit=best.fitted.num_iterations,
+            success=is_done,
         )
         if not is_done:
             warn(f"The fit did not converge in {max_iterations} iterations. Raise max_iterations.")
@@ -82,31 +92,67 @@ class VariationalJob(Job):
         self.source.total(functools.partial(check_targets, likelihood), "Checking")
         if isinstance(likelihood, StudentT) and self.hints.Z is None:
             _start_at_scale(likelihood, rows)
-        with progress_bar(self.settings.progress, "Training", None, "step") as bar, single_threaded_blas():
+        with (
+            progress_bar(self.settings.progress, "Training", None, "step") as bar,
+            single_threaded_blas(),
+        ):
             trainer = Trainer(self.parts, self.source.summary, rows, bar.update)
             pilot = min(budget or _PILOT_BUDGET, _PILOT_BUDGET)
-            last = self._round(trainer, first_sites(likelihood, rows), pilot, _PILOT_ROWS, min(max_iterations, 8), self.hints._replace(tries_features=False))
+            last = self._round(
+                trainer,
+                first_sites(likelihood, rows),
+                pilot,
+                _PILOT_ROWS,
+                min(max_iterations, 8),
+                self.hints._replace(tries_features=False),
+            )
             best = None
             for _ in range(_MOST_ROUNDS):
-                hints = self.hints._replace(tries_features=best is None or len(best.features.indices.numpy()) > 0, is_warm=best is not None)
-                before, last = last, self._round(trainer, last.fitted.sites, budget, rows.size, max_iterations, hints)
+                hints = self.hints._replace(
+                    tries_features=best is None or len(best.features.indices.numpy()) > 0,
+                    is_warm=best is not None,
+                    most_points=int(np.sqrt(_WORK / rows.size)),
+                )
+                before, last = (
+                    last,
+                    self._round(
+                        trainer, last.fitted.sites, budget, rows.size, max_iterations, hints
+                    ),
+                )
                 best = last if best is None or last.fitted.loss < best.fitted.loss else best
-                if _change(before.fitted.sites, last.fitted.sites) < _SETTLED or best is not last:
+                if (
+                    _change(before.fitted.sites, last.fitted.sites)
+                    < _SETTLED * (1 + (rows.size > 2 * _PILOT_ROWS))
+                    or best is not last
+                ):
                     break
         best.values.restore()  # type: ignore[union-attr]
         return best  # type: ignore[return-value]
 
-    def _round(self, trainer: Trainer, sites: Sites, budget: int | None, num_rows: int, iterations: int, hints: Hints) -> _Round:
+    def _round(
+        self,
+        trainer: Trainer,
+        sites: Sites,
+        budget: int | None,
+        num_rows: int,
+        iterations: int,
+        hints: Hints,
+    ) -> _Round:
         rows = self._rows._replace(Y=sites.targets[:, None]).take(slice(num_rows))
         noise = known_noise(1 / sites.precisions[:num_rows])
         source = InMemorySource(rows, progress=self.settings.progress)
-        regression = GaussianJob(self.settings._replace(budget=budget), source, self.parts._replace(likelihood=noise), hints)
+        regression = GaussianJob(
+            self.settings._replace(budget=budget),
+            source,
+            self.parts._replace(likelihood=noise),
+            hints,
+        )
         selection = regression.choose(will_train=True)
         selection.assign()
         features = selection.features()
         parts = self.parts._replace(kernel=selection.model_kernel(self.parts.kernel, features))
         fitted = trainer.train(self._basis(features, parts), parts, sites, iterations)
-        return _Round(selection, features, parts, fitted, Snapshot(parts + (self.parts,)))
+        return _Round(selection, features, parts, fitted, Snapshot([parts, self.parts]))
 
     def _basis(self, features: SelectedFeatures, parts: Parts) -> Any:
         return features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy()
@@ -119,9 +165,11 @@ class VariationalJob(Job):
         root = np.linalg.inv(LB)
         return self._model(sgpr.inducing_variable, sgpr.parts, root.T @ c, root)
 
-    def _model(self, features: SelectedFeatures, parts: Parts, mean: NumpyArray, root: NumpyArray) -> gpflow.models.SVGP:
+    def _model(
+        self, features: SelectedFeatures, parts: Parts, mean: NumpyArray, root: NumpyArray
+    ) -> gpflow.models.SVGP:
         # The lower factor of RᵀR, without forming it.
-        factor = np.linalg.qr(root, mode="r").T
+        factor = np.asarray(np.linalg.qr(root, mode="r")).T
         factor *= np.sign(factor.diagonal())
         return gpflow.models.SVGP(
             features.unfrozen(parts.kernel, self.parts.kernel),

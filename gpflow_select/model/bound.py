@@ -52,7 +52,11 @@ def from_sums(
 def from_rows(basis: Basis, parts: Parts, rows: Rows) -> Moments:
     """In TensorFlow, with nothing assumed fixed, and for rows that may lie outside the box."""
     row_noise = parts.row_noise()
-    noise = row_noise(rows) if row_noise else noise_level(parts.likelihood, parts.noise_terms, TENSORS)[0]
+    noise = (
+        row_noise(rows)
+        if row_noise
+        else noise_level(parts.likelihood, parts.noise_terms, TENSORS)[0]
+    )
     weights = rows.weights * tf.ones_like(rows.X[:, 0])
     roots = tf.sqrt(weights) * tf.math.rsqrt(noise)
     features = basis.weighted_features(TENSORS, rows.X) * roots
@@ -73,7 +77,11 @@ def _whitened(basis: Basis, moments: Moments, read: Reader) -> tuple[tf.Tensor, 
         AAT, Aerr = whiten(tf.transpose(whiten(AAT))), whiten(Aerr)
     if not any(block.keeps_residual for block in basis.blocks):
         return AAT, Aerr, moments.trace
-    return AAT, Aerr, moments.trace - tf.reduce_sum(basis.keeps_residual() * tf.linalg.diag_part(AAT))
+    return (
+        AAT,
+        Aerr,
+        moments.trace - tf.reduce_sum(basis.keeps_residual() * tf.linalg.diag_part(AAT)),
+    )
 
 
 def _solve(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -92,7 +100,7 @@ def condition(basis: Basis, moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
 
 @tf.custom_gradient
 def _collapsed(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, Any]:
-    """P log |B| - |c|². Its gradient is known, and far cheaper than one through the factorisation."""
+    """P log |B| - |c|². Its gradient is known, and far cheaper than one through Cholesky."""
     LB, c = _solve(AAT, Aerr)
     num_outputs = double(tf.shape(Aerr)[1])
 

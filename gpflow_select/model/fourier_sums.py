@@ -58,7 +58,7 @@ def look_up(table: NumpyArray, group: WaveGroup) -> NumpyArray:
 
 
 def gram(table: NumpyArray, group: WaveGroup) -> NumpyArray:
-    """By cos a cos b = [cos(a - b) + cos(a + b)] / 2 on each axis, where a sine is a late cosine."""
+    """By cos a cos b = [cos(a - b) + cos(a + b)] / 2 on each axis. A sine is a late cosine."""
     result, flat = np.zeros((len(group.rows),) * 2), table.ravel()
     strides = np.array(table.strides) // table.itemsize
     for rows in row_blocks(len(result), 8 * len(result), least=8):

@@ -18,7 +18,10 @@ def _is_count(likelihood: Any, Y: NumpyArray) -> Any:
 _TARGETS: dict[type, tuple[Callable[[Any, NumpyArray], Any], str]] = {
     likelihoods.Bernoulli: (lambda _, Y: (Y == 0) | (Y == 1), "the labels 0 and 1"),
     likelihoods.Poisson: (_is_count, "counts: whole numbers from 0"),
-    likelihoods.Ordinal: (lambda own, Y: _is_count(own, Y) & (Y < own.num_bins), "its bins' numbers, from 0"),
+    likelihoods.Ordinal: (
+        lambda own, Y: _is_count(own, Y) & np.less(Y, own.num_bins),
+        "its bins' numbers, from 0",
+    ),
     likelihoods.Exponential: (lambda _, Y: Y >= 0, "numbers from 0"),
     likelihoods.Gamma: (lambda _, Y: Y > 0, "positive numbers"),
     likelihoods.Beta: (lambda _, Y: (Y >= 0) & (Y <= 1), "numbers from 0 to 1"),
@@ -45,7 +48,8 @@ def check_targets(likelihood: Any, rows: Rows) -> int:
     name = type(likelihood).__name__
     if rows.Y.shape[1] > 1:
         raise ValueError(
-            f"With {name}, Y must have one column, but it has {rows.Y.shape[1]}. Fit a model for each."
+            f"With {name}, Y must have one column, but it has {rows.Y.shape[1]}. Fit a model "
+            "for each."
         )
     for kind, (is_allowed, allowed) in _TARGETS.items():
         if isinstance(likelihood, kind):

@@ -27,7 +27,9 @@ class Parts(NamedTuple):
     def summed_leaves(self) -> list[Any]:
         """The parameters of the mean and the noise that are applied to the rows before summing."""
         noise = self.row_noise()
-        return ([] if is_affine(self.mean) else leaves(self.mean)) + (noise.leaves() if noise else [])
+        return ([] if is_affine(self.mean) else leaves(self.mean)) + (
+            noise.leaves() if noise else []
+        )
 
     def needs_rows(self) -> str | None:
         """Names what keeps sums from standing in for the rows, if anything does."""

@@ -1,7 +1,7 @@
 """Predictions of a selected model, in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import gpflow
 import tensorflow as tf
@@ -16,7 +16,13 @@ from gpflow.utilities import assert_params_false
 
 from ..bases.basis import Basis
 from ..bases.block import Remainder
-from ..bases.kernels import flattened, remainder_matrix, remainder_variance, unflattened, warn_if_outside
+from ..bases.kernels import (
+    flattened,
+    remainder_matrix,
+    remainder_variance,
+    unflattened,
+    warn_if_outside,
+)
 from ..data.checking import as_new_values
 from ..support.arrays import double
 from ..support.checks import require_memory
@@ -75,7 +81,7 @@ class SelectedPosterior(SGPRPosterior):
         return PrecomputedValue(LB, (True, True)), PrecomputedValue(c, (True, False))
 
     def _add_mean_function(self, Xnew: Any, mean: Any) -> tf.Tensor:
-        return mean + tf.cast(TENSORS.run(self.mean_function, Xnew), mean.dtype)
+        return mean + tf.cast(TENSORS.run(cast(Any, self.mean_function), Xnew), mean.dtype)
 
     def _basis(self, X: tf.Tensor) -> Basis:
         basis: Basis = self.inducing_variable.as_basis(self.kernel, X.shape[-1])
@@ -118,7 +124,10 @@ class SelectedPosterior(SGPRPosterior):
         round_off = 1e-11 if gpflow.default_float() == tf.float64.as_numpy_dtype else 1e-5
         jitter = 1e-9 * tf.reduce_max(variance) + round_off * prior + 1e-300
         factor = tf.linalg.cholesky(tf.linalg.set_diag(covariance, variance + jitter))
-        shape = tf.concat([tf.shape(mean)[:-2], [1 if num_samples is None else num_samples], tf.shape(mean)[-2:]], 0)
+        shape = tf.concat(
+            [tf.shape(mean)[:-2], [1 if num_samples is None else num_samples], tf.shape(mean)[-2:]],
+            0,
+        )
         draws = factor[..., None, :, :] @ tf.random.normal(shape, dtype=tf.float64)
         samples = self._add_mean_function(Xnew, mean)[..., None, :, :] + draws
         return tf.cast(samples[..., 0, :, :] if num_samples is None else samples, Xnew.dtype)
@@ -133,7 +142,7 @@ def marginals(
     X: tf.Tensor,
     root: Callable[[tf.Tensor], tf.Tensor],
     weights: tf.Tensor,
-    size: int,
+    size: Any,
     owner: int | None = None,
 ) -> MeanAndVariance:
     """
@@ -145,7 +154,10 @@ def marginals(
     """
 
     def own(remainders: list[Remainder]) -> list[Remainder]:
-        kept = (r._replace(terms=tuple(t for t in r.terms if owner in (None, t.owner))) for r in remainders)
+        kept = (
+            r._replace(terms=tuple(t for t in r.terms if owner in (None, t.owner)))
+            for r in remainders
+        )
         return [each for each in kept if each.terms]
 
     def at(rows: tf.Tensor) -> tf.Tensor:
@@ -157,7 +169,9 @@ def marginals(
             left += tf.reduce_sum((1 - keeps) * features * others, axis=0)
         variance = tf.maximum(left, 0.0) + tf.reduce_sum(root(features) ** 2, axis=0)
         variance += remainder_variance(own(_noise(basis)), rows)
-        return tf.concat([tf.matmul(features, weights, transpose_a=True), variance[:, None]], axis=1)
+        return tf.concat(
+            [tf.matmul(features, weights, transpose_a=True), variance[:, None]], axis=1
+        )
 
     both = unflattened(_in_blocks(at, flattened(X), max(_BLOCK_FLOATS // max(size, 1), 1)), X)
     return both[..., :-1], tf.repeat(both[..., -1:], weights.shape[-1], -1)

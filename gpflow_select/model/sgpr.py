@@ -44,6 +44,7 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
     Of what it adds to SGPR, only `add_data` and `optimizer_result` are public.
     """
 
+    inducing_variable: Any
     optimizer_result: OptimizeResult | None = None
     """SciPy's account of the final optimisation in `Selector.fit`."""
 
@@ -66,13 +67,17 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
         self._hold(source, summed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_held" not in state:  # Format 1 kept the rows as tensors, and no labels.
             rows = state["_rows"]
             self.columns = Columns((self._state.x_origin.shape[0], self._state.y_origin.shape[0]))
-            self._held = TrainingRows.none(self.columns.widths, rows and rows[0].dtype.as_numpy_dtype)
+            self._held = TrainingRows.none(
+                self.columns.widths, rows and rows[0].dtype.as_numpy_dtype
+            )
             self._held.hold(rows and as_rows(tuple(rows))[0])
-            self._rows = tuple(each if _is_variable(each) else None for each in rows or (None, None))
+            self._rows = tuple(
+                each if _is_variable(each) else None for each in rows or (None, None)
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "data":
@@ -254,7 +259,10 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
     @_without_autograph
     def _with_known_noise(self, Xnew: Any) -> tf.Tensor:
         Xnew = as_new_values(Xnew, self.columns)
-        if is_per_row(self.likelihood) and Xnew.shape[-2] not in (None, noise_parameter(self.likelihood).shape[0]):
+        if is_per_row(self.likelihood) and Xnew.shape[-2] not in (
+            None,
+            noise_parameter(self.likelihood).shape[0],
+        ):
             raise ValueError(
                 "The noise is an array for the training rows, so that of new rows is unknown. Use "
                 "predict_f, and add their noise variances to its variance."
@@ -283,7 +291,9 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
         if summed is None:
             self._state.rows_id.assign(0)
             return
-        self._state.replace(self.basis(), self.parts, *summed, source.summary.inputs, self._held.checksum)
+        self._state.replace(
+            self.basis(), self.parts, *summed, source.summary.inputs, self._held.checksum
+        )
         if source.rows is None:
             self._freeze_features()
 
@@ -305,7 +315,9 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
                 raise RuntimeError(OUT_OF_DATE)
             source = InMemorySource(self.rows())
             check_noise(self.likelihood, source.rows.size)
-            self._state.replace(basis, self.parts, *self._sum(source), source.summary.inputs, checksum)
+            self._state.replace(
+                basis, self.parts, *self._sum(source), source.summary.inputs, checksum
+            )
 
     def _tensor_rows(self) -> Rows:
         return self._held.checked(*self.data)
@@ -323,7 +335,9 @@ class SelectedSGPR(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[
             return bound.from_rows(basis, parts, self._tensor_rows())
 
         again = functools.partial(self._sum_in_tensorflow, basis, frame)
-        sums = tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, frame)
+        sums = (
+            tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, frame)
+        )
         sums = with_gradient_of(again, basis.feature_parameters() + parts.summed_leaves(), sums)
         return bound.from_sums(basis, parts, frame, sums, TENSORS)
 

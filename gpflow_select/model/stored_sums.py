@@ -48,7 +48,7 @@ class StoredSums(tf.Module):
         self.rows_id = resizable(np.int64(0), "rows_id")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)  # A variable's pickle has a fixed shape.
+        self.__dict__.update(state)  # A variable's pickle has a fixed shape.
         self.sums, self.key = resizable(self.sums, "sums", 2), resizable(self.key, "key")
 
     def is_streamed(self) -> bool:
@@ -58,7 +58,13 @@ class StoredSums(tf.Module):
         return Frame.of(read(self.x_origin), read(self.y_origin), basis, parts)
 
     def replace(
-        self, basis: Basis, parts: Parts, frame: Frame, sums: NumpyArray, extent: Extent, rows_id: Any
+        self,
+        basis: Basis,
+        parts: Parts,
+        frame: Frame,
+        sums: NumpyArray,
+        extent: Extent,
+        rows_id: Any,
     ) -> None:
         """In place, for functions that were compiled earlier."""
         self.x_origin.assign(frame.x_origin)
@@ -80,7 +86,9 @@ class StoredSums(tf.Module):
         tolerance = 16 * float(np.finfo(gpflow.default_float()).eps)
         is_close = tf.abs(key[:size] - saved[:size]) <= tolerance * tf.abs(key[:size])
         # Sums from a stream stand for themselves, whichever model they were restored into.
-        is_theirs = (self.rows_id == own_rows_id) | (tf.minimum(self.rows_id, own_rows_id) == STREAMED)
+        is_theirs = (self.rows_id == own_rows_id) | (
+            tf.minimum(self.rows_id, own_rows_id) == STREAMED
+        )
         return tf.reduce_all(is_close) & (tf.size(key) == tf.size(saved)) & is_theirs
 
     def _key(self, basis: Basis, parts: Parts) -> tf.Tensor:
@@ -131,7 +139,11 @@ def with_gradient_of(
                 found = tape.gradient(computed, variables, upstream, unconnected_gradients="zero")
                 return list(map(tf.convert_to_tensor, found))
 
-            if is_xla or tf.executing_eagerly() or tf.compat.v1.get_default_graph() is forward_graph:
+            if (
+                is_xla
+                or tf.executing_eagerly()
+                or tf.compat.v1.get_default_graph() is forward_graph
+            ):
                 return exact()
             trains = tf.numpy_function(lambda: any(v.trainable for v in variables), [], tf.bool)
             return tf.cond(tf.reshape(trains, []), exact, lambda: list(map(tf.zeros_like, values)))

@@ -39,7 +39,9 @@ def _waves_of(basis: Basis) -> Basis:
     return Basis(tuple(block for block in basis.blocks if isinstance(block, MadeOfWaves)))
 
 
-def _in_blocks(basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyArray) -> Iterator[NumpyArray]:
+def _in_blocks(
+    basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyArray
+) -> Iterator[NumpyArray]:
     """Z √W, a few columns at a time. Each is valid until the next is asked for."""
     size, Z, is_weighted = len(basis) + len(extras), np.empty((0, 0)), np.any(roots != 1)
     for rows in row_blocks(len(X), min(len(basis), 256)):

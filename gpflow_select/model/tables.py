@@ -45,12 +45,16 @@ def _groups(basis: Basis) -> list[WaveGroup]:
 
 
 def is_wave(basis: Basis) -> NumpyArray:
-    return basis.joined(lambda block: np.full(len(block), isinstance(block, MadeOfWaves)))  # type: ignore[no-any-return]
+    return basis.joined(lambda block: np.full(len(block), isinstance(block, MadeOfWaves)))
+
+
+def _emptied(block: Any) -> Any:
+    return block.replace(indices=block.indices[:0])
 
 
 def _others(basis: Basis) -> Basis:
     """The functions that are not waves. They enter the tables as values, as y does."""
-    blocks = (b.replace(indices=b.indices[:0]) if isinstance(b, MadeOfWaves) else b for b in basis.blocks)
+    blocks = (_emptied(b) if isinstance(b, MadeOfWaves) else b for b in basis.blocks)
     return Basis(tuple(blocks))
 
 
@@ -76,10 +80,13 @@ class TablePlan:
             return None
         sizes = sorted(map(len, plan.reaches))
         usual = min(_SEARCHED_REACH[sum(sizes[-2:])], limit)
-        if len(sizes) > 1 and sum(sizes[-2:]) == 2:  # Pairs of single axes need only half the reach.
+        if (
+            len(sizes) > 1 and sum(sizes[-2:]) == 2
+        ):  # Pairs of single axes need only half the reach.
             usual *= 2
         reaches = [
-            np.maximum(3 * own // 2, max(usual, math.ceil(budget ** (1 / len(own))))) for own in plan.reaches
+            np.maximum(3 * own // 2, max(usual, math.ceil(budget ** (1 / len(own)))))
+            for own in plan.reaches
         ]
         plan = TablePlan(basis, frame, reaches)
         return plan if max(map(math.prod, plan._shapes())) <= _LARGEST_TABLE else None
@@ -104,7 +111,10 @@ class TablePlan:
         """A rough cost on one core."""
         num_values = self.frame.num_affine + len(_others(self.basis))
         counts = itertools.chain([(num_values + 1) // 2] * len(self.reaches), itertools.repeat(1))
-        return sum(n * seconds_for(shape, num_rows) for shape, n in zip(self._shapes(), counts, strict=False))
+        return sum(
+            n * seconds_for(shape, num_rows)
+            for shape, n in zip(self._shapes(), counts, strict=False)
+        )
 
     def tables(self, rows: Rows) -> "Tables":
         return self.tables_of(rows.X, *self.frame.extras(self.basis, rows))
@@ -221,7 +231,9 @@ class Tables:
         of_values = self.of_values @ on_values
         for grid, own, values in zip(grids, self.own, self.with_values, strict=True):
             axes = tuple(range(own.ndim))
-            tables.append(scipy.signal.fftconvolve(own[..., None], np.flip(grid, axes), "valid", axes))
+            tables.append(
+                scipy.signal.fftconvolve(own[..., None], np.flip(grid, axes), "valid", axes)
+            )
             tables[-1] += np.tensordot(values, on_values, (0, 0))
             of_values += np.tensordot(values, grid, own.ndim).real
         for number, (i, j) in self._pairs():
@@ -237,6 +249,8 @@ class Tables:
             result[in_result] = of_values[in_values]
             for group, table in zip(groups, tables, strict=True):
                 result[group.rows] = look_up(table, group)
-            return result[: len(candidates)] if candidates.order is None else result[candidates.order]
+            return (
+                result[: len(candidates)] if candidates.order is None else result[candidates.order]
+            )
 
         return project

@@ -42,7 +42,12 @@ class TrainingRows(LeftOutOfCheckpoints):
             weights = np.array(rows.weights) if np.any(rows.weights != 1) else np.ones(1)
         arrays = (X, Y, weights) if np.any(weights != 1) else (X, Y)
         checksum = STREAMED if rows is None else sum(zlib.crc32(each.data) for each in arrays)
-        for variable, value in (self.X, X), (self.Y, Y), (self.weights, weights), (self.checksum, checksum):
+        for variable, value in (
+            (self.X, X),
+            (self.Y, Y),
+            (self.weights, weights),
+            (self.checksum, checksum),
+        ):
             variable.assign(value)
 
     @property
@@ -57,8 +62,8 @@ class TrainingRows(LeftOutOfCheckpoints):
         """These tensors as rows, which fail in a function that outlives the model's rows."""
         are_held = self.checksum != STREAMED
         message = (
-            "This needs the rows, and the model holds none. Freeze the parameters that the features "
-            "depend on, and compile the function again, or assign model.data."
+            "This needs the rows, and the model holds none. Freeze the parameters that the "
+            "features depend on, and compile the function again, or assign model.data."
         )
         with tf.control_dependencies([tf.debugging.Assert(are_held, [message])]):
             # XLA drops assertions, so there the answer is NaN.

@@ -40,7 +40,9 @@ class PhaseTruncationFit:
     _columns: Columns | None = field(default=None, repr=False)
 
     def predict_f(self, Xnew: Any) -> tuple[NumpyArray, NumpyArray]:
-        Xnew = as_matrix("Xnew", in_order(Xnew, self._columns and self._columns.labels[0], "Xnew"))
+        Xnew = as_matrix(
+            "Xnew", in_order(Xnew, self._columns.labels[0] if self._columns else None, "Xnew")
+        )
         if Xnew.shape[1] != self._num_columns:
             raise ValueError(
                 f"Xnew has {Xnew.shape[1]} column(s), but the model was trained on "
@@ -106,13 +108,15 @@ def fit_phase_truncation(
     kernel = independent_copy(kernel)
     likelihood = gaussian_noise(noise_variance, "Try 0.1, on standardised targets.")
     objective = PhaseObjective(X[:, columns], Y, kernel, likelihood, len(sizes), phases, seed)
-    result = minimize(objective, objective.start, positive_integer("max_iterations", max_iterations))
+    result = minimize(
+        objective, objective.start, positive_integer("max_iterations", max_iterations)
+    )
     require_finite(result)
     warn_unless_converged(result, Y.size)
     objective.coordinates.assign(result.x)
     return PhaseTruncationFit(
         kernel=kernel,
-        noise_variance=float(likelihood.variance.numpy()),
+        noise_variance=float(np.asarray(likelihood.variance)),
         num_inducing=int(totals[phases - 1]),
         phase_truncation=phases,
         max_degree=len(sizes) - 1,

@@ -74,7 +74,9 @@ class PhaseObjective:
         # The names of the phases sort first.
         self._num_phases = len(start) - sum(np.size(values[name]) for name in self._parameters)
         self.start = np.r_[self.coordinates.start, start[: self._num_phases]]
-        self._layout = PhaseLayout(harmonics, X.shape[1], kernel.order, self._floors["noise"], state)
+        self._layout = PhaseLayout(
+            harmonics, X.shape[1], kernel.order, self._floors["noise"], state
+        )
         self._fixed = (values, X, Y)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,14 +85,18 @@ class PhaseObjective:
 
     def _logarithms(self, read: Any) -> dict[str, NumpyArray]:
         return {
-            name: np.log(np.maximum(read(each)[0] - self._floors.get(name, 0.0), 1e-300)).reshape(np.shape(each))
+            name: np.log(np.maximum(read(each)[0] - self._floors.get(name, 0.0), 1e-300)).reshape(
+                np.shape(each)
+            )
             for name, each in self._parameters.items()
         }
 
     def inner_point(self, point: NumpyArray) -> NumpyArray:
         """The phases and the logarithm of every parameter, as `predict` takes them."""
         logarithms = self._logarithms(self.coordinates.at(point[: self.coordinates.size]))
-        return np.concatenate([point[self.coordinates.size :], *(np.ravel(logarithms[n]) for n in sorted(logarithms))])
+        return np.concatenate(
+            [point[self.coordinates.size :], *(np.ravel(logarithms[n]) for n in sorted(logarithms))]
+        )
 
     def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
         if not self.coordinates.is_representable(point[: self.coordinates.size]):

@@ -36,16 +36,19 @@ def plot_fit(model: Any, data: Any = None, *, limits: Any = None, axes: Any = No
     columns = _columns(base_kernel(model.kernel), rows)
     if len(columns) not in (1, 2):
         raise ValueError(
-            f"plot_fit draws one input or two, and this kernel reads {len(columns)}. For a sum, use "
-            "plot_terms."
+            f"plot_fit draws one input or two, and this kernel reads {len(columns)}. For a sum, "
+            "use plot_terms."
         )
     X = as_model_float(_grid(rows, columns, limits))
     if axes is None:
-        axes = pyplot("plot_fit").subplots(1, len(columns), figsize=(11, 4.2), layout="constrained")[1]
+        axes = pyplot("plot_fit").subplots(
+            1, len(columns), figsize=(11, 4.2), layout="constrained"
+        )[1]
     first, *rest = np.ravel(axes)
     mean, variance = model.predict_f(X)
     middle, low, high = (
-        model.likelihood.conditional_mean(X, mean + z * variance**0.5).numpy()[:, 0] for z in (0, -1.96, 1.96)
+        model.likelihood.conditional_mean(X, mean + z * variance**0.5).numpy()[:, 0]
+        for z in (0, -1.96, 1.96)
     )
     X, names = X.numpy(), [_name(model, column) for column in columns]
     if len(columns) == 2:
@@ -56,9 +59,13 @@ def plot_fit(model: Any, data: Any = None, *, limits: Any = None, axes: Any = No
         return first.figure
 
     x = X[:, columns[0]]
-    if isinstance(model.likelihood, gpflow.likelihoods.Gaussian) and not is_per_row(model.likelihood):
+    if isinstance(model.likelihood, gpflow.likelihoods.Gaussian) and not is_per_row(
+        model.likelihood
+    ):
         reach = 1.96 * np.sqrt(model.likelihood.predict_mean_and_var(X, mean, variance)[1][:, 0])
-        first.fill_between(x, middle - reach, middle + reach, color=_COLOUR, alpha=0.15, lw=0, label="95% of y")
+        first.fill_between(
+            x, middle - reach, middle + reach, color=_COLOUR, alpha=0.15, lw=0, label="95% of y"
+        )
     first.fill_between(x, low, high, color=_COLOUR, alpha=0.3, lw=0, label="95% of the mean")
     first.plot(rows.X[:, columns[0]], rows.Y[:, 0], "k.", markersize=2, alpha=0.6, label="data")
     first.plot(x, middle, color=_COLOUR, lw=1.2, label="mean")
@@ -78,7 +85,11 @@ def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
     :param axes: Matplotlib axes to draw on, one for each term.
     """
     rows = _rows_of(model, data)
-    shown = [(n, k) for n, k in enumerate(summands(base_kernel(model.kernel))) if not all(t.is_noise for t in terms_of(k))]
+    shown = [
+        (n, k)
+        for n, k in enumerate(summands(base_kernel(model.kernel)))
+        if not all(t.is_noise for t in terms_of(k))
+    ]
     if axes is None:
         size = 10, 0.5 + 2.3 * len(shown)
         axes = pyplot("plot_terms").subplots(len(shown), figsize=size, layout="constrained")[1]
@@ -91,7 +102,9 @@ def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
         if len(columns) == 2:
             _draw_map(axis, X[:, columns], mean, names, term.name)
             continue
-        axis.fill_between(X[:, columns[0]], mean - reach, mean + reach, color=_COLOUR, alpha=0.3, lw=0)
+        axis.fill_between(
+            X[:, columns[0]], mean - reach, mean + reach, color=_COLOUR, alpha=0.3, lw=0
+        )
         axis.plot(X[:, columns[0]], mean, color=_COLOUR, lw=1.2)
         axis.set(xlabel=names[0], title=term.name)
     return np.ravel(axes)[0].figure
@@ -100,7 +113,9 @@ def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
 def _rows_of(model: Any, data: Any) -> Rows:
     if data is None and not getattr(model, "has_rows", "data" in vars(model)):
         raise ValueError("This model does not hold its rows. Pass them as data=(X, Y).")
-    summary = as_source(model.data if data is None else data, like=getattr(model, "columns", None)).summary
+    summary = as_source(
+        model.data if data is None else data, like=getattr(model, "columns", None)
+    ).summary
     sample = summary.sample
     ends = np.r_[sample.X.argmin(axis=0), sample.X.argmax(axis=0)]
     return sample.take(np.union1d(np.arange(min(_SHOWN_ROWS, sample.size)), ends))
@@ -120,20 +135,34 @@ def _last_cycles(kernel: Any, rows: Rows, columns: list[int]) -> Any:
     seasons = seasons_of(kernel, rows.X.shape[1])
     if not seasons or len(columns) > 1:
         return None
-    x, period = rows.X[:, columns[0]], max(abs(NumpyReader()(period_of(each)).item()) for each in seasons)
+    x, period = (
+        rows.X[:, columns[0]],
+        max(abs(NumpyReader()(period_of(each)).item()) for each in seasons),
+    )
     return max(x.max() - _SHOWN_CYCLES * period, x.min()), x.max()
 
 
 def _grid(rows: Rows, columns: list[int], limits: Any) -> NumpyArray:
     own = rows.X[:, columns]
-    limits = np.c_[own.min(axis=0), own.max(axis=0)] if limits is None else np.broadcast_to(limits, (len(columns), 2))
-    lines = [np.linspace(*pair, _LINE_POINTS if len(columns) == 1 else _MAP_SIDE) for pair in limits]
-    X = np.tile(np.quantile(rows.X, 0.5, axis=0, method="nearest"), (len(lines[0]) ** len(lines), 1))
+    limits = (
+        np.c_[own.min(axis=0), own.max(axis=0)]
+        if limits is None
+        else np.broadcast_to(limits, (len(columns), 2))
+    )
+    lines = [
+        np.linspace(pair[0], pair[1], _LINE_POINTS if len(columns) == 1 else _MAP_SIDE)
+        for pair in limits
+    ]
+    X = np.tile(
+        np.quantile(rows.X, 0.5, axis=0, method="nearest"), (len(lines[0]) ** len(lines), 1)
+    )
     X[:, columns] = np.stack(np.meshgrid(*lines), axis=-1).reshape(len(X), -1)
     return X
 
 
 def _draw_map(axis: Any, X: NumpyArray, values: NumpyArray, names: list[str], title: str) -> None:
-    mesh = axis.pcolormesh(*(each.reshape(_MAP_SIDE, -1) for each in (*X.T, values)), shading="gouraud")
+    mesh = axis.pcolormesh(
+        *(each.reshape(_MAP_SIDE, -1) for each in (*X.T, values)), shading="gouraud"
+    )
     axis.set(xlabel=names[0], ylabel=names[1], title=title)
     axis.figure.colorbar(mesh, ax=axis)

@@ -39,7 +39,9 @@ def plot_selection(table: ScoreTable, *, axes: Any = None) -> Any:
         panels.append((_draw_points, table))
     if axes is None:
         size = 5.5 * len(panels) + 0.5, 4
-        axes = pyplot("plot_selection").subplots(1, len(panels), figsize=size, layout="constrained")[1]
+        axes = pyplot("plot_selection").subplots(
+            1, len(panels), figsize=size, layout="constrained"
+        )[1]
     for axis, (draw, shown) in zip(np.ravel(axes), panels, strict=False):
         draw(axis, shown)
     return np.ravel(axes)[0].figure
@@ -92,7 +94,11 @@ def draw_grid(axis: Any, table: ScoreTable) -> None:
     from matplotlib.ticker import MaxNLocator
 
     shown, label = _shown_scores(table)
-    indices = table.indices if table.indices.shape[1] == 2 and not table.blocks.any() else table.levels.by_input
+    indices = (
+        table.indices
+        if table.indices.shape[1] == 2 and not table.blocks.any()
+        else table.levels.by_input
+    )
     lowest, chosen = indices.min(axis=0), indices[table.selected]
     highest = np.minimum(indices.max(axis=0), 2 * chosen.max() + 2)
     visible = (indices <= highest).all(axis=1)

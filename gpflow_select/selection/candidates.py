@@ -38,7 +38,9 @@ class Candidates:
         self._log_normaliser = normalisers - log_volume / 2
         self.log_prior_weight: NumpyArray = basis.log_weights(read)[0] - 2 * self._log_normaliser
         self.usable = self.log_prior_weight > -np.inf
-        project = functools.partial(_project, self.basis, parts.mean, noise, self.noise_variance, with_norms)
+        project = functools.partial(
+            _project, self.basis, parts.mean, noise, self.noise_variance, with_norms
+        )
         self._pass = functools.partial(source.total, project, "Scoring")
         self._num_outputs = len(summary.targets.mean)
 

@@ -21,7 +21,9 @@ def choose(
 
 
 @functools.singledispatch
-def _by_evidence(family: Any, budget: int | None, source: Source, parts: Parts, hints: Hints) -> Selection:
+def _by_evidence(
+    family: Any, budget: int | None, source: Source, parts: Parts, hints: Hints
+) -> Selection:
     return Searched(family, budget, source, parts)
 
 

@@ -42,10 +42,14 @@ def distinct_sample(summary: Summary, parts: Parts) -> Distinct:
 
 def _merged(rows: Rows) -> Rows:
     """Unless equal inputs have different targets too, as happens when both are discrete."""
-    direction = np.random.default_rng(0).normal(size=rows.X.shape[1]) / (np.ptp(rows.X, axis=0) + 1e-300)
+    direction = np.random.default_rng(0).normal(size=rows.X.shape[1]) / (
+        np.ptp(rows.X, axis=0) + 1e-300
+    )
     if _NOTICEABLE * len(np.unique(rows.X @ direction)) > rows.size:  # a quick way out
         return rows
-    _, first, groups = np.unique(np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True)
+    _, first, groups = np.unique(
+        np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True
+    )
     num_copies, num_replicates = rows.size - len(first), len(first) - len(np.unique(rows.X, axis=0))
     if _NOTICEABLE * len(first) > rows.size or num_replicates > num_copies / 20:
         return rows

@@ -40,16 +40,22 @@ def telling_rows(kernel: Kernel, rows: Rows, count: int) -> Rows:
     latest = np.argsort(times)[-_SERIES_ROWS:]
     longest = max(abs(NumpyReader()(period_of(each)).item()) for each in seasons)
     is_enough = np.ptp(times[latest]) > max(3 * longest, np.ptp(times) / 8)
-    return rows.take(np.sort(latest) if is_enough else np.union1d(latest[_SERIES_ROWS // 3 :], np.arange(_SERIES_ROWS // 3)))
+    return rows.take(
+        np.sort(latest)
+        if is_enough
+        else np.union1d(latest[_SERIES_ROWS // 3 :], np.arange(_SERIES_ROWS // 3))
+    )
 
 
 class KernelFit:
-    def __init__(self, coordinates: Coordinates, parts: Parts, extent: Extent, tick: Callable[[], Any]) -> None:
+    def __init__(
+        self, coordinates: Coordinates, parts: Parts, extent: Extent, tick: Callable[[], Any]
+    ) -> None:
         self.coordinates, self._parts, self._extent, self._tick = coordinates, parts, extent, tick
         self.prior = Prior(coordinates)
 
     def from_scratch(self, rows: Rows) -> NumpyArray:
-        """Races the user's values against smooth ones on a few rows, and goes on with the better."""
+        """Races the user's values against smooth ones on a few rows, and takes the better on."""
         few = rows.take(slice(_RACE_ROWS))
         starts = self.coordinates.start, self._scaled(few, 1.0)
         raced = [self._minimize(few, start, 15) for start in starts]
@@ -57,11 +63,13 @@ class KernelFit:
         best = self._minimize(rows, point, 60 if rows.size == self._extent.count else 40)
         read = self.coordinates.at(best.x)
         noise = noise_level(self._parts.likelihood, self._parts.noise_terms, read).item()
+        if row_noise := self._parts.row_noise():
+            noise = 1 / np.mean(1 / row_noise(rows))
         if noise > mean_square(self._parts, read, rows, centred=True) / 2:
             # A few rows can also end at pure noise, which has no gradient to leave by.
             for factor in (1.0, _SHORT)[: 1 + (rows.X.shape[1] <= 3)]:
-                other = self._minimize(rows, self._scaled(rows, factor), 30)
-                best = other if other.fun < best.fun - 3 else best
+                other = self._minimize(rows, self._scaled(rows, factor), 6)
+                best = self._minimize(rows, other.x, 30) if other.fun < best.fun - 1 else best
         if not np.isfinite(best.fun):
             raise ValueError(
                 "The loss is not finite at any start. Standardise X and Y, and check the values of "
@@ -73,13 +81,15 @@ class KernelFit:
         return np.asarray(self._minimize(rows, self.coordinates.start, 15).x)
 
     def with_points(self, rows: Rows, Z: NumpyArray) -> NumpyArray:
-        """Trains these points and the kernel on SGPR's bound, at about a fixed cost, and assigns."""
+        """Trains the points and the kernel on SGPR's bound, at about a fixed cost. It assigns."""
         rows, coordinates = rows.take(slice(_MOVING_ROWS)), self.coordinates
-        iterations = int(np.clip(120 * (_MOVING_ROWS / rows.size) * (64 / len(Z)), 5, 300))
+        iterations = int(np.clip(100 * (_MOVING_ROWS / rows.size) * (64 / len(Z)), 5, 300))
         unit = np.sqrt(self._extent.variance) + (self._extent.variance == 0)
         loss = self.prior.added_to(points_loss(coordinates, self._parts, rows, unit), coordinates)
         start = np.r_[coordinates.present(), np.ravel(Z / unit)]
-        result = minimize(loss, start, iterations, enough=2e-5 * rows.Y.size, tick=self._tick, maxcor=20)
+        result = minimize(
+            loss, start, iterations, enough=2e-5 * rows.Y.size, tick=self._tick, maxcor=20
+        )
         coordinates.assign(result.x)
         return np.asarray(result.x[coordinates.size :].reshape(Z.shape) * unit)
 
@@ -88,19 +98,27 @@ class KernelFit:
         coordinates = Coordinates(self._parts.kernel)
         for term in signal_terms(self._parts.kernel):
             for factor in (getattr(each, "base_kernel", each) for each in term.factors):
-                if type(factor) is not Cosine and coordinates.is_free(own := getattr(factor, "lengthscales", None)):
+                if type(factor) is not Cosine and coordinates.is_free(
+                    own := getattr(factor, "lengthscales", None)
+                ):
                     coordinate = coordinates.free[id(own)]
-                    coordinate.assign(coordinates.scaled(coordinates.start, own, np.log(_FINER))[coordinate.span])
+                    coordinate.assign(
+                        coordinates.scaled(coordinates.start, own, np.log(_FINER))[coordinate.span]
+                    )
 
     def _scaled(self, rows: Rows, factor: float) -> NumpyArray:
         coordinates, terms = self.coordinates, signal_terms(self._parts.kernel)
         point = smooth_start(coordinates, self._parts, self._extent, rows, factor=factor)
         wanted = mean_square(self._parts, coordinates.at(point), rows) / len(terms)
         for term in terms:
-            prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X)[0])
-            point = amplified(coordinates, point, [term], np.log(wanted) - np.log(max(prior, 1e-300)))
+            prior = float(np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X)[0]))
+            point = amplified(
+                coordinates, point, [term], np.log(wanted) - np.log(max(prior, 1e-300))
+            )
         return point
 
     def _minimize(self, rows: Rows, start: NumpyArray, iterations: int) -> Any:
-        loss = self.prior.added_to(exact_loss(self.coordinates, self._parts, rows), self.coordinates)
+        loss = self.prior.added_to(
+            exact_loss(self.coordinates, self._parts, rows), self.coordinates
+        )
         return minimize(loss, start, iterations, enough=2e-4 * rows.Y.size, tick=self._tick)

@@ -22,6 +22,8 @@ class Hints(NamedTuple):
     tries_features: bool = True
     is_warm: bool = False
     """Whether the parts' values were fitted to much the same rows."""
+    most_points: int | None = None
+    """A lower cap on the automatic budget."""
 
 
 class Selection(ABC):
@@ -47,9 +49,11 @@ class Selection(ABC):
 
     def assign(self) -> None:
         """Gives the parts the values that selection found, if it looked for any."""
+        return
 
     def hand_over(self, keep_values: bool) -> None:
         """Readies the parts, and this selection, for training by the user."""
+        return
 
 
 def capacity_of(basis: Basis) -> float:
@@ -59,7 +63,8 @@ def capacity_of(basis: Basis) -> float:
 def require_enough(family: Family, budget: float, available: int) -> None:
     if budget > available:
         raise ValueError(
-            f"num_inducing={budget:.0f} exceeds the {available} usable candidates. {family.remedy()}"
+            f"num_inducing={budget:.0f} exceeds the {available} usable candidates. "
+            + family.remedy()
         )
 
 

@@ -23,15 +23,22 @@ def tune_periods(parts: Parts, rows: Rows) -> None:
     width = rows.X.shape[1]
     for season in seasons_of(parts.kernel, width):
         if is_trainable(period := period_of(season)):
-            x, residual = rows.X[:, active_columns(season, width)[0]], rows.Y - mean_at(parts.mean, rows.X)
+            x, residual = (
+                rows.X[:, active_columns(season, width)[0]],
+                rows.Y - mean_at(parts.mean, rows.X),
+            )
             harmonics = [h for h in (1, 2, 3) if h in harmonic_range(season)]
-            factor = _best_factor(x / NumpyReader()(period).item(), residual, rows.weights, harmonics)
+            factor = _best_factor(
+                x / NumpyReader()(period).item(), residual, rows.weights, harmonics
+            )
             coordinates = Coordinates(period)
             if factor != 1:
                 coordinates.assign(coordinates.scaled(coordinates.start, period, np.log(factor)))
 
 
-def _best_factor(cycles: NumpyArray, Y: NumpyArray, weights: NumpyArray, harmonics: list[int]) -> float:
+def _best_factor(
+    cycles: NumpyArray, Y: NumpyArray, weights: NumpyArray, harmonics: list[int]
+) -> float:
     cycles = cycles - cycles.min()
     span = cycles.max()
     if not _CYCLES[0] < span < _CYCLES[1]:
@@ -42,7 +49,7 @@ def _best_factor(cycles: NumpyArray, Y: NumpyArray, weights: NumpyArray, harmoni
     reach = steps[-1] * harmonics[-1]
     sums = transform([2 * np.pi * cycles / nominal], values, [2 * reach + 1])[:, reach:]
     spectrum = np.sum(np.abs(sums) ** 2, axis=0) / (np.sum(values**2) + 1e-300)
-    power = sum(spectrum[h * steps] for h in harmonics)
+    power = spectrum[np.outer(harmonics, steps)].sum(axis=0)
     best = 1 + int(np.argmax(power[1:-1]))
     before, peak, after = power[best - 1 : best + 2]
     if peak < _SIGNIFICANT + len(harmonics) or max(before, after) >= peak:
@@ -54,5 +61,7 @@ def _best_factor(cycles: NumpyArray, Y: NumpyArray, weights: NumpyArray, harmoni
 def _detrended(cycles: NumpyArray, y: NumpyArray, weights: NumpyArray) -> NumpyArray:
     """Less a line through the means of every two cycles."""
     _, bins = np.unique(cycles // 2, return_inverse=True)
-    centres, means = (np.bincount(bins, weights * each) / np.bincount(bins, weights) for each in (cycles, y))
+    centres, means = (
+        np.bincount(bins, weights * each) / np.bincount(bins, weights) for each in (cycles, y)
+    )
     return np.asarray(y - np.interp(cycles, centres, means))

@@ -17,7 +17,9 @@ from ..support.parameters import Reader
 from ..training.coordinates import Coordinates
 
 
-def amplified(coordinates: Coordinates, point: NumpyArray, terms: Sequence[Term], log_factor: float) -> NumpyArray:
+def amplified(
+    coordinates: Coordinates, point: NumpyArray, terms: Sequence[Term], log_factor: float
+) -> NumpyArray:
     for parameter in amplitudes(terms, coordinates.is_free):
         point = coordinates.scaled(point, parameter, log_factor)
     return point
@@ -32,7 +34,12 @@ def mean_square(parts: Parts, read: Reader, rows: Rows, centred: bool = False) -
 
 
 def smooth_start(
-    coordinates: Coordinates, parts: Parts, extent: Extent, rows: Rows, longest: float = np.inf, factor: float = 1.0
+    coordinates: Coordinates,
+    parts: Parts,
+    extent: Extent,
+    rows: Rows,
+    longest: float = np.inf,
+    factor: float = 1.0,
 ) -> NumpyArray:
     """
     Lengthscales of √D standard deviations, times `factor`, and a tenth of the variance as noise.
@@ -56,7 +63,9 @@ def smooth_start(
 
     noise = 0.1 * mean_square(parts, read, rows, centred=True)
     for term in parts.noise_terms:
-        point = amplified(coordinates, point, [term], np.log(noise / 2 / noise_variance([term], read).item()))
+        point = amplified(
+            coordinates, point, [term], np.log(noise / 2 / noise_variance([term], read).item())
+        )
     if not is_constant(parts.likelihood):
         return point
     point = coordinates.moved(point, parts.likelihood.variance, noise)

@@ -60,7 +60,9 @@ class ScoreTable:
         vars(self).update(state)
 
 
-def table_of(candidates: Candidates, score: NumpyArray, chosen: Basis, criterion: str) -> ScoreTable:
+def table_of(
+    candidates: Candidates, score: NumpyArray, chosen: Basis, criterion: str
+) -> ScoreTable:
     names = candidates.basis.names
     return ScoreTable(
         indices=candidates.indices,
@@ -74,7 +76,9 @@ def table_of(candidates: Candidates, score: NumpyArray, chosen: Basis, criterion
     )
 
 
-def with_points(features: ScoreTable | None, Z: NumpyArray, score: NumpyArray, projection: NumpyArray) -> ScoreTable:
+def with_points(
+    features: ScoreTable | None, Z: NumpyArray, score: NumpyArray, projection: NumpyArray
+) -> ScoreTable:
     count, width = len(Z), 1 if features is None else features.indices.shape[1]
     points = {
         "indices": np.full((count, width), -1),
@@ -85,6 +89,11 @@ def with_points(features: ScoreTable | None, Z: NumpyArray, score: NumpyArray, p
         "blocks": np.full(count, -1),
     }
     if features is None:
-        return ScoreTable(**points, criterion="evidence", levels=Levels("frequency", np.empty(0), np.empty((0, 0)), ()), Z=Z)
+        return ScoreTable(
+            **points,
+            criterion="evidence",
+            levels=Levels("frequency", np.empty(0), np.empty((0, 0)), ()),
+            Z=Z,
+        )
     joined = {name: np.concatenate([own, getattr(features, name)]) for name, own in points.items()}
     return ScoreTable(**joined, criterion="evidence", levels=features.levels, Z=Z)

@@ -17,7 +17,11 @@ _FAR = 1e3
 
 def warn_about_scale(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
     """:param starts_afresh: Whether trainable parameters will be restarted at the data's scale."""
-    read, terms, rows = NumpyReader(), signal_terms(parts.kernel), summary.sample.take(slice(10_000))
+    read, terms, rows = (
+        NumpyReader(),
+        signal_terms(parts.kernel),
+        summary.sample.take(slice(10_000)),
+    )
     scales = input_scales(terms, summary.inputs, read)
     for scale in scales:
         lengths = scale.lengths(read)
@@ -40,7 +44,7 @@ def warn_about_scale(parts: Parts, summary: Summary, starts_afresh: bool) -> Non
 
     residual = rows.Y - mean_at(parts.mean, rows.X)
     size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))
-    prior = np.mean(matrices.diagonal(read, terms, rows.X[:256])[0])
+    prior = float(np.mean(matrices.diagonal(read, terms, rows.X[:256])[0]))
     is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
     is_mostly_offset = size > _FAR**2 * spread > 0
     if is_mostly_offset or (is_far_from_prior and not starts_afresh):

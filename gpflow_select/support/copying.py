@@ -32,7 +32,7 @@ def independent_copy(module: T, shared: Sequence[Any] = ()) -> T:
         function.__globals__.update({name: new(value) for name, value in old.__globals__.items()})
         function.__defaults__ = old.__defaults__ and tuple(map(new, old.__defaults__))
         function.__kwdefaults__ = {k: new(v) for k, v in (old.__kwdefaults__ or {}).items()}
-    return copied  # type: ignore[no-any-return]
+    return copied
 
 
 def _blank(function: types.FunctionType) -> types.FunctionType:

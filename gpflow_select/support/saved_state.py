@@ -29,7 +29,7 @@ class SavedState(tf.Module):
             setattr(self, name, resizable(array, name, name in resizes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         for name in state.get("_resizes", ()):  # A variable's pickle has a fixed shape.
             setattr(self, name, resizable(state[name], name))
 

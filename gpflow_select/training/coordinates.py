@@ -143,9 +143,13 @@ class Coordinates:
         held_ids = set(map(id, held))
         for leaf in self.leaves:
             if leaf.trainable and leaf.dtype.is_floating and id(leaf) not in held_ids:
-                is_log = use_logs and _split_positive(getattr(leaf, "transform", None))[1] is not None
+                is_log = (
+                    use_logs and _split_positive(getattr(leaf, "transform", None))[1] is not None
+                )
                 unit = (units or {}).get(id(leaf), 1.0) if use_logs else 1.0
-                self.free[id(leaf)] = (LogCoordinate if is_log else Coordinate)(leaf, self.size, unit)
+                self.free[id(leaf)] = (LogCoordinate if is_log else Coordinate)(
+                    leaf, self.size, unit
+                )
                 self.size = self.free[id(leaf)].span.stop
         self.start = self.present()
         """Where the parameters were when this was made."""
@@ -208,7 +212,9 @@ class At(NumpyReader):
             coordinate = self._coordinates.free.get(id(parameter))
             if coordinate is None:
                 values = self._coordinates.read_fixed(parameter)
-                values = values.repeat(len(self._points), axis=0) if len(self._points) > 1 else values
+                values = (
+                    values.repeat(len(self._points), axis=0) if len(self._points) > 1 else values
+                )
             else:
                 values = coordinate.value(self._points[:, coordinate.span])
             self._values[id(parameter)] = values

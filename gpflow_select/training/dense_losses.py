@@ -28,16 +28,23 @@ def exact_loss(coordinates: Coordinates, parts: Parts, rows: Rows) -> LossAndGra
     def evaluate(point: NumpyArray) -> tuple[float, NumpyArray]:
         at = coordinates.at(point)
         K, pull = matrices.matrix(at, terms, rows.X)
-        (noise, pull_noise), (residual, pull_mean) = _noise(at, parts, rows), _residual(at, parts, rows)
+        (noise, pull_noise), (residual, pull_mean) = (
+            _noise(at, parts, rows),
+            _residual(at, parts, rows),
+        )
         diagonal = K.diagonal().copy()
-        np.fill_diagonal(K, (1 + matrices.round_off(terms, rows.X)) * diagonal + noise / rows.weights)
+        np.fill_diagonal(
+            K, (1 + matrices.round_off(terms, rows.X)) * diagonal + noise / rows.weights
+        )
         factor = cholesky(K)
         np.fill_diagonal(K, diagonal)
         upstream = inverse_from(factor)
         solved = solve_lower(factor, solve_lower(factor, residual), transpose=True)
         # A row of weight w is w copies: one of noise σ²/w, and w - 1 that agree with it.
         copies = (rows.weights - 1) @ np.log(noise) + np.log(rows.weights).sum()
-        log_determinant = 2 * np.log(factor.diagonal()).sum() + copies + rows.weights.sum() * np.log(2 * np.pi)
+        log_determinant = (
+            2 * np.log(factor.diagonal()).sum() + copies + rows.weights.sum() * np.log(2 * np.pi)
+        )
         upstream *= P / 2
         upstream -= solved @ (solved.T / 2)
         pull(upstream)
@@ -48,13 +55,21 @@ def exact_loss(coordinates: Coordinates, parts: Parts, rows: Rows) -> LossAndGra
     return numerically(evaluate, coordinates)
 
 
-def points_loss(coordinates: Coordinates, parts: Parts, rows: Rows, unit: NumpyArray) -> LossAndGradient:
+def points_loss(
+    coordinates: Coordinates, parts: Parts, rows: Rows, unit: NumpyArray
+) -> LossAndGradient:
     """SGPR's negative bound. The vector is the coordinates, and then Z / `unit` row by row."""
     terms, P = signal_terms(parts.kernel), rows.Y.shape[1]
 
     def evaluate(point: NumpyArray) -> tuple[float, NumpyArray]:
-        at, Z = coordinates.at(point[: coordinates.size]), point[coordinates.size :].reshape(-1, len(unit)) * unit
-        (noise, pull_noise), (residual, pull_mean) = _noise(at, parts, rows), _residual(at, parts, rows)
+        at, Z = (
+            coordinates.at(point[: coordinates.size]),
+            point[coordinates.size :].reshape(-1, len(unit)) * unit,
+        )
+        (noise, pull_noise), (residual, pull_mean) = (
+            _noise(at, parts, rows),
+            _residual(at, parts, rows),
+        )
         Kuu, pull_uu = inducing_matrix(at, terms, Z)
         Kuf, pull_uf = matrices.matrix(at, terms, Z, rows.X)
         variances, pull_variances = matrices.diagonal(at, terms, rows.X)
@@ -72,7 +87,9 @@ def points_loss(coordinates: Coordinates, parts: Parts, rows: Rows, unit: NumpyA
         loss = (P * per_output + np.vdot(errors, errors) + np.vdot(mean, mean)) / 2
 
         upstream = P * whitener.T @ shrinkage @ A
-        spread = np.einsum("mn,mn->n", upstream, Kuf) * np.sqrt(precision) + P * precision * variances
+        spread = (
+            np.einsum("mn,mn->n", upstream, Kuf) * np.sqrt(precision) + P * precision * variances
+        )
         upstream -= whitener.T @ mean @ errors.T
         upstream *= np.sqrt(precision)
         in_Kuu = -whitener.T @ (P * shrinkage @ AAT - mean @ mean.T) @ whitener / 2
@@ -98,11 +115,16 @@ def _noise(at: At, parts: Parts, rows: Rows) -> tuple[NumpyArray, Pull]:
     if is_per_row(likelihood):
         noise = own_variance(likelihood, at)[0, rows.numbers]
     elif is_constant(likelihood):
-        parameter, noise = noise_parameter(likelihood), np.full(rows.size, own_variance(likelihood, at)[0, 0])
+        parameter, noise = (
+            noise_parameter(likelihood),
+            np.full(rows.size, own_variance(likelihood, at)[0, 0]),
+        )
         slope = 1.0 if likelihood.variance is not None else 2 * at(parameter)
         pulls.append(lambda upstream: at.add_gradient(parameter, upstream.sum() * slope))
     else:
-        noise, pull = at.linearise(lambda X: likelihood.variance_at(as_model_float(X))[:, 0], rows.X)
+        noise, pull = at.linearise(
+            lambda X: likelihood.variance_at(as_model_float(X))[:, 0], rows.X
+        )
         pulls.append(pull)
     if white := parts.noise_terms:
         more, pull = matrices.diagonal(at, white, rows.X)

@@ -32,12 +32,18 @@ def coordinates_of(
 ) -> Coordinates:
     """With steps that suit the data: in units of Y for a mean, and of one cycle for a period."""
     scale = float(np.sqrt(summary.targets.variance.mean())) or 1.0
-    units = {id(leaf): scale for leaf in leaves(parts.mean) if _is_plain(leaf)} if is_affine(parts.mean) else {}
+    units = (
+        {id(leaf): scale for leaf in leaves(parts.mean) if _is_plain(leaf)}
+        if is_affine(parts.mean)
+        else {}
+    )
     ranges = summary.inputs.highest - summary.inputs.lowest
     for season in seasons_of(base_kernel(parts.kernel), len(ranges)):
         period = abs(NumpyReader()(period_of(season)).item())
         cycles = max(ranges[active_columns(season, len(ranges))[0]] / period, 1.0)
-        units[id(period_of(season))] = (period if _is_plain(period_of(season)) else 1.0) / (4 * cycles)
+        units[id(period_of(season))] = (period if _is_plain(period_of(season)) else 1.0) / (
+            4 * cycles
+        )
     return Coordinates(parts, held=held, use_logs=use_logs, units=units)
 
 
@@ -57,7 +63,9 @@ def train_on_sample(basis: Basis, parts: Parts, summary: Summary, max_iterations
     _optimise(coordinates, loss.on(basis, rows), max_iterations, False)
 
 
-def train(model: SelectedSGPR, summary: Summary, max_iterations: int, progress: bool) -> OptimizeResult:
+def train(
+    model: SelectedSGPR, summary: Summary, max_iterations: int, progress: bool
+) -> OptimizeResult:
     basis, parts = model.basis().numpy(), model.parts
     reads_rows = model.has_rows and summary.inputs.count <= ROWS_IN_A_STEP
     coordinates = coordinates_of(parts, summary, () if reads_rows else basis.feature_parameters())
@@ -75,7 +83,9 @@ def _optimise(
     coordinates: Coordinates, evaluate: LossAndGradient, max_iterations: int, progress: bool
 ) -> OptimizeResult:
     with progress_bar(progress, "Training", None, "step") as bar:
-        result = minimize(evaluate, coordinates.start, max_iterations, tick=bar.update, through_gpflow=True)
+        result = minimize(
+            evaluate, coordinates.start, max_iterations, tick=bar.update, through_gpflow=True
+        )
     require_finite(result)
     coordinates.assign(result.x)
     return result
@@ -87,7 +97,11 @@ def warn_about_fit(model: SelectedSGPR, summary: Summary) -> None:
     count = frame.tallies(sums)[0]
     warn_unless_converged(result, count * model.num_latent_gps)
 
-    variance = np.mean(np.atleast_2d(np.cov(summary.sample.Y.T, ddof=0, aweights=summary.sample.weights)).diagonal())
+    variance = np.mean(
+        np.atleast_2d(
+            np.cov(summary.sample.Y.T, ddof=0, aweights=summary.sample.weights)
+        ).diagonal()
+    )
     if variance == 0 or not model.likelihood.trainable_variables:
         return
     num_targets = count * model.num_latent_gps

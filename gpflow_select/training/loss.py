@@ -99,11 +99,19 @@ class Loss:
         specs = [tf.TensorSpec([None], tf.float64), tf.TensorSpec([None], tf.int64)]
         for array in (array for block in like.blocks for array in block.arrays()):
             shape = [None, *array.shape[1:]] if array.ndim else []
-            is_sized = array.ndim and len(array) and not any(array is b.indices for b in like.blocks)
+            is_sized = (
+                array.ndim and len(array) and not any(array is b.indices for b in like.blocks)
+            )
             specs.append(tf.TensorSpec(array.shape if is_sized else shape, array.dtype))
         widths = len(frame.x_origin), len(frame.y_origin)
-        shapes = [[None, widths[0]], [None, widths[1]], [None], [None]] if self.needs_rows else [[None, None]]
-        return TracedLoss(self.coordinates, loss, specs + [tf.TensorSpec(s, tf.float64) for s in shapes])
+        shapes = (
+            [[None, widths[0]], [None, widths[1]], [None], [None]]
+            if self.needs_rows
+            else [[None, None]]
+        )
+        return TracedLoss(
+            self.coordinates, loss, specs + [tf.TensorSpec(s, tf.float64) for s in shapes]
+        )
 
 
 def _pull(read: Reader, floors: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -117,11 +125,16 @@ def _pull(read: Reader, floors: Array, log_weights: Array) -> tuple[Array, Array
 class _Collapsed:
     """
     The gradient in the log weights, the noise and the mean is known in closed form. Those are cheap
-    functions of the parameters, so central differences, all in one batch, take it the rest of the way.
+    functions of the parameters, so central differences in one batch take it the rest of the way.
     """
 
     def __init__(
-        self, loss: Loss, coordinates: Coordinates, basis: Basis, sums: Any, floors: NumpyArray | None
+        self,
+        loss: Loss,
+        coordinates: Coordinates,
+        basis: Basis,
+        sums: Any,
+        floors: NumpyArray | None,
     ) -> None:
         self._parts, self._frame, self._white = loss.parts, loss.frame, basis.noise_terms
         self._coordinates, self._basis, self._floors = coordinates, basis, floors
@@ -138,7 +151,9 @@ class _Collapsed:
         log_weights = np.maximum(self._basis.log_weights(at), -1e4)
         log_noise = np.log(noise_level(self._parts.likelihood, self._white, at))[:, 0]
         combinations = self._frame.combination(self._parts.mean, at)
-        traces = sum(s[:, 0] * t for s, t in zip(self._basis.trace_scales(at), self._shapes, strict=True))
+        traces: Any = sum(
+            s[:, 0] * t for s, t in zip(self._basis.trace_scales(at), self._shapes, strict=True)
+        )
 
         combination, precision, P = combinations[0], np.exp(-log_noise[0]), combinations.shape[2]
         scale = np.exp((np.maximum(log_weights[0] - log_noise[0], -200)) / 2)[:, None]

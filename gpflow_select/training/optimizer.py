@@ -131,5 +131,6 @@ def warn_unless_converged(result: OptimizeResult, num_targets: float) -> None:
         warn(
             f"The fit did not converge: after {result.nit} iterations no step lowered the loss, "
             "and more would not help. Round-off does this when the noise is tiny beside the "
-            "kernel's variance. Standardise X and Y, or raise the likelihood's variance_lower_bound."
+            "kernel's variance. Standardise X and Y, or raise the likelihood's "
+            "variance_lower_bound."
         )

@@ -79,8 +79,12 @@ def first_sites(likelihood: Any, rows: Rows) -> Sites:
     few, ones = rows.take(slice(500)), np.ones(rows.size)
     levels = np.sinh(np.linspace(-4, 4, 33))
     tiled = Rows.joined([few] * len(levels))
-    totals = expectations(likelihood, tiled.X, tiled.Y, levels.repeat(few.size), np.full(tiled.size, 0.5))
-    centre = levels[np.argmax(np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf))]
+    totals = expectations(
+        likelihood, tiled.X, tiled.Y, levels.repeat(few.size), np.full(tiled.size, 0.5)
+    )
+    centre = levels[
+        np.argmax(np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf))
+    ]
     mean, variance = centre * ones, 0.25 * ones
     for _ in range(6):
         sites = Sites.at(mean, found := slopes(likelihood, rows, mean, variance))

@@ -84,10 +84,14 @@ class Prior:
     """Adds the negative log prior of the trainable parameters to a loss, as GPflow does."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        own = [p for p in coordinates.leaves if p.trainable and getattr(p, "prior", None) is not None]
+        own = [
+            p for p in coordinates.leaves if p.trainable and getattr(p, "prior", None) is not None
+        ]
         self._traced = None
         if own:
-            self._traced = TracedLoss(coordinates, lambda _: -sum(double(p.log_prior_density()) for p in own))
+            self._traced = TracedLoss(
+                coordinates, lambda _: -sum(double(p.log_prior_density()) for p in own)
+            )
 
     def added_to(self, evaluate: LossAndGradient, coordinates: Coordinates) -> LossAndGradient:
         if self._traced is None:

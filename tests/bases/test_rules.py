@@ -38,7 +38,9 @@ RULES = {
     "white": lambda: on(k.Matern52) + k.White(0.2),
     "additive": lambda: on(k.Matern52) + on(k.SquaredExponential, 1),
     "season by another input": lambda: season() * on(k.SquaredExponential, 1),
-    "nested": lambda: k.Constant(0.5) * (on(k.Matern52) + k.Linear(active_dims=[1]) * season()) + k.Constant(),
+    "nested": lambda: (
+        k.Constant(0.5) * (on(k.Matern52) + k.Linear(active_dims=[1]) * season()) + k.Constant()
+    ),
 }
 X = np.random.default_rng(0).uniform(-0.6, 0.6, (7, 2))
 
@@ -61,10 +63,16 @@ def test_a_large_basis_has_the_kernels_covariance(name):
 def test_numpy_and_tensorflow_agree_on_every_rule(name):
     kernel = RULES[name]()
     basis = large_basis(kernel, size=36).as_basis(kernel, 2)
-    assert_close(basis.numpy().weighted_features(NumpyReader(), X), basis.weighted_features(TENSORS, tf.constant(X)), 1e-6)
+    assert_close(
+        basis.numpy().weighted_features(NumpyReader(), X),
+        basis.weighted_features(TENSORS, tf.constant(X)),
+        1e-6,
+    )
     for read, rows in (NumpyReader(), X), (TENSORS, tf.constant(X)):
         assert_close(matrices.matrix(read, terms_of(kernel), rows)[0], kernel(X), 1e-7)
-        assert_close(matrices.matrix(read, terms_of(kernel), rows[:3], rows)[0], kernel(X[:3], X), 1e-7)
+        assert_close(
+            matrices.matrix(read, terms_of(kernel), rows[:3], rows)[0], kernel(X[:3], X), 1e-7
+        )
         assert_close(matrices.diagonal(read, terms_of(kernel), rows)[0], kernel(X, full_cov=False))
 
 
@@ -84,7 +92,9 @@ def test_added_terms_share_the_budget_and_white_is_noise(case, data, criterion):
 
     quiet = k.Sum(kernel.kernels[:-1])
     white = kernel.kernels[-1].variance.numpy()
-    twin = gpflow.models.SGPR(data, gs.kernel_for(quiet, features), features, noise_variance=noise + white)
+    twin = gpflow.models.SGPR(
+        data, gs.kernel_for(quiet, features), features, noise_variance=noise + white
+    )
     assert_close(model.elbo(), twin.elbo(), 1e-6)
     assert_close(model.predict_y(X), twin.predict_y(X), 1e-6)
     assert_close(model.predict_f(X)[1], twin.predict_f(X)[1] + white, 1e-6)
@@ -95,11 +105,16 @@ def test_seasons_and_lines_extrapolate_as_the_exact_gps_do():
     data, far = (X, X + np.sin(2 * np.pi * X / 0.7)), np.array([[30.0], [-100.3]])
     kernel = season() + k.Linear() + k.Constant()
     model = gs.Selector(gs.HilbertSpace(), 30, "no_data").build(data, kernel)
-    assert_close(model.predict_y(far), gpflow.models.GPR(data, kernel, noise_variance=0.1).predict_y(far), 1e-5)
+    assert_close(
+        model.predict_y(far),
+        gpflow.models.GPR(data, kernel, noise_variance=0.1).predict_y(far),
+        1e-5,
+    )
 
 
 @pytest.mark.parametrize(
-    ("family", "changes"), [(gs.HilbertSpace(), False), (gs.HilbertSpace(), True), (gs.Hybrid(), True)]
+    ("family", "changes"),
+    [(gs.HilbertSpace(), False), (gs.HilbertSpace(), True), (gs.Hybrid(), True)],
 )
 def test_a_period_that_starts_two_percent_off_is_found_over_many_cycles(family, changes):
     rng = np.random.default_rng(0)
@@ -129,9 +144,12 @@ def test_a_users_rule_is_followed_and_checked(data):
         pass
 
     kernel, selector = Own(), gs.Selector(gs.HilbertSpace(), 8, "no_data")
-    with pytest.raises(TypeError, match="kernel Own.*hybrid"):
+    with pytest.raises(TypeError, match=r"kernel Own.*hybrid"):
         selector.select(data, kernel)
-    for rule, message in (lambda own: own.trend, "other values"), (lambda own: k.Matern52(), "holds"):
+    for rule, message in (
+        (lambda own: own.trend, "other values"),
+        (lambda own: k.Matern52(), "holds"),
+    ):
         gs.register_kernel_rule(Own)(rule)
         with pytest.raises((TypeError, ValueError), match=message):
             selector.select(data, kernel)

@@ -42,7 +42,10 @@ def assert_addition_theorem(name, dimension, degree):
     else:
         zonal = scipy.special.eval_gegenbauer(degree, alpha, cosines)
     assert len(basis) == shell_size(dimension, degree)
-    for harmonics in (basis.harmonics(Z), basis.mapped(tf.constant).harmonics(tf.constant(Z)).numpy()):
+    for harmonics in (
+        basis.harmonics(Z),
+        basis.mapped(tf.constant).harmonics(tf.constant(Z)).numpy(),
+    ):
         assert_close(harmonics.T @ harmonics / len(basis), zonal / zonal[0, 0], 1e-7)
 
 

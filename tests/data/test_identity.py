@@ -18,12 +18,16 @@ INPUTS, TARGETS = ["speed", "load"], ["heat", "wear"]
 
 
 def build(data):
-    return gs.Selector(gs.HilbertSpace(bounds=(-2, 2)), 12, "in_between").build(data, Matern52(lengthscales=[1.0, 3.0]))
+    return gs.Selector(gs.HilbertSpace(bounds=(-2, 2)), 12, "in_between").build(
+        data, Matern52(lengthscales=[1.0, 3.0])
+    )
 
 
 def merged():
     keyed = FRAME.assign(key=range(400))
-    return dd.from_pandas(keyed[["key", *INPUTS]], 4).merge(dd.from_pandas(keyed[["key", *TARGETS]], 3), on="key")
+    return dd.from_pandas(keyed[["key", *INPUTS]], 4).merge(
+        dd.from_pandas(keyed[["key", *TARGETS]], 3), on="key"
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +35,9 @@ def merged():
     [
         merged,
         lambda: merged().shuffle("load"),
-        lambda: dd.from_pandas(FRAME, 3).map_partitions(lambda part: part.sample(frac=1).reset_index(drop=True)),
+        lambda: dd.from_pandas(FRAME, 3).map_partitions(
+            lambda part: part.sample(frac=1).reset_index(drop=True)
+        ),
     ],
     ids=["merge", "shuffle", "a new order on each run"],
 )
@@ -83,7 +89,11 @@ def test_columns_are_matched_by_name_at_every_entry_point():
 
 def test_a_masked_value_is_never_read():
     masked = np.ma.masked_array(Y, np.arange(800).reshape(400, 2) == 35)
-    for data in (X, list(masked)), (X, dask.array.from_array(masked, 100)), (dask.array.from_array(X, 70), masked):
+    for data in (
+        (X, list(masked)),
+        (X, dask.array.from_array(masked, 100)),
+        (dask.array.from_array(X, 70), masked),
+    ):
         with pytest.raises(ValueError, match="masked value or NaN at row 17, column 1"):
             build(data)
     with pytest.raises(ValueError, match="masked"):
@@ -100,7 +110,11 @@ def test_dates_are_refused_since_their_unit_is_the_users_to_choose():
 def test_a_dataset_must_end_and_have_batches():
     rows = tf.data.Dataset.from_tensor_slices((X, Y))
     endless = rows.repeat().filter(lambda x, y: x[0] > -9)
-    for dataset, message in (endless.batch(9), "never ends"), (rows.shuffle(9), "single rows"), (rows.batch(9).unbatch(), "single rows"):
+    for dataset, message in (
+        (endless.batch(9), "never ends"),
+        (rows.shuffle(9), "single rows"),
+        (rows.batch(9).unbatch(), "single rows"),
+    ):
         with pytest.raises(ValueError, match=message):
             build(dataset)
     assert build(endless.take(400).batch(99)).num_data == 400

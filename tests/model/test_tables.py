@@ -24,7 +24,12 @@ KERNELS = {
     "one input": (gs.HilbertSpace("dirichlet"), lambda: k.Matern52(active_dims=[2])),
     "two": (gs.HilbertSpace("neumann"), lambda: k.Matern52(active_dims=[2, 0])),
     "three": (gs.HilbertSpace("dirichlet"), k.Matern52),
-    "sum": (gs.HilbertSpace(), lambda: k.Matern52(active_dims=[0, 1]) + k.Periodic(k.Matern32(active_dims=[2])) + k.Linear()),
+    "sum": (
+        gs.HilbertSpace(),
+        lambda: (
+            k.Matern52(active_dims=[0, 1]) + k.Periodic(k.Matern32(active_dims=[2])) + k.Linear()
+        ),
+    ),
     "fourier": (gs.FourierFeatures(), lambda: gs.additive(k.Matern32, 3) + k.Constant()),
 }
 
@@ -35,7 +40,11 @@ def test_tables_give_the_direct_sums_and_correlations_of_any_functions(name):
     X, Y = make_data(90, 3, 2)
     X, Y = X * [1, 1e3, 1] + [0, 1e9, 0], 1e-3 * Y
     with pytest.warns(gs.SelectionWarning):
-        cover = gs.Selector(replace(family, max_candidates=125), 60, "no_prior").select((X, 1e-3 * Y), kernel).as_basis(kernel, 3)
+        cover = (
+            gs.Selector(replace(family, max_candidates=125), 60, "no_prior")
+            .select((X, 1e-3 * Y), kernel)
+            .as_basis(kernel, 3)
+        )
     cover = cover.numpy().under(NumpyReader())
     parts = Parts(kernel, gpflow.likelihoods.Gaussian(), gpflow.functions.Zero())
 
@@ -92,6 +101,10 @@ def test_with_more_inputs_the_last_rounds_choose_on_more_rows():
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (100_000, 5))
     fine = 0.06 * np.sin(25 * X[:, 3:4])
-    model = gs.Selector(gs.HilbertSpace(), 24).fit((X, X[:, :1] + fine + rng.normal(size=fine.shape)), k.Matern52(lengthscales=np.ones(5)))
-    assert np.corrcoef((model.predict_f(X[:2000])[0] - X[:2000, :1])[:, 0], fine[:2000, 0])[0, 1] > 0.7
+    model = gs.Selector(gs.HilbertSpace(), 24).fit(
+        (X, X[:, :1] + fine + rng.normal(size=fine.shape)), k.Matern52(lengthscales=np.ones(5))
+    )
+    assert (
+        np.corrcoef((model.predict_f(X[:2000])[0] - X[:2000, :1])[:, 0], fine[:2000, 0])[0, 1] > 0.7
+    )
     assert_close(model.elbo(), stock_twin(model).elbo(), 1e-8)

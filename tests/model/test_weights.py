@@ -10,7 +10,15 @@ from gpflow.likelihoods import Gaussian
 
 import gpflow_select as gs
 
-from ..cases import CASES, assert_close, index_set, loss_and_gradient, make_data, spoil_rows, stock_twin
+from ..cases import (
+    CASES,
+    assert_close,
+    index_set,
+    loss_and_gradient,
+    make_data,
+    spoil_rows,
+    stock_twin,
+)
 
 WEIGHTS = np.arange(150) % 4
 
@@ -49,7 +57,12 @@ def test_added_weights_reach_a_compiled_step_that_reads_the_rows(data):
 
 
 @pytest.mark.parametrize(
-    ("bad", "message"), [(-1.0, "negative value -1 at row 17"), (np.nan, "NaN at row 17"), (np.inf, "infinite value at row 17")]
+    ("bad", "message"),
+    [
+        (-1.0, "negative value -1 at row 17"),
+        (np.nan, "NaN at row 17"),
+        (np.inf, "infinite value at row 17"),
+    ],
 )
 def test_a_bad_weight_is_named_by_its_row(data, bad, message):
     weights = np.where(np.arange(150) == 17, bad, 1.0)
@@ -78,7 +91,7 @@ def test_an_array_of_noise_is_known_and_enters_the_selection_and_the_sums(family
     assert_close(model.likelihood.variance.numpy(), variances)
     twin = stock_twin(model)
     assert_close(loss_and_gradient(model), loss_and_gradient(twin), 1e-6)
-    with pytest.raises(ValueError, match="noise.*new rows is unknown"):
+    with pytest.raises(ValueError, match=r"noise.*new rows is unknown"):
         model.predict_y(X[:5])
     with pytest.raises(ValueError, match="1 / variances"):
         model.add_data((X, Y))
@@ -103,7 +116,9 @@ def test_white_trains_on_top_of_known_noise():
     X, Y, variances = uneven()
     white = White(0.01)
     extra = 0.5 * np.random.default_rng(1).normal(size=Y.shape)
-    gs.Selector(gs.HilbertSpace(), 16).fit((X, Y + extra), Matern52() + white, likelihood=Gaussian(variances))
+    gs.Selector(gs.HilbertSpace(), 16).fit(
+        (X, Y + extra), Matern52() + white, likelihood=Gaussian(variances)
+    )
     assert white.variance.numpy() == pytest.approx(0.25, rel=0.35)
 
 
@@ -111,7 +126,12 @@ def test_white_trains_on_top_of_known_noise():
 def test_copies_of_rows_do_not_pass_for_a_lack_of_noise(family):
     X, Y = make_data(500, 3)
     Y = Y + 0.3 * np.random.default_rng(1).normal(size=Y.shape)
-    for data in (X[:80].repeat(5, axis=0), Y[:80].repeat(5, axis=0)), (X[:80], Y[:80], np.full(80, 5)):
+    for data in (
+        (X[:80].repeat(5, axis=0), Y[:80].repeat(5, axis=0)),
+        (X[:80], Y[:80], np.full(80, 5)),
+    ):
         with pytest.warns(gs.SelectionWarning, match="exact copies"):
-            model = gs.Selector(family, 48).fit(data, gpflow.kernels.Matern32(lengthscales=np.ones(3)))
+            model = gs.Selector(family, 48).fit(
+                data, gpflow.kernels.Matern32(lengthscales=np.ones(3))
+            )
         assert -np.mean(model.predict_log_density((X[80:] * 0.9, Y[80:]))) < 0.8

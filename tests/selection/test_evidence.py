@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores
 from gpflow_select.selection.evidence import search
-from gpflow_select.support import progress
 from gpflow_select.selection.evidence.exchange import Backward, Forward, Problem
+from gpflow_select.support import progress
 
 from ..cases import assert_close, make_data, values
 

@@ -11,7 +11,16 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.selection.hybrid import selection
 
-from ..cases import assert_close, assert_equals_stock, make_data, nystrom, spoil_rows, stock_twin, values, with_ripple
+from ..cases import (
+    assert_close,
+    assert_equals_stock,
+    make_data,
+    nystrom,
+    spoil_rows,
+    stock_twin,
+    values,
+    with_ripple,
+)
 
 
 def test_the_default_family_follows_the_criterion():
@@ -19,18 +28,24 @@ def test_the_default_family_follows_the_criterion():
     assert gs.Selector(None, 8, "no_data").family == gs.HilbertSpace()
     with pytest.raises(ValueError, match="Hybrid needs criterion='evidence'"):
         gs.Selector(gs.Hybrid(), 8, "no_data")
-    with pytest.raises(ValueError, match="positive integer.*unless the criterion"):
+    with pytest.raises(ValueError, match=r"positive integer.*unless the criterion"):
         gs.Selector(criterion="no_data")
 
 
 def test_it_is_the_exact_gp_in_a_gap_and_beyond_the_edge_with_its_values():
     rng = np.random.default_rng(0)
     X = np.r_[rng.uniform(0, 8, (150, 1)), rng.uniform(11, 20, (150, 1))]
-    data, kernel, away = (X, draw(k.Matern32(), X, 0.1, rng)), k.Matern32(), np.array([[9.5], [20.5], [60.0]])
+    data, kernel, away = (
+        (X, draw(k.Matern32(), X, 0.1, rng)),
+        k.Matern32(),
+        np.array([[9.5], [20.5], [60.0]]),
+    )
     model, exact = gs.Selector().fit(data, kernel), train(gpflow.models.GPR(data, k.Matern32()))
     assert_close(model.predict_y(away), exact.predict_y(away), 0.02)
     for name in ("lengthscales", "variance"):
-        assert getattr(kernel, name).numpy() == pytest.approx(getattr(exact.kernel, name).numpy(), rel=0.05)
+        assert getattr(kernel, name).numpy() == pytest.approx(
+            getattr(exact.kernel, name).numpy(), rel=0.05
+        )
         assert getattr(kernel, name).trainable and not getattr(model.kernel, name).trainable
 
 
@@ -49,7 +64,9 @@ def test_points_and_features_make_a_stock_sgpr(both):
     twin, Xnew = stock_twin(both), np.linspace(-3, 3, 9)[:, None]
     assert_close(both.elbo(), twin.elbo(), 1e-7)
     assert_close(both.predict_f(Xnew, full_cov=True), twin.predict_f(Xnew, full_cov=True), 1e-6)
-    assert np.linalg.eigvalsh(both.kernel(Xnew) - nystrom(features, both.kernel, Xnew)).min() > -1e-8
+    assert (
+        np.linalg.eigvalsh(both.kernel(Xnew) - nystrom(features, both.kernel, Xnew)).min() > -1e-8
+    )
 
 
 def test_beyond_the_data_the_mean_has_no_jump_and_the_points_gp_carries_on(both):
@@ -101,7 +118,9 @@ def test_a_checkpoint_brings_its_own_split_of_points_and_features(both, tmp_path
     stream = tf.data.Dataset.from_tensor_slices(both.data).batch(99)
     saved = gpflow.utilities.deepcopy(both)
     saved.data = stream
-    tf.train.Checkpoint(model=model).read(tf.train.Checkpoint(model=saved).write(str(tmp_path / "c"))).assert_consumed()
+    tf.train.Checkpoint(model=model).read(
+        tf.train.Checkpoint(model=saved).write(str(tmp_path / "c"))
+    ).assert_consumed()
     assert_close(model.predict_y(X), both.predict_y(X))
 
 
@@ -158,7 +177,10 @@ def test_awkward_rows_give_a_sensible_model(name):
     X, Y = AWKWARD[name]
     mean, variance = gs.Selector().fit((X, Y), matern(2)).predict_y(X)
     assert np.all(variance > 0) and np.mean((mean - Y) ** 2 < 4 * variance) > 0.9
-    assert not np.ptp(X, axis=0).any() or np.sqrt(np.mean((mean - Y) ** 2)) < 0.2 * Y.std() + 1e-3 * np.abs(Y).max()
+    assert (
+        not np.ptp(X, axis=0).any()
+        or np.sqrt(np.mean((mean - Y) ** 2)) < 0.2 * Y.std() + 1e-3 * np.abs(Y).max()
+    )
 
 
 def test_pure_noise_is_called_that():

@@ -14,14 +14,18 @@ def test_hidden_attributes_are_saved_but_not_listed(tmp_path):
     module = internals.hiding("kept")()
     module.kept, module.shown = tf.Variable(1.0), tf.Variable(2.0)
     assert len(module.variables) == len(gpflow.utilities.leaf_components(module)) == 1
-    assert "kept" in str(tf.train.list_variables(tf.train.Checkpoint(m=module).write(str(tmp_path / "c"))))
+    assert "kept" in str(
+        tf.train.list_variables(tf.train.Checkpoint(m=module).write(str(tmp_path / "c")))
+    )
 
 
 def test_what_checkpoints_leave_out_a_saved_model_keeps(tmp_path):
     module = tf.Module()
     module.rows = internals.LeftOutOfCheckpoints()
     module.rows.value = tf.Variable(3.0)
-    assert "value" not in str(tf.train.list_variables(tf.train.Checkpoint(m=module).write(str(tmp_path / "c"))))
+    assert "value" not in str(
+        tf.train.list_variables(tf.train.Checkpoint(m=module).write(str(tmp_path / "c")))
+    )
     tf.saved_model.save(module, str(tmp_path / "saved"))
     assert tf.saved_model.load(str(tmp_path / "saved")).rows.value == 3.0
 
@@ -42,17 +46,30 @@ def test_users_code_has_autograph_where_ours_has_not():
             return 1
         return -1
 
-    assert tf.function(lambda x: internals.call_users(sign, x), autograph=False)(tf.constant(-2.0)) == -1
+    assert (
+        tf.function(lambda x: internals.call_users(sign, x), autograph=False)(tf.constant(-2.0))
+        == -1
+    )
 
 
 def test_a_dataset_shows_where_it_came_from_and_how():
     source = tf.data.Dataset.from_tensor_slices([1, 2])
     assert internals.upstream_of(source.batch(2)) == [source]
-    kinds = {"TensorSlice": source, "Batch": source.batch(1), "Take": source.take(1), "Concatenate": source.concatenate(source), "Unbatch": source.batch(1).unbatch()}
+    kinds = {
+        "TensorSlice": source,
+        "Batch": source.batch(1),
+        "Take": source.take(1),
+        "Concatenate": source.concatenate(source),
+        "Unbatch": source.batch(1).unbatch(),
+    }
     assert all(name in type(dataset).__name__ for name, dataset in kinds.items())
 
 
 def test_no_other_file_uses_a_private_attribute_of_tensorflows():
     private = re.compile(r"__internal__|_TF_MODULE|\._trainable\b|_trackable_|\._inputs\(")
-    users = [path.name for path in (ROOT / "gpflow_select").rglob("*.py") if private.search(path.read_text())]
+    users = [
+        path.name
+        for path in (ROOT / "gpflow_select").rglob("*.py")
+        if private.search(path.read_text())
+    ]
     assert users == ["internals.py"]

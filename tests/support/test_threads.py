@@ -4,7 +4,11 @@ from gpflow_select.support.threads import single_threaded_blas
 
 
 def threads():
-    return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+    return {
+        each["num_threads"]
+        for each in threadpoolctl.threadpool_info()
+        if each["user_api"] == "blas"
+    }
 
 
 def test_limits_that_overlap_give_the_threads_back():

@@ -18,12 +18,16 @@ def assert_at_stock_optimum(model):
     assert np.abs(result[1:]).max() < 0.1
 
 
-def test_fit_reaches_an_optimum_of_stock_sgprs_loss_through_gpflows_scipy(any_case, data, monkeypatch):
+def test_fit_reaches_an_optimum_of_stock_sgprs_loss_through_gpflows_scipy(
+    any_case, data, monkeypatch
+):
     calls, original = [], gpflow.optimizers.Scipy.minimize
     monkeypatch.setattr(
         gpflow.optimizers.Scipy, "minimize", lambda *a, **k: calls.append(1) or original(*a, **k)
     )
-    model = any_case.selector().fit(data, any_case.kernel(2), mean_function=gpflow.functions.Constant())
+    model = any_case.selector().fit(
+        data, any_case.kernel(2), mean_function=gpflow.functions.Constant()
+    )
     assert calls and model.optimizer_result.success
     assert_at_stock_optimum(model)
 

@@ -10,10 +10,21 @@ from gpflow.kernels import ArcCosine, Matern52, Stationary
 
 import gpflow_select as gs
 
-from ..cases import CASES, assert_close, loss_and_gradient, make_data, spoil_rows, stock_twin, values
+from ..cases import (
+    CASES,
+    assert_close,
+    loss_and_gradient,
+    make_data,
+    spoil_rows,
+    stock_twin,
+    values,
+)
 
 X, Y = make_data(120, 1)
-SELECTORS = {"pure": gs.Selector(gs.HilbertSpace(), 12, "in_between"), "hybrid": gs.Selector(num_inducing=12)}
+SELECTORS = {
+    "pure": gs.Selector(gs.HilbertSpace(), 12, "in_between"),
+    "hybrid": gs.Selector(num_inducing=12),
+}
 
 
 class Slope(gpflow.functions.MeanFunction):
@@ -32,7 +43,9 @@ class Network(gpflow.functions.MeanFunction):
     def __init__(self):
         super().__init__()
         tf_keras.utils.set_random_seed(0)
-        self.network = tf_keras.Sequential([tf_keras.layers.Dense(n, dtype="float64") for n in (3, 1)])
+        self.network = tf_keras.Sequential(
+            [tf_keras.layers.Dense(n, dtype="float64") for n in (3, 1)]
+        )
         self.network(np.zeros((1, 1)))
 
     def __call__(self, X):
@@ -92,12 +105,17 @@ def test_constants_serve_as_parameters_and_do_not_leak_into_the_next_fit(case):
 def test_a_density_that_is_registered_again_is_the_one_used(dtype):
     class Own(Stationary):
         def K(self, X, X2=None):
-            return self.variance * tf.exp(-gpflow.utilities.ops.square_distance(self.scale(X), self.scale(X2)) / 2)
+            return self.variance * tf.exp(
+                -gpflow.utilities.ops.square_distance(self.scale(X), self.scale(X2)) / 2
+            )
 
     with gpflow.config.as_context(gpflow.config.Config(float=dtype)):
         for power in (2.0, 4.0):
             gs.register_log_spectral_density(Own)(
-                lambda kernel, omega, power=power: tf.math.log(kernel.variance) - power * tf.math.log1p(kernel.lengthscales * omega[:, 0])
+                lambda kernel, omega, power=power: (
+                    tf.math.log(kernel.variance)
+                    - power * tf.math.log1p(kernel.lengthscales * omega[:, 0])
+                )
             )
             model = SELECTORS["pure"].fit((X, Y), Own())
             assert_close(model.optimizer_result.fun, model.training_loss(), 1e-4)

@@ -1,9 +1,8 @@
 """Variational Fourier features and their Gram matrix."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
-
-import math
 
 import numpy as np
 from gpflow.kernels import Kernel
@@ -196,4 +195,6 @@ class FourierBlock(BoxBlock, MadeOfWaves):
     def scan(self, X: NumpyArray, residual: NumpyArray, limit: int) -> NumpyArray:
         resolved = [nyquist(2 * np.pi * each) for each in self.positions(X)]
         indices = self.indices_up_to(list(np.minimum(resolved, self._allowed(limit))))
-        return np.asarray(indices[most_correlated(self.replace(indices=indices).project(X, residual))])
+        return np.asarray(
+            indices[most_correlated(self.replace(indices=indices).project(X, residual))]
+        )

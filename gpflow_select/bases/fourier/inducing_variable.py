@@ -27,7 +27,9 @@ class SelectedFourierFeatures(SelectedFeatures):
     :param blocks: With added linear terms, the block of each row of `indices`.
     """
 
-    def __init__(self, indices: Any, bounds: Any, *, blocks: Any = None, name: str | None = None) -> None:
+    def __init__(
+        self, indices: Any, bounds: Any, *, blocks: Any = None, name: str | None = None
+    ) -> None:
         bounds, rows = as_bounds(bounds), named_rows(indices, blocks, 3)
         axis, frequency, is_sine = first_block(rows).T
         if np.any(axis >= len(bounds)) or np.any(is_sine > np.minimum(frequency, 1)):
@@ -35,7 +37,7 @@ class SelectedFourierFeatures(SelectedFeatures):
                 f"Each row of indices must be (input below {len(bounds)}, frequency, 0 for cosine "
                 "or 1 for sine), and frequency 0 has no sine. Correct the others."
             )
-        super().__init__(name, SavedState(**rows, bounds=bounds))
+        super().__init__(name, SavedState((), **rows, bounds=bounds))
 
     @property
     def bounds(self) -> tf.Variable:
@@ -47,7 +49,7 @@ class SelectedFourierFeatures(SelectedFeatures):
         if len(block.terms) != self.bounds.shape[0]:
             raise ValueError(
                 f"The features were made for {self.bounds.shape[0]} input(s), but the kernel has "
-                f"{len(block.terms)} term(s). Use one Matern for each input: gpflow_select.additive."
+                f"{len(block.terms)} term(s). Give each input one Matern: gpflow_select.additive."
             )
         return self._filled([block.replace(bounds=self.bounds), *others], kernel)
 

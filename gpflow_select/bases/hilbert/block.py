@@ -52,7 +52,9 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
         is_low, highest = self._low_axes
         table, places = low_waves(angles[is_low], highest, bool(self.first)), np.cumsum(is_low) - 1
         return lambda axis, frequencies: (
-            table[frequencies, places[axis]] if is_low[axis] else waves(angles[axis], frequencies, self.first)
+            table[frequencies, places[axis]]
+            if is_low[axis]
+            else waves(angles[axis], frequencies, self.first)
         )
 
     @functools.cached_property
@@ -101,7 +103,10 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
     def share(self, read: Reader, owner: int | None) -> Array:
         if owner is None:
             return 1.0
-        total, pairs = self._log_density(read), zip(self.terms, self._log_densities(read), strict=True)
+        total, pairs = (
+            self._log_density(read),
+            zip(self.terms, self._log_densities(read), strict=True),
+        )
         return sum(read.xp.exp(own - total)[0] for term, own in pairs if term.owner == owner)
 
     def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:

@@ -13,7 +13,14 @@ from ..inducing_variables import constructor_rows
 from ..rules.terms import noise_terms, signal_terms
 from .block import HilbertBlock
 from .inducing_variable import SelectedHilbertSpace
-from .layout import blocks_for, boxed_columns, boxes_of, first_frequency, in_boxes, require_known_kinds
+from .layout import (
+    blocks_for,
+    boxed_columns,
+    boxes_of,
+    first_frequency,
+    in_boxes,
+    require_known_kinds,
+)
 
 _EXPLORED_BOXES = {"neumann": (1.2, 2.0), "dirichlet": (4.0,)}
 

@@ -26,7 +26,9 @@ def factorisations(product: int, length: int, largest: int) -> Iterator[tuple[in
                     yield (head, *tail)
 
 
-def heaviest(log_density: Callable[[NumpyArray], NumpyArray], lowest: NumpyArray, count: int) -> NumpyArray:
+def heaviest(
+    log_density: Callable[[NumpyArray], NumpyArray], lowest: NumpyArray, count: int
+) -> NumpyArray:
     """The `count` indices of largest S(ω), for a density that falls along every axis."""
     kept = frontier = lowest
     log_densities = np.array([np.inf])

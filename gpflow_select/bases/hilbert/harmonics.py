@@ -47,7 +47,7 @@ class HarmonicBlock(Block, Selectable, MadeOfWaves):
         return [WaveGroup(rows, (axis,), self._harmonics[:, None], self._is_sine[:, None])]
 
     def indices_up_to(self, highest: list[NumpyArray]) -> NumpyArray:
-        return self._all[self._all[:, 0] <= 2 * highest[0][0]]  # type: ignore[no-any-return]
+        return self._all[self._all[:, 0] <= 2 * highest[0][0]]
 
     @property
     def _all(self) -> NumpyArray:
@@ -73,4 +73,6 @@ class HarmonicBlock(Block, Selectable, MadeOfWaves):
     def scan(self, X: NumpyArray, residual: NumpyArray, limit: int) -> NumpyArray:
         resolved = nyquist(np.round(X[:, self.columns[0]] * self.rate % (2 * np.pi), 9))
         indices = self.indices_up_to([np.array([max(resolved, 1)])])
-        return np.asarray(indices[most_correlated(self.replace(indices=indices).project(X, residual))])
+        return np.asarray(
+            indices[most_correlated(self.replace(indices=indices).project(X, residual))]
+        )

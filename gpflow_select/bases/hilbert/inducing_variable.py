@@ -10,9 +10,9 @@ from ...support.pickling import stored
 from ...support.saved_state import SavedState, python_value
 from ..basis import Basis
 from ..box import as_bounds
-from ..rules.terms import require_inputs
 from ..inducing_variables import SelectedFeatures, named_rows
 from ..kernels import FiniteRankKernel, base_kernel
+from ..rules.terms import require_inputs
 from .layout import BOUNDARIES, blocks_for, boxed_columns, first_frequency, in_boxes
 
 
@@ -69,7 +69,7 @@ class SelectedHilbertSpace(OnHilbertBoxes):
         rows = named_rows(indices, blocks, len(bounds))
         if blocks is None and rows["indices"].min() < first:
             raise ValueError("Dirichlet indices start at 1. Raise them, or use boundary='neumann'.")
-        super().__init__(name, SavedState(**rows, bounds=bounds, first=first))
+        super().__init__(name, SavedState((), **rows, bounds=bounds, first=first))
 
     def as_basis(self, kernel: Kernel, num_columns: int) -> Basis:
         kernel = base_kernel(kernel)

@@ -60,8 +60,12 @@ def require_known_kinds(term: Term) -> None:
 
 def _block(term: Term, num_columns: int) -> Any:
     envelopes = [each for each in term.factors if has_density(each)]
-    seasons = [each for each in term.factors if not has_density(each) and is_season(each, num_columns)]
-    lines = [each for each in term.factors if type(each) is kernels.Linear and not has_density(each)]
+    seasons = [
+        each for each in term.factors if not has_density(each) and is_season(each, num_columns)
+    ]
+    lines = [
+        each for each in term.factors if type(each) is kernels.Linear and not has_density(each)
+    ]
     if len(envelopes) + len(seasons) + len(lines) < len(term.factors):
         return None
     own = [active_columns(each, num_columns) for each in envelopes]
@@ -79,7 +83,9 @@ def _block(term: Term, num_columns: int) -> Any:
     placed = [(each, active_columns(each, num_columns)[0]) for each in seasons]
     if envelopes:
         spectrum = Spectrum(
-            tuple((k, tuple(map(columns.index, read))) for k, read in zip(envelopes, own, strict=True)),
+            tuple(
+                (k, tuple(map(columns.index, read))) for k, read in zip(envelopes, own, strict=True)
+            ),
             tuple((k, columns.index(column)) for k, column in placed if column in columns),
         )
         terms = (part(*envelopes, *(k for k, _ in spectrum.seasons)),)
@@ -115,7 +121,9 @@ def in_boxes(blocks: list[Any], bounds: Array, first: Array) -> list[Any]:
     boxed, start = [], 0
     for block in blocks:
         if (part := waves_in(block)) is not None:
-            part = part.replace(bounds=bounds[start : (start := start + len(part.columns))], first=first)
+            part = part.replace(
+                bounds=bounds[start : (start := start + len(part.columns))], first=first
+            )
             is_product = isinstance(block, ProductBlock)
             block = block.replace(factors=(part, *block.factors[1:])) if is_product else part
         boxed.append(block)

@@ -63,7 +63,9 @@ class ProductBlock(Block, Selectable):
         return sum(each.log_normaliser(extent) for each in self._filled)
 
     def candidates(self, read: Reader, extent: Extent, limit: int) -> NumpyArray:
-        return self._heaviest(read, [f.candidates(read, extent, limit) for f in self.factors], limit)
+        return self._heaviest(
+            read, [f.candidates(read, extent, limit) for f in self.factors], limit
+        )
 
     def pool(self, read: Reader, extent: Extent, budget: int, limit: int) -> NumpyArray:
         pools = [distinct_rows(f.pool(read, extent, budget, limit)) for f in self._filled]

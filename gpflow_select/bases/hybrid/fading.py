@@ -45,7 +45,9 @@ class Support(NamedTuple):
     def doubt(self, X: Array) -> Array:
         """The root of the share of h's variance that is added."""
         xp, x = namespace(X), X[..., None]
-        depths = xp.sum(xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0), axis=-1)
+        depths = xp.sum(
+            xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0), axis=-1
+        )
         in_gaps = _SHARE_IN_GAPS * (1 - xp.exp(-2 * xp.sum(depths * self.rates, axis=-1)))
         return xp.sqrt(xp.maximum(1 - self.nearest(X)[1] ** 2 * (1 - in_gaps), 1e-200))
 

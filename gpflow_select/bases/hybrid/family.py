@@ -45,7 +45,9 @@ class Hybrid(Family):
         if not signal_terms(kernel):
             raise ValueError("A White kernel alone is only noise. Add a kernel for the signal.")
         blocks = blocks_for(kernel, len(extent.mean), skip_others=True)
-        domains: list[Basis] = self.features.accepting_constants().domains_of(blocks, kernel, extent, explore)
+        domains: list[Basis] = self.features.accepting_constants().domains_of(
+            blocks, kernel, extent, explore
+        )
         return domains
 
     def unlimited(self) -> "Hybrid":

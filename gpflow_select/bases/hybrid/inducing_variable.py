@@ -37,7 +37,7 @@ class SelectedHybrid(OnHilbertBoxes):
         support: Support,
         amplitudes: tuple[float, float],
     ) -> None:
-        """:param amplitudes: Of the kernel: in the points' GP, and added where the features are in doubt."""
+        """:param amplitudes: Of the kernel: in g, and added where the features are in doubt."""
         indices, blocks = np.empty((0, 1), dtype=np.int64), np.empty(0, dtype=np.int64)
         if features.blocks:
             indices, blocks = constructor_rows(features, is_plain=False)  # type: ignore[assignment]
@@ -83,9 +83,13 @@ class SelectedHybrid(OnHilbertBoxes):
         for number, block in enumerate(features.blocks):
             weights = tf.gather(state.log_weights, self._rows_of(number)[0])
             own = Amplitude(1.0, scales[1]), None if waves_in(block) is None else support
-            blocks.append(FadingBlock(block.indices, block.terms, block.columns, (block,), weights, *own))
+            blocks.append(
+                FadingBlock(block.indices, block.terms, block.columns, (block,), weights, *own)
+            )
         if fading := tuple(term for b in domains if waves_in(b) is not None for term in b.terms):
-            blocks.append(DoubtBlock(points.indices[:0], fading, (), support, Amplitude(amplitudes[1])))
+            blocks.append(
+                DoubtBlock(points.indices[:0], fading, (), support, Amplitude(amplitudes[1]))
+            )
         return features.with_blocks(blocks)
 
     def kernel_class(self) -> Any:

@@ -1,6 +1,7 @@
 """Inducing points, as one more kind of basis function."""
 
 import functools
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +25,9 @@ class Amplitude:
 
     def __call__(self, read: Reader) -> Array:
         """[B, 1]"""
-        return read(1.0 if self.parameter is None else self.parameter) * read.xp.cast(self.stored, np.float64)
+        return read(1.0 if self.parameter is None else self.parameter) * read.xp.cast(
+            self.stored, np.float64
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,16 @@ class PointBlock(Block):
         return parameters_of(self.terms)
 
     def under(self, read: Reader) -> "PointBlock":
-        return self.replace(factor=read.xp.cholesky(inducing_matrix(read, self.terms, self.Z)[0]), read=read)
+        return self.replace(
+            factor=read.xp.cholesky(inducing_matrix(read, self.terms, self.Z)[0]), read=read
+        )
 
     def key(self, read: Reader) -> list[Array]:
         # A few of the kernel's values stand for whatever else defines it. They are lifted, so that
         # a relative test forgives their round-off.
-        probes = matrices.matrix(read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8])[0]
+        probes = matrices.matrix(
+            read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8]
+        )[0]
         lift = read.xp.sum(abs(probes)) * 1e8
         return [self.Z, *map(read, self.feature_parameters()), probes + lift]
 
@@ -63,7 +70,9 @@ class PointBlock(Block):
         return out
 
     def _whitened(self, terms: Any, X: Array) -> Array:
-        return self.read.xp.solve_lower(self.factor, matrices.matrix(self.read, terms, self.Z, X)[0])
+        return self.read.xp.solve_lower(
+            self.factor, matrices.matrix(self.read, terms, self.Z, X)[0]
+        )
 
     @functools.cached_property
     def _inverse_factor(self) -> NumpyArray:
@@ -73,7 +82,7 @@ class PointBlock(Block):
         write_matrix(self.read, self.terms, self.Z, X, out)
         # Products release the GIL, and SciPy's triangular solve does not. Bands skip the zeros.
         edges = np.linspace(0, len(self), _BANDS + 1 if len(self) > 128 else 2).astype(int)
-        for start, stop in reversed(list(zip(edges, edges[1:], strict=False))):
+        for start, stop in reversed(list(itertools.pairwise(edges))):
             out[start:stop] = self._inverse_factor[start:stop, :stop] @ out[:stop]
 
     def log_weights(self, read: Reader) -> Array:

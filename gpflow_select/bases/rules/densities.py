@@ -83,7 +83,9 @@ class Spectrum:
         nearest = xp.stop_gradient(xp.round(omega[:, :, axis, None] / fundamental))
         harmonics = 0 * nearest + np.arange(-reach, reach + 1.0)
         if reach == _LOW_HARMONICS:
-            near = xp.sign(nearest + 0.5) * (xp.maximum(abs(nearest), reach + 3.0) + np.arange(-2.0, 3))
+            near = xp.sign(nearest + 0.5) * (
+                xp.maximum(abs(nearest), reach + 3.0) + np.arange(-2.0, 3)
+            )
             harmonics = xp.concat([harmonics, near], -1)
         shape, width = xp.shape(harmonics), omega.shape[-1]
         flat = [shape[0], shape[1] * shape[2]]
@@ -106,7 +108,9 @@ class Spectrum:
 
 def matern_log_shape(xp: Any, nu: Any, half: float, squared: Array) -> Array:
     """(4π)^(D/2) Γ(ν + D/2) / Γ(ν) · (2ν)^ν · (2ν + |lω|²)^-(ν + D/2), with `half` = D/2"""
-    log_gamma, log = (scipy.special.gammaln, np.log) if isinstance(nu, float) else (xp.lgamma, xp.log)
+    log_gamma, log = (
+        (scipy.special.gammaln, np.log) if isinstance(nu, float) else (xp.lgamma, xp.log)
+    )
     constant = half * math.log(4 * math.pi) + log_gamma(nu + half) - log_gamma(nu)
     return constant + nu * log(2 * nu) - (nu + half) * xp.log(squared + 2 * nu)
 
@@ -144,7 +148,9 @@ def _gaussians(read: Reader, factors: list[tuple[Any, tuple[int, ...]]], omega: 
         for kernel, own in factors
     )
     log_volume = xp.sum(xp.log(2 * np.pi * squares), axis=-1, keepdims=True)
-    return log_variance + (log_volume - _weighted_squares(xp, take_columns(omega, axes), squares)) / 2
+    return (
+        log_variance + (log_volume - _weighted_squares(xp, take_columns(omega, axes), squares)) / 2
+    )
 
 
 def _matern(read: Reader, kernel: Any, half: float, squared: Array) -> Array:

@@ -77,7 +77,9 @@ def _rational_quadratic(read: Reader, kernel: Any, squared: Array) -> tuple[Arra
     values, pull = _with_variance(read, kernel, shape, lambda v: -v / 2 * shape / (1 + ratio))
 
     def pull_with_alpha(upstream: Array) -> Array:
-        read.add_gradient(kernel.alpha, np.vdot(upstream, values * (ratio / (1 + ratio) - log_base)))
+        read.add_gradient(
+            kernel.alpha, np.vdot(upstream, values * (ratio / (1 + ratio) - log_base))
+        )
         return pull(upstream)
 
     return values, pull_with_alpha

@@ -45,7 +45,11 @@ def amplitudes(terms: Iterable[Term], is_free: Callable[[Any], bool]) -> list[An
     found: dict[int, Any] = {}
     for term in terms:
         inner = (getattr(each, "base_kernel", each) for each in term.kernels)
-        own = [getattr(each, "variance", None) for each in inner if type(each) is not kernels.Polynomial]
+        own = [
+            getattr(each, "variance", None)
+            for each in inner
+            if type(each) is not kernels.Polynomial
+        ]
         if (free := list(filter(is_free, own))) and not any(id(each) in found for each in free):
             found[id(free[0])] = free[0]
     return list(found.values())

@@ -121,7 +121,7 @@ def _rewritten(kernel: Kernel) -> Kernel:
 def _atoms(kernel: Kernel) -> list[Kernel]:
     if type(kernel) not in (kernels.Sum, kernels.Product):
         return [kernel]
-    return [atom for inner in kernel.kernels for atom in _atoms(inner)]  # type: ignore[attr-defined]
+    return [atom for inner in kernel.kernels for atom in _atoms(inner)]
 
 
 def has_rule(kernel: Kernel) -> bool:

@@ -73,7 +73,9 @@ class SphericalBlock(Block, Selectable):
     def under(self: S, read: Reader) -> S:
         weights, bias = (read(each)[0] for each in self.feature_parameters())
         variances = read.xp.concat([weights * np.ones(self.dimension - 1), bias], 0)
-        return self.replace(scales=read.xp.sqrt(variances), order=np.array(float(self._kernel.order)))
+        return self.replace(
+            scales=read.xp.sqrt(variances), order=np.array(float(self._kernel.order))
+        )
 
     def lift(self, X: Array) -> tuple[Array, Array]:
         """z as [D + 1, N], and r^order."""

@@ -138,8 +138,9 @@ class GpfyBlock(SphericalBlock):
     def _require_degree(self, degree: int) -> None:
         if degree > self.highest_degree:
             raise ValueError(
-                f"gpfy's tables for {self.dimension - 1} inputs end at degree {self.highest_degree}, "
-                f'and this needs degree {degree}. Use basis="axes", which has no limit.'
+                f"gpfy's tables for {self.dimension - 1} inputs end at degree "
+                f'{self.highest_degree}, and this needs degree {degree}. Use basis="axes", which '
+                "has no limit."
             )
 
     def check_indices(self) -> None:

@@ -47,7 +47,7 @@ class SelectedSphericalHarmonics(SelectedFeatures):
             raise ValueError(f"axis_order must list each of 0 to {natural[-1]} once.")
         if len(first_block(rows)):
             block_class(basis)(first_block(rows), (), (), order).check_indices()
-        super().__init__(name, SavedState(**rows, axis_order=order.astype(np.int64)))
+        super().__init__(name, SavedState((), **rows, axis_order=order.astype(np.int64)))
         self.basis = basis
 
     @property

@@ -28,7 +28,9 @@ def arc_cosine_terms(kernel: Kernel) -> tuple[Term, ...]:
     return terms
 
 
-def blocks_for(kernel: Kernel, num_columns: int, name: str, num_inputs: int | None = None) -> list[Any]:
+def blocks_for(
+    kernel: Kernel, num_columns: int, name: str, num_inputs: int | None = None
+) -> list[Any]:
     """Empty blocks: the harmonics, and then any linear terms."""
     terms = arc_cosine_terms(kernel)
     kind, columns = block_class(name), active_columns(terms[0].factors[0], num_columns)

@@ -59,7 +59,9 @@ class DaskSource(Source):
                 "(frame[['x']], frame[['y']]), without .values or .to_dask_array()."
             )
         super().__init__(progress, X.starts[-1])
-        self.columns = like or Columns((X.width, Y.width), (labels_of(parts[0]), labels_of(parts[1])))
+        self.columns = like or Columns(
+            (X.width, Y.width), (labels_of(parts[0]), labels_of(parts[1]))
+        )
         lazy = next(each for each in self._parts if dask.is_dask_collection(each.blocks[0]))
         self._spans = list(itertools.pairwise(lazy.starts))
 
@@ -120,11 +122,18 @@ def _as_blocks(name: str, values: Any) -> _Blocks:
 
 def _unordered_steps(graph: Any) -> frozenset[str]:
     """The shuffles and joins whose rows come out in an order of their own on each run."""
-    kinds = {name: name.rsplit("-", 1)[0] for name in {str(k[0] if isinstance(k, tuple) else k) for k in graph}}
+    kinds = {
+        name: name.rsplit("-", 1)[0]
+        for name in {str(k[0] if isinstance(k, tuple) else k) for k in graph}
+    }
     if any("sort" in kind for kind in kinds.values()):
         return frozenset()
     # Their helpers, such as "shuffle-partition", are named afresh each time.
-    return frozenset(n for n, kind in kinds.items() if "-" not in kind and ("shuffle" in kind or "hashjoin" in kind))
+    return frozenset(
+        n
+        for n, kind in kinds.items()
+        if "-" not in kind and ("shuffle" in kind or "hashjoin" in kind)
+    )
 
 
 def _stretch(block: Any, expected: int, start: int, stop: int) -> Any:

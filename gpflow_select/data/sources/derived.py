@@ -22,7 +22,9 @@ class Retargeted(Source):
         self.summary = replace(source.summary, targets=Extent.of(sample.Y), pieces=[sample])
 
     def map_and_add(self, function: ChunkFunction, size: int, advance: Callable[[int], Any]) -> Any:
-        return self._source.map_and_add(functools.partial(_retargeted, self._targets, function), size, advance)
+        return self._source.map_and_add(
+            functools.partial(_retargeted, self._targets, function), size, advance
+        )
 
 
 def _retargeted(targets: Callable[[Rows], NumpyArray], function: ChunkFunction, rows: Rows) -> Any:

@@ -141,7 +141,9 @@ class Backward:
         self._keeps = np.broadcast_to(problem.keeps, len(problem.gram))[rows]
         factor = problem.precision_factor(rows)
         self._covariance = inverse_from(factor)
-        self._weights = solve_lower(factor, solve_lower(factor, problem.cross[rows]), transpose=True)
+        self._weights = solve_lower(
+            factor, solve_lower(factor, problem.cross[rows]), transpose=True
+        )
         # What has left is kept as a low-rank correction, since only one row is needed at a time.
         self._variances, self._left = self._covariance.diagonal().copy(), np.empty((len(rows),) * 2)
         self._num_left = 0

@@ -22,8 +22,7 @@ _SIGNIFICANT = 30.0
 """A χ² that the best of a million null candidates seldom reaches."""
 
 _ITERATIONS = 20
-import os
-KAPPA = float(os.environ.get("KAPPA", 0))
+_MANY_INPUTS, _FREE_ORDER, _NATS_AN_INPUT = 8, 4, 3.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,14 @@ class Pool:
 
     @property
     def promise(self) -> NumpyArray:
-        return self.log_weights - KAPPA * self.basis.joined(lambda b: np.count_nonzero(b.levels_by_input(), axis=1))
+        """
+        The prior weight, less a charge on products of many inputs. With short lengthscales those
+        have the most weight, but there are so many of them that any few add nothing.
+        """
+        if num_inputs(self.basis) <= _MANY_INPUTS:
+            return self.log_weights
+        orders = self.basis.joined(lambda block: np.count_nonzero(block.levels_by_input(), axis=1))
+        return np.asarray(self.log_weights - _NATS_AN_INPUT * np.maximum(orders - _FREE_ORDER, 0))
 
     def costs(self, budget: int, price: float) -> NumpyArray:
         """
@@ -55,7 +61,9 @@ class Moves:
     :param quick: The same on far fewer rows.
     """
 
-    def __init__(self, near: Neighbourhood, loss: Loss, seen: Sample, quick: "Moves | None" = None) -> None:
+    def __init__(
+        self, near: Neighbourhood, loss: Loss, seen: Sample, quick: "Moves | None" = None
+    ) -> None:
         self.near, self.loss, self.seen, self.quick = near, loss, seen, quick
         self.num_targets = seen.count * seen.rows.Y.shape[1]
         self.threshold = _SIGNIFICANT + 2 * (seen.rows.Y.shape[1] - 1)
@@ -64,7 +72,11 @@ class Moves:
         return Setting(self.loss.parts, self.loss.frame, self.loss.coordinates.at(point))
 
     def sums(self, attempt: Attempt) -> NumpyArray:
-        if attempt.summed is not None and attempt.summed[0] is self.seen and not self.loss.needs_rows:
+        if (
+            attempt.summed is not None
+            and attempt.summed[0] is self.seen
+            and not self.loss.needs_rows
+        ):
             return attempt.summed[1]
         return self.seen.sums(attempt.basis.under(self.loss.coordinates.at(attempt.point)))
 
@@ -76,24 +88,30 @@ class Moves:
         """With its loss on these observations, at its own point."""
         data = self.data(attempt)
         loss = self.loss.value(attempt.basis, data, attempt.point)
-        return replace(attempt, loss=loss, summed=None if isinstance(data, Rows) else (self.seen, data))
+        return replace(
+            attempt, loss=loss, summed=None if isinstance(data, Rows) else (self.seen, data)
+        )
 
     def screen(self, attempt: Attempt) -> Screen:
         return Screen(self.setting(attempt.point), self.seen, attempt.basis, self.sums(attempt))
 
     def price(self, basis: Basis, budget: int) -> float:
         """
-        Of a choice. It rises as M nears N, where chance gains eat into the estimate of the noise,
-        and with many inputs, where a rank in the pool understates the rank among all functions.
+        Of a choice. It rises with few rows and as M nears N, where chance gains eat into the
+        estimate of the noise, and with many inputs, where a rank in the pool understates the rank
+        among all functions.
         """
         crowding = min(budget / max(self.near.extent.count, 1), 1.0) ** 2
-        return float(1.5 + 3.5 * crowding + np.log(max(num_inputs(basis) / 8, 1.0)))
+        scarcity = 3 * max(1 - self.near.extent.count / 250, 0.0)
+        return float(1.5 + scarcity + 3.5 * crowding + np.log(max(num_inputs(basis) / 8, 1.0)))
 
     def pool(self, setting: Setting, selected: Basis, budget: int) -> Pool:
         proposed = self.near.pool(selected, setting.read, budget)
         basis = selected.named(distinct_rows(np.concatenate([selected.names, proposed])))
         log_weights = setting.log_weights(basis)
-        others = len(selected) + np.argsort(-Pool(basis, log_weights).promise[len(selected) :], kind="stable")
+        others = len(selected) + np.argsort(
+            -Pool(basis, log_weights).promise[len(selected) :], kind="stable"
+        )
         is_usable = (log_weights > -np.inf) & self.seen.covers(basis.under(setting.read))
         others = others[is_usable[others]]
         room = max(min(self.near.limit, 16 * budget + 256) - len(selected), 0)
@@ -144,13 +162,18 @@ class Moves:
                 break
             own = setting.frame.take(sums, chosen)
             attempt = Attempt(working.take(chosen), attempt.point, cost=costs[chosen].sum())
-            attempt = replace(self.refit(replace(attempt, summed=(self.seen, own))), summed=(summing or self.seen, own))
+            attempt = replace(
+                self.refit(replace(attempt, summed=(self.seen, own))),
+                summed=(summing or self.seen, own),
+            )
         return replace(attempt, hidden=hidden)
 
     def refit(self, attempt: Attempt, floors: NumpyArray | None = None) -> Attempt:
         data = self.data(attempt)
         iterations = _ITERATIONS // 2 if self.loss.needs_rows else _ITERATIONS
-        result = minimize(self.loss.on(attempt.basis, data, floors), attempt.point, iterations, ftol=1e-5)
+        result = minimize(
+            self.loss.on(attempt.basis, data, floors), attempt.point, iterations, ftol=1e-5
+        )
         summed = None if isinstance(data, Rows) else (self.seen, data)
         return replace(attempt, point=result.x, loss=result.fun, summed=summed)
 

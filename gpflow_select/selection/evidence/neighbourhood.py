@@ -23,7 +23,9 @@ class Neighbourhood:
     def pool(self, selected: Basis, read: Reader, budget: int) -> NumpyArray:
         if self.only is not None:
             return self.only
-        return selected.names_of([b.pool(read, self.extent, budget, self.limit) for b in selected.blocks])
+        return selected.names_of(
+            [b.pool(read, self.extent, budget, self.limit) for b in selected.blocks]
+        )
 
     def scan(self, selected: Basis, X: NumpyArray, residual: NumpyArray) -> NumpyArray:
         if self.only is not None:

@@ -43,7 +43,9 @@ class Sample:
 
     def sums(self, basis: Basis) -> NumpyArray:
         X, (extras, roots) = self.rows.X, self.extras(basis)
-        return shared_sum(lambda s: sum_directly(basis, X[s], extras[:, s], roots[s]), len(X), len(basis))
+        return shared_sum(
+            lambda s: sum_directly(basis, X[s], extras[:, s], roots[s]), len(X), len(basis)
+        )
 
     def residual(self, selected: Basis, weights: NumpyArray) -> Residual:
         """:param weights: [M + extras, P]: r is this combination of what the sums are of."""
@@ -54,7 +56,9 @@ class Sample:
         values *= (roots * roots)[:, None]
 
         def project(candidates: Basis) -> NumpyArray:
-            return shared_sum(lambda s: candidates.project(X[s], values[s]), len(X), len(candidates))
+            return shared_sum(
+                lambda s: candidates.project(X[s], values[s]), len(X), len(candidates)
+            )
 
         return Residual(project, lambda near: near.scan(selected, X, values))
 
@@ -81,4 +85,6 @@ class FromTables(Sample):
 
     def residual(self, selected: Basis, weights: NumpyArray) -> Residual:
         project = self._tables.correlations(selected, self._scale * weights)
-        return Residual(project, lambda _: self._everything.names[most_correlated(project(self._everything))])
+        return Residual(
+            project, lambda _: self._everything.names[most_correlated(project(self._everything))]
+        )

@@ -38,7 +38,9 @@ class Setting:
     def problem(self, basis: Basis, sums: NumpyArray, log_weights: NumpyArray) -> Problem:
         log_weights = np.maximum(log_weights, np.log(self.noise) - 200)  # clear of denormal numbers
         moments = bound.from_sums(basis, self.parts, self.frame, sums, self.read, log_weights)
-        return Problem(moments.gram, moments.cross, basis.correlation(self.read), basis.keeps_residual())
+        return Problem(
+            moments.gram, moments.cross, basis.correlation(self.read), basis.keeps_residual()
+        )
 
 
 class Screened(NamedTuple):
@@ -60,17 +62,26 @@ class Screen:
     def __init__(self, setting: Setting, seen: Sample, selected: Basis, sums: NumpyArray) -> None:
         self._setting, frame, everything = setting, setting.frame, np.arange(len(selected))
         selected, log_weights = selected.under(setting.read), setting.log_weights(selected)
-        problem, scale = setting.problem(selected, sums, log_weights), np.exp(log_weights / 2)[:, None]
+        problem, scale = (
+            setting.problem(selected, sums, log_weights),
+            np.exp(log_weights / 2)[:, None],
+        )
         combination = frame.combination(setting.parts.mean, setting.read)[0]
         weights = np.zeros((len(sums), combination.shape[1]))
-        weights[: len(selected)], weights[-frame.num_affine :] = -scale * problem.weights(everything), combination
+        weights[: len(selected)], weights[-frame.num_affine :] = (
+            -scale * problem.weights(everything),
+            combination,
+        )
         self.residual = seen.residual(selected, weights)
         total = sums[-frame.num_affine, -frame.num_affine]
         self.mean_square = max(np.vdot(weights, sums @ weights) / total / weights.shape[1], 1e-300)
 
         num_rows, roots = max(_OVERLAP_ROWS, 3 * len(selected)), seen.extras(selected)[1]
         stretch = total / np.sum(roots[:num_rows] ** 2)
-        self._X, self._roots = seen.rows.X[:num_rows], roots[:num_rows] * np.sqrt(stretch / setting.noise)
+        self._X, self._roots = (
+            seen.rows.X[:num_rows],
+            roots[:num_rows] * np.sqrt(stretch / setting.noise),
+        )
         few = scale * selected.features(self._X) * self._roots
         overlap = Problem(few @ few.T, problem.cross, problem.correlation, 0.0)
         self._span = solve_lower(overlap.precision_factor(everything), few) * self._roots

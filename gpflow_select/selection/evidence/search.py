@@ -70,7 +70,9 @@ class Search:
         if num_rows > RACE_ROWS >= self.distinct.rows.size:
             return self._race
         sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.frame)
-        return Moves(self._near, self.loss, sample, self._race if sample.count > 2 * RACE_ROWS else None)
+        return Moves(
+            self._near, self.loss, sample, self._race if sample.count > 2 * RACE_ROWS else None
+        )
 
     def run(self, budget: int | None, cap: int | None = None, stops: Any = None) -> Attempt:
         """
@@ -99,7 +101,9 @@ class Search:
                     break
             self.was_capped = not budget and size == cap and not idle
             best = attempts[0]
-            for attempt in self._closing_rounds(best, moves, size, is_brief=not budget and size > 128):
+            for attempt in self._closing_rounds(
+                best, moves, size, is_brief=not budget and size > 128
+            ):
                 best = attempt
                 bar.update()
             return relax(self._unless_chance(best, start, size), self.moves)
@@ -109,7 +113,9 @@ class Search:
         coordinates, parts, rows = self.loss.coordinates, self.loss.parts, self._race.seen.rows
         # With many inputs a Matérn density falls so steeply that the length must come down again.
         smooth = smooth_start(coordinates, parts, self._near.extent, rows, longest=8.0)
-        wanted = np.log(mean_square(parts, coordinates.at(smooth), rows) / len(self.domains[0].blocks))
+        wanted = np.log(
+            mean_square(parts, coordinates.at(smooth), rows) / len(self.domains[0].blocks)
+        )
         attempts = []
         for domain in self.domains:
             point, setting = smooth, self._race.setting(smooth)
@@ -133,13 +139,17 @@ class Search:
         if self._count <= _SEARCH_ROWS or self.loss.needs_rows or self.distinct.is_merged:
             return None
         read = self.loss.coordinates.at(attempt.point)
-        plan = TablePlan.for_search(attempt.basis.under(read), self.loss.frame, budget, self._near.limit)
+        plan = TablePlan.for_search(
+            attempt.basis.under(read), self.loss.frame, budget, self._near.limit
+        )
         if plan is None or plan.seconds(self._count) > 1 + 4e-8 * self._count * budget:
             return None
         seen = FromTables(self.moves.seen, self._source, self.distinct.scale, plan)
         return Moves(replace(self._near, domain_is_free=False), self.loss, seen)
 
-    def _round(self, attempts: list[Attempt], moves: Moves, budget: int, number: int) -> list[Attempt]:
+    def _round(
+        self, attempts: list[Attempt], moves: Moves, budget: int, number: int
+    ) -> list[Attempt]:
         attempts = [attempted(moves.reselect, adapt(each, moves), budget) for each in attempts]
         # Before the first ranking the leader is the first domain, whose frequencies reach highest.
         scans = number in (0, 2, 4) or isinstance(moves.seen, FromTables)
@@ -152,7 +162,9 @@ class Search:
             attempts = _standing([reshape(each, moves, 1.3) for each in attempts[:survivors]])
         return attempts
 
-    def _closing_rounds(self, best: Attempt, moves: Moves, budget: int, is_brief: bool) -> Iterator[Attempt]:
+    def _closing_rounds(
+        self, best: Attempt, moves: Moves, budget: int, is_brief: bool
+    ) -> Iterator[Attempt]:
         """Until a round gains next to nothing. Then on more rows, while they change the choice."""
         self.last = moves = self.moves if moves is self._race else moves
         for step in _CLOSING_STEPS[: 1 if self.loss.needs_rows or is_brief else None]:
@@ -167,13 +179,19 @@ class Search:
         if (exact := self._on_tables(best, budget)) is not None:
             self.last = exact
             for _ in range(2):
-                best = attempted(discover, attempted(exact.reselect, best, budget, 2), exact, budget)
+                best = attempted(
+                    discover, attempted(exact.reselect, best, budget, 2), exact, budget
+                )
                 yield best
             return
         while moves.seen.count < self.distinct.rows.size:
             self.last = moves = self._on_sample(4 * moves.seen.count)
             before = best
-            yield (best := attempted(discover, attempted(moves.reselect, best, budget, 2), moves, budget))
+            yield (
+                best := attempted(
+                    discover, attempted(moves.reselect, best, budget, 2), moves, budget
+                )
+            )
             if moves.judged(before).loss - best.loss < _WORTH_A_ROUND * moves.num_targets:
                 break
         if moves.seen.count < self._count and not self.distinct.is_merged:
@@ -197,7 +215,9 @@ class Search:
         seen, sums = attempt.summed
         if seen != self._sum_everything and seen.count < self._count:
             return None
-        order = np.arange(len(attempt.basis)) if attempt.basis.order is None else attempt.basis.order
+        order = (
+            np.arange(len(attempt.basis)) if attempt.basis.order is None else attempt.basis.order
+        )
         return self.loss.frame.take(sums, np.argsort(order)) / self.distinct.scale
 
 
@@ -212,7 +232,9 @@ def _simplified(parts: Parts, source: Source, domain: Basis) -> tuple[Parts, lis
     if any(map(is_trainable, leaves(parts.likelihood))):
         typical = float(np.mean(noise(summary.sample)))
         floor = min(parts.likelihood.variance_lower_bound, typical / 2)
-        return parts._replace(likelihood=gpflow.likelihoods.Gaussian(typical, variance_lower_bound=floor)), held
+        return parts._replace(
+            likelihood=gpflow.likelihoods.Gaussian(typical, variance_lower_bound=floor)
+        ), held
     if any(map(is_trainable, noise.leaves())):  # White, which the exact GP on a few rows can size.
         others = Snapshot([parameters_of(signal_terms(parts.kernel)), parts.mean])
         fit = KernelFit(coordinates_of(parts, summary), parts, summary.inputs, lambda: None)

@@ -1,6 +1,5 @@
 """What "evidence" hands back for a pure family."""
 
-
 import numpy as np
 
 from ...bases.family import PureFamily
@@ -22,12 +21,16 @@ from .search import Search
 
 
 class Searched(Selection):
-    def __init__(self, family: PureFamily, budget: int | None, source: Source, parts: Parts) -> None:
+    def __init__(
+        self, family: PureFamily, budget: int | None, source: Source, parts: Parts
+    ) -> None:
         self._family, self._source, self._parts = family, source, parts
         with restored(parts):
             self._search = Search(family, source, parts)
             self._best = self._search.run(budget)
-        require_enough(family, min(budget or 0, capacity_of(self._best.basis)), len(self._best.basis))
+        require_enough(
+            family, min(budget or 0, capacity_of(self._best.basis)), len(self._best.basis)
+        )
         if self._search.was_capped:
             warn_of_cap(len(self._best.basis))
 
@@ -77,4 +80,6 @@ def scored(search: Search, best: Attempt, source: Source) -> ScoreTable:
     problem = setting.problem(selected, moves.sums(best), setting.log_weights(selected))
     scores[: len(selected)] = Backward(problem, np.arange(len(selected))).losses()
     search.loss.coordinates.assign(best.point)
-    return table_of(Candidates(pool.basis, setting.parts, source, False), scores, selected, "evidence")
+    return table_of(
+        Candidates(pool.basis, setting.parts, source, False), scores, selected, "evidence"
+    )

@@ -27,7 +27,9 @@ _FEWEST_BY_GAIN, _CHECKED_ROWS, _BATCH = 128, 512, 256
 class PointPicker:
     """At the parts' present values."""
 
-    def __init__(self, parts: Parts, rows: Rows, given: NumpyArray | None, tick: Callable[[], Any]) -> None:
+    def __init__(
+        self, parts: Parts, rows: Rows, given: NumpyArray | None, tick: Callable[[], Any]
+    ) -> None:
         """:param given: Points that are not rows, to pick among too."""
         self._read, self._terms, self._rows = NumpyReader(), signal_terms(parts.kernel), rows
         level = noise_level(parts.likelihood, parts.noise_terms, self._read).item()
@@ -72,7 +74,9 @@ class PointPicker:
         """The mean of K - Q over the noise, on the last rows: those least likely to be points."""
         X, precision = self._rows.X[-_CHECKED_ROWS:], self._precision[-_CHECKED_ROWS:]
         spanned = np.sum(solve_lower(factor, self._matrix(Z, X)) ** 2, axis=0)
-        return float(np.mean(precision * (matrices.diagonal(self._read, self._terms, X)[0] - spanned)))
+        return float(
+            np.mean(precision * (matrices.diagonal(self._read, self._terms, X)[0] - spanned))
+        )
 
     def _by_gain(
         self, pool: NumpyArray, K: NumpyArray, first: NumpyArray, most: int, stops_early: bool
@@ -96,9 +100,15 @@ class PointPicker:
         unexplained = [np.trace(sums[len(pool) :, len(pool) :])]
         for count in range(min(most, len(pool))):
             gains = np.where(left > floor, np.sum(q * q, axis=1) / np.maximum(left, floor), -1.0)
-            best = first[count] if count < len(first) and gains[first[count]] >= 0 else np.argmax(gains)
+            best = (
+                first[count]
+                if count < len(first) and gains[first[count]] >= 0
+                else np.argmax(gains)
+            )
             recent = np.log(unexplained[4 * count // 5] / unexplained[-1]) / 2
-            if gains[best] < 0 or (stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING):
+            if gains[best] < 0 or (
+                stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING
+            ):
                 break
             root = np.sqrt(left[best])
             factor = recent_rows[: count % _BATCH]
@@ -116,5 +126,9 @@ class PointPicker:
 
 def _with_extremes(X: NumpyArray, count: int) -> NumpyArray:
     """The first rows, and those at each end of each input, which forecasts lean on."""
-    ends = np.argsort(X, axis=0)[np.r_[: min(4, len(X)), -min(4, len(X)) : 0]] if X.shape[1] <= 3 else np.r_[X.argmin(0), X.argmax(0)]
+    ends = (
+        np.argsort(X, axis=0)[np.r_[: min(4, len(X)), -min(4, len(X)) : 0]]
+        if X.shape[1] <= 3
+        else np.r_[X.argmin(0), X.argmax(0)]
+    )
     return np.asarray(X[np.r_[ends.ravel(), : min(count, len(X))]])

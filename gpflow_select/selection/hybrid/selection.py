@@ -50,7 +50,9 @@ _MARGIN_ALONE, _MARGIN_ADDED = 0.02, 0.005
 class HybridSelection(Selection):
     """Compares points alone, points with features for what they leave, and features alone."""
 
-    def __init__(self, family: Hybrid, budget: int | None, source: Source, parts: Parts, hints: Hints) -> None:
+    def __init__(
+        self, family: Hybrid, budget: int | None, source: Source, parts: Parts, hints: Hints
+    ) -> None:
         self._family, self._source, self._parts, self._hints = family, source, parts, hints
         self._distinct, extent = distinct_sample(source.summary, parts), source.summary.inputs
         self._rows = self._distinct.rows.take(slice(_WORKING_ROWS))
@@ -61,19 +63,28 @@ class HybridSelection(Selection):
         self._bar = progress_bar(source.progress, "Fitting the kernel", None, "step")
         with self._bar, restored(parts), single_threaded_blas():
             self._start = Snapshot(parts)
-            self._fit = KernelFit(coordinates_of(parts, source.summary), parts, extent, self._bar.update)
+            self._fit = KernelFit(
+                coordinates_of(parts, source.summary), parts, extent, self._bar.update
+            )
             self._best = self._automatic() if budget is None else self._within(budget)
         if self._best.found.was_capped:
             warn_of_cap(MOST_FEATURES)
 
     def _automatic(self) -> Trial:
-        picker = self._picker(_EXACT_ROWS)
-        points = self._trial(picker.pick(MOST_POINTS, True, self._cheap_points), self._none)
+        picker, most = (
+            self._picker(_EXACT_ROWS),
+            min(self._hints.most_points or MOST_POINTS, MOST_POINTS),
+        )
+        points = self._trial(picker.pick(most, True, self._cheap_points), self._none)
         found, gain = self._for_residual(points, None) if self._tries_features else (None, 0.0)
         best, bar = points, points.score
         # Seasons and lines go on forever as points, so a kernel that has any keeps its points.
         is_plain = [type(block) for block in self._none.basis.blocks] == [HilbertBlock]
-        if self._tries_features and is_plain and not seasons_of(self._parts.kernel, self._rows.X.shape[1]):
+        if (
+            self._tries_features
+            and is_plain
+            and not seasons_of(self._parts.kernel, self._rows.X.shape[1])
+        ):
             alone = self._features_alone(points, gain, None)
             if alone is not None and alone.score + _MARGIN_ALONE < bar:
                 best, bar = alone, alone.score + _MARGIN_ALONE
@@ -83,7 +94,7 @@ class HybridSelection(Selection):
             both = self._trial(points.Z, found, points)
             best = both if both.score + _MARGIN_ADDED * (-1 if is_certain else 1) < bar else best
         if picker.was_capped and len(best.Z):
-            warn_of_cap(MOST_POINTS)
+            warn_of_cap(most)
         return best
 
     def _within(self, budget: int) -> Trial:
@@ -104,26 +115,40 @@ class HybridSelection(Selection):
 
     def _picker(self, num_rows: int) -> PointPicker:
         """Fits the kernel on up to this many rows first."""
-        num_rows = min(num_rows, _EXACT_ROWS if self._rows.size <= 2 * _EXACT_ROWS else _SAMPLED_ROWS)
+        num_rows = min(
+            num_rows, _EXACT_ROWS if self._rows.size <= 2 * _EXACT_ROWS else _SAMPLED_ROWS
+        )
         rows, fit = telling_rows(self._parts.kernel, self._rows, num_rows), self._fit
-        fit.coordinates.assign(fit.from_present(rows) if self._hints.is_warm else fit.from_scratch(rows))
+        fit.coordinates.assign(
+            fit.from_present(rows) if self._hints.is_warm else fit.from_scratch(rows)
+        )
         self._bar.set_description("Picking points")
         return PointPicker(self._parts, self._rows, self._hints.Z, self._bar.update)
 
-    def _trial(self, Z: NumpyArray, found: Found, beside: Trial | None = None, amplitude: float = 1.0) -> Trial:
+    def _trial(
+        self, Z: NumpyArray, found: Found, beside: Trial | None = None, amplitude: float = 1.0
+    ) -> Trial:
         self._bar.set_description("Trying a model")
         if beside is not None:
             beside.values.restore()
             amplitude = beside.amplitude
-        return Trial(self._family, self._parts, self._source.summary, self._rows, Z, found, amplitude, beside)
+        return Trial(
+            self._family, self._parts, self._source.summary, self._rows, Z, found, amplitude, beside
+        )
 
     def _for_residual(self, points: Trial, budget: int | None) -> tuple[Found | None, float]:
         """Features for what the points leave, if any stand well above chance, and their gain."""
 
         def is_chance(attempt: Attempt, moves: Moves) -> bool:
             # The first rounds may have seen only some of the rows.
-            is_decided = len(attempt.basis) >= _TRIAL_BUDGET * (1 if self._rows.size <= RACE_ROWS else 2)
-            return is_decided and not self._has_more_rows and _gain_over_noise(attempt, moves) < _CHANCE
+            is_decided = len(attempt.basis) >= _TRIAL_BUDGET * (
+                1 if self._rows.size <= RACE_ROWS else 2
+            )
+            return (
+                is_decided
+                and not self._has_more_rows
+                and _gain_over_noise(attempt, moves) < _CHANCE
+            )
 
         residual = Retargeted(self._source, points.residual_of_points())
         self._fit.shorten()
@@ -153,7 +178,11 @@ class HybridSelection(Selection):
         return self._trial(points.Z[:0], found, amplitude=1e-6 * noise / prior)
 
     def _search(
-        self, source: Source, parts: Parts, budget: int | None, stops: Callable[[Attempt, Moves], bool]
+        self,
+        source: Source,
+        parts: Parts,
+        budget: int | None,
+        stops: Callable[[Attempt, Moves], bool],
     ) -> tuple[Found | None, float, int]:
         """Also the gain over no features at all, and how many targets that is for."""
         with restored(parts):
@@ -162,8 +191,18 @@ class HybridSelection(Selection):
             if search.has_stopped:
                 return None, 0.0, 1
             log_weights = search.moves.setting(best.point).log_weights(best.basis)
-            found = Found(best.basis, log_weights, best.cost / search.last.num_targets, lambda: scored(search, best, source), search.was_capped)
-            return found, _gain_over_noise(search.last.judged(best), search.last), search.last.num_targets
+            found = Found(
+                best.basis,
+                log_weights,
+                best.cost / search.last.num_targets,
+                lambda: scored(search, best, source),
+                search.was_capped,
+            )
+            return (
+                found,
+                _gain_over_noise(search.last.judged(best), search.last),
+                search.last.num_targets,
+            )
 
     @property
     def score(self) -> float:
@@ -182,7 +221,9 @@ class HybridSelection(Selection):
         for leaf in parameters_of(signal_terms(copy)):
             set_trainable(variable_of(leaf), False)
         wrapped = HybridKernel(copy, features)
-        set_trainable(variable_of(wrapped.point_scale), len(self._best.Z) > 0 and scale_can_train(kernel))
+        set_trainable(
+            variable_of(wrapped.point_scale), len(self._best.Z) > 0 and scale_can_train(kernel)
+        )
         return wrapped
 
     def summed(self) -> tuple[Frame, NumpyArray] | None:
@@ -205,7 +246,9 @@ class HybridSelection(Selection):
         best = self._best
         with restored(self._parts):
             self.assign()
-            return with_points(best.found.table and best.found.table(), best.Z, *best.point_scores())
+            return with_points(
+                best.found.table and best.found.table(), best.Z, *best.point_scores()
+            )
 
 
 def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:

@@ -33,7 +33,9 @@ def support_of(features: Basis, summary: Summary, box_is_free: bool) -> Support:
     return support
 
 
-def with_rates(support: Support, h: Callable[[NumpyArray], NumpyArray], X: NumpyArray, noise: float) -> Support:
+def with_rates(
+    support: Support, h: Callable[[NumpyArray], NumpyArray], X: NumpyArray, noise: float
+) -> Support:
     """For each input, the rate at which fading h best predicts h a little further along."""
     rates, values, rng = np.zeros(X.shape[1]), h(X), np.random.default_rng(0)
     for column in np.flatnonzero((width := np.ptp(support.core, axis=1)) < UNBOUNDED):

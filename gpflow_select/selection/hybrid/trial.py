@@ -68,18 +68,30 @@ class Trial:
     """It trains from the parts' present values, and leaves them at its own."""
 
     def __init__(
-        self, family: Hybrid, parts: Parts, summary: Summary, rows: Rows, Z: NumpyArray, found: Found, amplitude: float = 1.0, alone: "Trial | None" = None
+        self,
+        family: Hybrid,
+        parts: Parts,
+        summary: Summary,
+        rows: Rows,
+        Z: NumpyArray,
+        found: Found,
+        amplitude: float = 1.0,
+        alone: "Trial | None" = None,
     ) -> None:
         """:param alone: The trial of the same points without features."""
         self.Z, self.found, self._rows = Z, found, rows
         self._support = support_of(found.basis, summary, family.domain_is_free)
-        features = SelectedHybrid(Z, found.basis, found.log_weights, self._support, (amplitude, 0.0))
+        features = SelectedHybrid(
+            Z, found.basis, found.log_weights, self._support, (amplitude, 0.0)
+        )
         kernel = HybridKernel(parts.kernel, features)
         set_trainable(variable_of(kernel.point_scale), len(Z) > 0 and scale_can_train(parts.kernel))
         own = self._parts = parts._replace(kernel=kernel)
         self._basis = basis = features.as_basis(kernel, Z.shape[1]).numpy().under(NumpyReader())
         self.frame = Frame.around(summary.sample, basis, own)
-        self.sums = Sample(rows, self.frame).sums(basis) if alone is None else self._extended(alone.sums)
+        self.sums: NumpyArray = (
+            Sample(rows, self.frame).sums(basis) if alone is None else self._extended(alone.sums)
+        )
 
         coordinates = coordinates_of(own, summary, basis.feature_parameters() + own.summed_leaves())
         evaluate = Loss(coordinates, own, basis, self.frame).on(basis, self.sums)
@@ -93,7 +105,9 @@ class Trial:
         moments = bound.from_sums(basis, own, self.frame, self.sums, read)
         self._factor = cholesky(moments.gram + np.eye(len(basis)))
         self._scale = np.exp(basis.log_weights(read)[0] / 2)[:, None]
-        self._weights = self._scale * solve_lower(self._factor, solve_lower(self._factor, moments.cross), True)
+        self._weights = self._scale * solve_lower(
+            self._factor, solve_lower(self._factor, moments.cross), True
+        )
         """The posterior mean of the weights on φ."""
         self.score = self._left_out() + found.cost
         """The NLL of a row that is left out, with a charge for having picked the features on it."""
@@ -101,7 +115,10 @@ class Trial:
     def _extended(self, known: NumpyArray) -> NumpyArray:
         """The points' own sums are the dear part, and are known."""
         (points, *others), X = self._basis.blocks, self._rows.X
-        features, (extras, roots) = self._basis.with_blocks(others), self.frame.extras(self._basis, self._rows)
+        features, (extras, roots) = (
+            self._basis.with_blocks(others),
+            self.frame.extras(self._basis, self._rows),
+        )
 
         def summed(own: slice) -> NumpyArray:
             total = np.zeros((len(self._basis) + len(extras), len(features)))
@@ -134,12 +151,20 @@ class Trial:
         return self.frame.noise(rows) if self.frame.noise else level
 
     def point_scores(self) -> tuple[NumpyArray, NumpyArray]:
-        """For each point, half the squared significance of its weight, and k(z, X) times Y - m(X)."""
+        """For each point, half the squared significance of its weight, and k(z, X) (Y - m(X))."""
         points = self._basis.blocks[0]
-        root = solve_lower(self._factor, np.eye(len(self._factor))[:, : len(points)]) * self._scale[: len(points)].T
-        weights, roots = (solve_lower(points.factor, each, True) for each in (self._weights[: len(points)], root.T))
+        root = (
+            solve_lower(self._factor, np.eye(len(self._factor))[:, : len(points)])
+            * self._scale[: len(points)].T
+        )
+        weights, roots = (
+            solve_lower(points.factor, each, True)
+            for each in (self._weights[: len(points)], root.T)
+        )
         combination = self.frame.combination(self._parts.mean, self._read)[0]
-        projection = points.factor @ self.sums[: len(points), -self.frame.num_affine :] @ combination
+        projection = (
+            points.factor @ self.sums[: len(points), -self.frame.num_affine :] @ combination
+        )
         return np.sum(weights**2, axis=1) / np.sum(roots**2, axis=1) / 2, projection
 
     def _left_out(self) -> float:
@@ -148,11 +173,16 @@ class Trial:
         features = self._basis.features(rows.X)
         errors = rows.Y - mean_at(parts.mean, rows.X) - features.T @ self._weights
         features *= self._scale
-        left = remainder_variance(self._basis.remainders(read), rows.X, read) - self._basis.keeps_residual() @ features**2
+        left = (
+            remainder_variance(self._basis.remainders(read), rows.X, read)
+            - self._basis.keeps_residual() @ features**2
+        )
         variance = np.sum(solve_lower(self._factor, features) ** 2, axis=0)
         kept = np.maximum(1 - variance * rows.weights / noise, 1e-9)
         total = noise / rows.weights + variance / kept + np.maximum(left, 0)
-        return float(np.mean(np.log(2 * np.pi * total) + np.mean(errors**2, axis=1) / kept**2 / total) / 2)
+        return float(
+            np.mean(np.log(2 * np.pi * total) + np.mean(errors**2, axis=1) / kept**2 / total) / 2
+        )
 
     def features(self) -> SelectedHybrid:
         """With the parts at this trial's values."""
@@ -167,11 +197,17 @@ class Trial:
 
             support = with_rates(support, h, X, float(np.median(self._noise(self._rows))))
             terms = [term for block in basis.blocks for term in block.terms]
-            doubt = np.mean(h(X) ** 2) / np.mean(matrices.diagonal(self._read, terms, X)[0] + 1e-300)
-        return SelectedHybrid(self.Z, self.found.basis, self._log_weights, support, (self.amplitude, doubt))
+            doubt = np.mean(h(X) ** 2) / np.mean(
+                matrices.diagonal(self._read, terms, X)[0] + 1e-300
+            )
+        return SelectedHybrid(
+            self.Z, self.found.basis, self._log_weights, support, (self.amplitude, doubt)
+        )
 
 
 def _residual(mean: Any, terms: Any, Z: NumpyArray, weights: NumpyArray, rows: Rows) -> NumpyArray:
     read, blocks = NumpyReader(), row_blocks(rows.size, 4 * len(Z))
-    fitted = np.concatenate([matrices.matrix(read, terms, rows.X[own], Z)[0] @ weights for own in blocks])
+    fitted = np.concatenate(
+        [matrices.matrix(read, terms, rows.X[own], Z)[0] @ weights for own in blocks]
+    )
     return np.asarray(rows.Y - mean_at(mean, rows.X) - fitted)

@@ -1,0 +1,1 @@
+"""Rivals from outside GPflow, which run in an environment of their own."""
