@@ -16,10 +16,10 @@ from benchmarks.problems.series import births
 
 days, counts = births()
 
-trend = Matern32(500.0**2, lengthscales=500.0)
+trend = Matern32(500.0**2, lengthscales=1000.0)
 year = Periodic(SquaredExponential(300.0**2, 0.2), period=365.25)
 week = Periodic(SquaredExponential(500.0**2), period=7.0)
-gpflow.set_trainable([year.period, week.period], False)
+gpflow.set_trainable([trend.lengthscales, year.period, week.period], False)
 kernel = trend + year + week * SquaredExponential(lengthscales=3000.0)
 
 mean = gpflow.functions.Constant(counts.mean())

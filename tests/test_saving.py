@@ -170,7 +170,6 @@ def test_the_first_releases_other_objects_open(data):
         assert_close(each.predict_y(XNEW), tuple(EXPECTED["varying_noise"]))
 
 
-@pytest.mark.skip
 def test_the_second_releases_other_objects_open():
     models, predictions, (selector, table, diagnosis), regressor, classifier = unpickled(
         "objects", STORED / "format_2"

@@ -22,8 +22,9 @@ from ..support.parameters import Snapshot, as_model_float
 from ..support.progress import progress_bar
 from ..support.threads import single_threaded_blas
 from ..training.coordinates import Coordinates
+from ..training.latent import polished
 from ..training.sites import Sites, first_sites
-from ..training.variational import Fitted, Trainer, polished
+from ..training.variational import Fitted, Trainer
 from .base import Job
 from .gaussian import GaussianJob
 

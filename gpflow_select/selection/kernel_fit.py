@@ -7,6 +7,7 @@ import numpy as np
 from gpflow.kernels import Cosine, Kernel
 
 from ..bases.rules import matrices
+from ..bases.rules.scales import input_scales
 from ..bases.rules.seasons import period_of, seasons_of
 from ..bases.rules.terms import active_columns, signal_terms
 from ..data.rows import Rows
@@ -15,7 +16,7 @@ from ..model.noise import noise_level
 from ..model.parts import Parts
 from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader
-from ..training.coordinates import Coordinates
+from ..training.coordinates import Coordinates, LogCoordinate
 from ..training.dense_losses import exact_loss, points_loss
 from ..training.optimizer import minimize
 from ..training.traced_loss import Prior
@@ -23,6 +24,11 @@ from .starts import amplified, mean_square, smooth_start
 
 _RACE_ROWS, _MOVING_ROWS = 256, 3000
 _SERIES_ROWS = 1200
+_TETHER = 2.0
+"""
+The deviation of a weak prior on each log lengthscale. One that the rows leave open would otherwise
+drift to an extreme, and with it the variance away from the data.
+"""
 _FINER = 0.15
 _SHORT = 0.03
 """The factor on the smooth lengthscales that is tried if they explain little."""
@@ -53,11 +59,13 @@ class KernelFit:
     ) -> None:
         self.coordinates, self._parts, self._extent, self._tick = coordinates, parts, extent, tick
         self.prior = Prior(coordinates)
+        self._tether = coordinates.start, np.zeros(coordinates.size)
 
     def from_scratch(self, rows: Rows) -> NumpyArray:
         """Races the user's values against smooth ones on a few rows, and takes the better on."""
         few = rows.take(slice(_RACE_ROWS))
         starts = self.coordinates.start, self._scaled(few, 1.0)
+        self._tether = starts[1], self._lengthscales()
         raced = [self._minimize(few, start, 15) for start in starts]
         point = min(raced, key=lambda each: each.fun).x
         best = self._minimize(rows, point, 60 if rows.size == self._extent.count else 40)
@@ -106,6 +114,17 @@ class KernelFit:
                         coordinates.scaled(coordinates.start, own, np.log(_FINER))[coordinate.span]
                     )
 
+    def _lengthscales(self) -> NumpyArray:
+        """1 at the coordinates of the lengthscales that have no prior of the user's."""
+        coordinates, mask = self.coordinates, np.zeros(self.coordinates.size)
+        for scale in input_scales(
+            signal_terms(self._parts.kernel), self._extent, coordinates.at(coordinates.start)
+        ):
+            own = coordinates.free.get(id(scale.parameter))
+            if isinstance(own, LogCoordinate) and scale.parameter.prior is None:
+                mask[own.span] = 1.0
+        return mask
+
     def _scaled(self, rows: Rows, factor: float) -> NumpyArray:
         coordinates, terms = self.coordinates, signal_terms(self._parts.kernel)
         point = smooth_start(coordinates, self._parts, self._extent, rows, factor=factor)
@@ -121,4 +140,10 @@ class KernelFit:
         loss = self.prior.added_to(
             exact_loss(self.coordinates, self._parts, rows), self.coordinates
         )
-        return minimize(loss, start, iterations, enough=2e-4 * rows.Y.size, tick=self._tick)
+        centre, is_tethered = self._tether
+
+        def tethered(point: NumpyArray) -> tuple[float, NumpyArray]:
+            (value, gradient), pull = loss(point), is_tethered * (point - centre) / _TETHER
+            return value + pull @ pull / 2, gradient + pull / _TETHER
+
+        return minimize(tethered, start, iterations, enough=2e-4 * rows.Y.size, tick=self._tick)

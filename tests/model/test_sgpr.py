@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from gpflow import functions
 
-from gpflow_select.model import sgpr
+from gpflow_select.model import summed_model
 
 from ..cases import CASES, assert_close, assert_equals_stock, make_data, spoil_rows, stock_twin
 
@@ -79,7 +79,7 @@ def test_with_trainable_spherical_weights_only_a_gradient_reads_the_rows(data):
 
 def test_sums_are_made_once(case, data, monkeypatch):
     model = case.build(data)
-    monkeypatch.delattr(sgpr, "sum_source")
+    monkeypatch.delattr(summed_model, "sum_source")
     model.likelihood.variance.assign(0.3)
     assert_equals_stock(model)
 

@@ -18,7 +18,7 @@ from ..rules import matrices
 from .points import Amplitude
 
 UNBOUNDED = 1e100
-_SHARE_IN_GAPS = 0.25
+_SHARE_IN_GAPS = 0.5
 
 
 class Support(NamedTuple):

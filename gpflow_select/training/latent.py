@@ -1,0 +1,148 @@
+"""An SVGP's posterior over the weights, and natural-gradient steps on it."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bases.basis import Basis
+from ..bases.kernels import remainder_variance
+from ..bases.rules.terms import noise_variance
+from ..data.rows import Rows
+from ..data.sources import Source
+from ..model.means import mean_at
+from ..model.parts import Parts
+from ..support.arrays import NumpyArray, cholesky, row_blocks, solve_lower
+from ..support.parameters import NumpyReader
+from ..support.threads import shared_sum
+from .sites import Slopes, slopes
+
+_CONVERGED = 1e-4
+"""In nats for each row."""
+
+
+class Posterior(NamedTuple):
+    """Over whitened weights, by its natural parameters."""
+
+    precision: NumpyArray
+    shift: NumpyArray
+
+    def root_and_mean(self) -> tuple[NumpyArray, NumpyArray]:
+        """R, where RᵀR is the covariance, and the mean."""
+        root = solve_lower(cholesky(self.precision), np.eye(len(self.shift)))
+        return root, root.T @ (root @ self.shift)
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """f at some rows, for the parts' values when this was made."""
+
+    rows: Rows
+    plain: NumpyArray
+    """φ"""
+    transform: NumpyArray
+    """From φ to whitened features"""
+    offset: NumpyArray
+    """The mean function"""
+    left: NumpyArray
+    """The variance that the features leave"""
+    white: float
+
+    @staticmethod
+    def at(basis: Basis, parts: Parts, rows: Rows, plain: NumpyArray | None = None) -> "Latent":
+        """:param plain: The basis's features at the rows, if they are known."""
+        read = NumpyReader()
+        plain = basis.features(rows.X) if plain is None else plain
+        transform = np.diag(np.exp(basis.log_weights(read)[0] / 2))
+        if whiten := basis.whitener(read):
+            transform = whiten(transform)
+            kept = basis.keeps_residual() @ np.square(transform @ plain)
+        else:
+            shares = basis.keeps_residual() * transform.diagonal() ** 2
+            kept = np.concatenate(
+                [shares @ np.square(plain[:, own]) for own in row_blocks(rows.size, len(plain))]
+            )
+        left = np.maximum(remainder_variance(basis.remainders(read), rows.X, read) - kept, 0.0)
+        white = float(np.sum(noise_variance(parts.noise_terms, read)))
+        return Latent(rows, plain, transform, mean_at(parts.mean, rows.X)[:, 0], left, white)
+
+    def marginals(self, root: NumpyArray, mean: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
+        """Without the mean function, and without `White`."""
+        root, variances = root @ self.transform, self.left.copy()
+
+        def add(own: slice) -> float:
+            spread = root @ self.plain[:, own]
+            variances[own] += np.einsum("mn,mn->n", spread, spread)
+            return 0.0
+
+        shared_sum(add, self.rows.size, len(root))
+        return mean @ self.transform @ self.plain, variances
+
+    def natural(self, precisions: NumpyArray, shifts: NumpyArray) -> Posterior:
+        """What these sites add to the prior. Their precisions may be negative."""
+        weights = self.rows.weights * precisions
+
+        def gram(own: slice) -> NumpyArray:
+            scaled = self.plain[:, own] * np.sqrt(np.abs(weights[own]))
+            negative = scaled[:, weights[own] < 0]
+            return np.asarray(scaled @ scaled.T - 2 * (negative @ negative.T))
+
+        summed = shared_sum(gram, self.rows.size, len(self.plain))
+        shift = self.plain @ (self.rows.weights * shifts - weights * self.offset)
+        return Posterior(self.transform @ summed @ self.transform.T, self.transform @ shift)
+
+
+def divergence(root: NumpyArray, mean: NumpyArray) -> float:
+    return float(np.vdot(root, root) + mean @ mean - len(mean)) / 2 - float(
+        np.log(root.diagonal()).sum()
+    )
+
+
+def polished(
+    basis: Basis, parts: Parts, source: Source, rows: Rows, start: Posterior
+) -> tuple[Posterior, float]:
+    """Natural-gradient steps on every row, with the sites' true precisions. Also gives the loss."""
+    basis = basis.under(NumpyReader())
+    kept = Latent.at(basis, parts, rows) if rows.size == source.summary.inputs.count else None
+    best, target, loss, step = start, start, np.inf, 1.0
+    for _ in range(12):
+        trial = Posterior(
+            *(old + step * (new - old) for old, new in zip(best, target, strict=True))
+        )
+        try:
+            root, mean = trial.root_and_mean()
+        except np.linalg.LinAlgError:
+            step /= 2
+            continue
+        function = functools.partial(_natural_step, basis, parts, root, mean)
+        total = function(rows, kept) if kept else source.total(function, "Training")
+        own = divergence(root, mean) - total[-1, -1]
+        gain, step = (loss - own) / source.summary.inputs.count, step if own < loss else step / 2
+        if own < loss:
+            best, loss, target = (
+                trial,
+                own,
+                Posterior(total[:-1, :-1] + np.eye(len(mean)), total[-1, :-1]),
+            )
+        if abs(gain) < _CONVERGED:
+            break
+    return best, loss
+
+
+def _natural_step(
+    basis: Basis,
+    parts: Parts,
+    root: NumpyArray,
+    weights: NumpyArray,
+    rows: Rows,
+    latent: Latent | None = None,
+) -> NumpyArray:
+    """The sites' precision, with their shift and the expected log likelihood in a last row."""
+    latent = latent or Latent.at(basis, parts, rows)
+    mean, variance = latent.marginals(root, weights)
+    found: Slopes = slopes(parts.likelihood, rows, mean + latent.offset, variance + latent.white)
+    added = latent.natural(found.beta, found.beta * (mean + latent.offset) + found.alpha)
+    total = np.zeros((len(weights) + 1,) * 2)
+    total[:-1, :-1], total[-1] = added.precision, np.r_[added.shift, rows.weights @ found.expected]
+    return total
