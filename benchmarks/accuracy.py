@@ -16,7 +16,8 @@ from .problems import away, structured, tables
 from .sweep import records_of
 
 SIX = list(datasets.DATASETS)
-SMALL = [name for name in tables.PROBLEMS if len(tables.load(name)[0]) <= 1500]
+_SLOW = ("linear", "heavy tails", "clusters")  # The exact GP takes many minutes on each.
+SMALL = [n for n in tables.PROBLEMS if len(tables.load(n)[0]) <= 1500 and n not in _SLOW]
 METHODS = {
     "exact": (EXACT, 0),
     "peer": (PEER, 64),

@@ -115,9 +115,10 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         selector = self._selector()
         X, y = self._validate(X, y, y_numeric=True, multi_output=True)
-        if np.ndim(sample_weight) == 0:
-            sample_weight = np.full(len(X), 1.0 if sample_weight is None else sample_weight)
-        if np.ndim(sample_weight) > 1:
+        sample_weight = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight))
+        if sample_weight.ndim == 0:
+            sample_weight = np.full(len(X), sample_weight)
+        if sample_weight.ndim > 1:
             raise ValueError("sample_weight must be flat. Pass one weight for each row.")
         X, Y, weights = _merged(
             X, np.asarray(y, np.float64).reshape(len(y), -1), as_weights(sample_weight, len(X))

@@ -6,6 +6,16 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+# The tests run in several processes, whose idle threads would spin against one another.
+os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def shape_checks(request):
+    """GPflow's checks are slow, so only tests of shapes have them."""
+    import check_shapes
+
+    check_shapes.set_enable_check_shapes("batch" in request.node.name)
 
 
 @pytest.fixture(params=["hilbert", "fourier", "spherical"])

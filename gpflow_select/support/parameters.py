@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import gpflow
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 from .arrays import NUMPY, TENSORFLOW, Array, double
 from .internals import call_users, set_trainable
@@ -51,7 +52,7 @@ class NumpyReader(Reader):
 
     def __call__(self, parameter: Any) -> Array:
         if id(parameter) not in self._known:
-            self._known[id(parameter)] = parameter, super().__call__(parameter).numpy()
+            self._known[id(parameter)] = parameter, _present(parameter)
         return self._known[id(parameter)][1]
 
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
@@ -62,6 +63,28 @@ class NumpyReader(Reader):
 
 
 TENSORS = Reader()
+
+
+def _present(parameter: Any) -> Array:
+    """The commonest transform is applied here, since a bijector takes a millisecond or two."""
+    floor, positive = split_positive(getattr(parameter, "transform", None))
+    if type(positive) is tfp.bijectors.Softplus and parameter.dtype == tf.float64:
+        return floor + np.logaddexp(0, variable_of(parameter).numpy()).reshape(1, -1)
+    return TENSORS(parameter).numpy()
+
+
+def split_positive(transform: Any) -> tuple[float, Any]:
+    """The floor and the bijector onto (0, ∞) of a `gpflow.utilities.positive()` transform."""
+    floor = 0.0
+    if isinstance(transform, tfp.bijectors.Chain) and len(transform.bijectors) == 2:
+        shift, transform = transform.bijectors
+        if type(shift) is not tfp.bijectors.Shift or np.ndim(shift.shift) > 0 or shift.variables:
+            return 0.0, None
+        floor = float(shift.shift)
+    is_softplus = type(transform) is tfp.bijectors.Softplus and transform.low is None
+    if type(transform) is tfp.bijectors.Exp or (is_softplus and transform.hinge_softness is None):
+        return floor, transform
+    return 0.0, None
 
 
 def leaves(module: Any) -> list[Any]:

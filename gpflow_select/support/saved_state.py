@@ -40,6 +40,14 @@ def python_value(variable: tf.Variable) -> Array:
         return variable.numpy()
 
 
+def tensor_value(variable: tf.Variable) -> tf.Tensor:
+    """A resizable variable's value. XLA cannot differentiate through a length that is unknown."""
+    value = tf.convert_to_tensor(variable)
+    return (
+        tf.ensure_shape(value, python_value(variable).shape) if is_compiling_with_xla() else value
+    )
+
+
 def built_in_under_xla(variable: tf.Variable) -> tuple[Array, Array]:
     """
     Integers that shapes depend on, and a guard to multiply the result by.

@@ -9,7 +9,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from ..support.arrays import Array, NumpyArray, double
-from ..support.parameters import NumpyReader, Pull, leaves, variable_of
+from ..support.parameters import NumpyReader, Pull, leaves, split_positive, variable_of
 
 _bijectors = tfp.bijectors
 
@@ -28,7 +28,7 @@ class Coordinate:
         self._transform = getattr(leaf, "transform", None) or _bijectors.Identity()
         self._shape = self.variable.numpy().shape
         self.span = slice(offset, offset + int(np.prod(self._shape)))
-        self._floor, self._positive = _split_positive(self._transform)
+        self._floor, self._positive = split_positive(self._transform)
 
     def present(self) -> NumpyArray:
         return np.asarray(self.variable.numpy().ravel() / self.unit, dtype=np.float64)
@@ -107,20 +107,6 @@ class LogCoordinate(Coordinate):
         return np.asarray(np.log(excess).ravel() / self.unit)
 
 
-def _split_positive(transform: Any) -> tuple[float, Any]:
-    """The floor and the bijector onto (0, ∞) of a `gpflow.utilities.positive()` transform."""
-    floor = 0.0
-    if isinstance(transform, _bijectors.Chain) and len(transform.bijectors) == 2:
-        shift, transform = transform.bijectors
-        if type(shift) is not _bijectors.Shift or np.ndim(shift.shift) > 0 or shift.variables:
-            return 0.0, None
-        floor = float(shift.shift)
-    is_softplus = type(transform) is _bijectors.Softplus and transform.low is None
-    if type(transform) is _bijectors.Exp or (is_softplus and transform.hinge_softness is None):
-        return floor, transform
-    return 0.0, None
-
-
 class Coordinates:
     """
     :param held: Trainable parameters to treat as frozen.
@@ -144,7 +130,7 @@ class Coordinates:
         for leaf in self.leaves:
             if leaf.trainable and leaf.dtype.is_floating and id(leaf) not in held_ids:
                 is_log = (
-                    use_logs and _split_positive(getattr(leaf, "transform", None))[1] is not None
+                    use_logs and split_positive(getattr(leaf, "transform", None))[1] is not None
                 )
                 unit = (units or {}).get(id(leaf), 1.0) if use_logs else 1.0
                 self.free[id(leaf)] = (LogCoordinate if is_log else Coordinate)(

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from ..cases import CASES, assert_close, index_set, make_data, stock_twin
+from gpflow_select.selection.evidence import search
+from gpflow_select.selection.hybrid import selection
+
+from ..cases import CASES, HYBRID, assert_close, index_set, make_data, stock_twin
 
 
 def log_reader(folder, doomed_read, block):
@@ -24,7 +27,7 @@ def log_reader(folder, doomed_read, block):
     return block
 
 
-def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path):
+def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
     data = make_data(2000)
 
     def source(doomed_read=np.inf):
@@ -47,9 +50,13 @@ def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path):
             assert_close(model.elbo(), expected.elbo(), 1e-10)
         assert (tmp_path / "killed").exists()
 
-        case = CASES["hilbert"]
-        model = case.selector(12, "evidence").fit(source(), case.kernel(2))
-        assert_close(model.elbo(), stock_twin(model, data).elbo(), 1e-6)
+        # So that the searches, too, go back to the workers.
+        monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
+        monkeypatch.setattr(selection, "_WORKING_ROWS", 500)
+        for case, budget in (CASES["hilbert"], 12), (HYBRID, 80):
+            model = case.selector(budget, "evidence").fit(source(), case.kernel(2))
+            assert_close(model.elbo(), stock_twin(model, data).elbo(), 1e-6)
+        assert 0 < len(model.inducing_variable.Z) < 80
         with pytest.raises(ValueError, match=r"batch 0.*NaN"):
             model.add_data((source()[0][:200] * np.nan, data[1][:200]))
     assert len(set(readers())) >= 2 and str(os.getpid()) not in readers()

@@ -56,11 +56,13 @@ def test_gradients_in_x_equal_finite_differences_also_at_the_origin(any_case, da
         with tf.GradientTape() as tape:
             tape.watch(X)
             value = model.predict_f(X)[output]
-        steps = 1e-6 * np.eye(2)
+        # The points' whitening has more round-off than the waves do.
+        step = 1e-4 if any_case.name == "hybrid" else 1e-6
+        steps = step * np.eye(2)
         differences = [
             model.predict_f(X + h)[output] - model.predict_f(X - h)[output] for h in steps
         ]
-        assert_close(tape.gradient(value, X), np.hstack(differences) / 2e-6, 1e-6)
+        assert_close(tape.gradient(value, X), np.hstack(differences) / (2 * step), 1e-6)
 
 
 def test_kuf_and_the_kernel_take_batch_dimensions(any_case, data):

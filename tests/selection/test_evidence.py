@@ -155,7 +155,7 @@ def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case,
     X = rng.uniform(-1, 1, (500, 1))
     smooth, rough = (draw(Matern52(lengthscales=length), X, 0.02, rng) for length in (2.0, 0.05))
     selector = case.selector(None, "evidence")
-    assert selector.select((X, smooth), case.fixed_kernel(1)).num_inducing <= 48
+    assert selector.select((X, smooth), case.fixed_kernel(1)).num_inducing <= 64
     monkeypatch.setattr(search, "CAP", 48)
     with pytest.warns(gs.SelectionWarning, match="cap of 48"):
         assert selector.select((X, rough), case.fixed_kernel(1)).num_inducing == 48

@@ -197,3 +197,22 @@ def test_its_table_has_the_points_and_the_features():
     assert len(table.Z) == np.sum(table.blocks < 0) > 0
     assert "inducing points" in gs.plot_selection(table).axes[-1].get_title()
     plt.close("all")
+
+
+def test_a_stream_gives_the_model_that_its_rows_do(both):
+    streamed = gs.Selector().fit(
+        tf.data.Dataset.from_tensor_slices(both.data).batch(77), k.Matern52()
+    )
+    assert_close(streamed.predict_y(both.data[0]), both.predict_y(both.data[0]), 1e-3)
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_both_parts_compile(both, jit_compile):
+    X = tf.constant([[0.3], [1.2]], tf.float64)
+
+    def everything():
+        with tf.GradientTape() as tape:
+            loss = both.training_loss()
+        return (*both.predict_y(X), loss, *tape.gradient(loss, both.trainable_variables))
+
+    assert_close(tf.function(everything, jit_compile=jit_compile)(), everything(), 1e-6)

@@ -9,7 +9,7 @@ from gpflow.kernels import Kernel
 
 from ...support.arrays import NumpyArray
 from ...support.pickling import stored
-from ...support.saved_state import SavedState, python_value
+from ...support.saved_state import SavedState, python_value, tensor_value
 from ..basis import Basis
 from ..hilbert.inducing_variable import OnHilbertBoxes
 from ..hilbert.layout import blocks_for, boxes_of, first_frequency, waves_in
@@ -51,11 +51,11 @@ class SelectedHybrid(OnHilbertBoxes):
 
     @property
     def Z(self) -> tf.Tensor:
-        return tf.convert_to_tensor(self._state.Z)
+        return tensor_value(self._state.Z)
 
     @property
     def indices(self) -> tf.Tensor:
-        return tf.convert_to_tensor(self._state.indices)
+        return tensor_value(self._state.indices)
 
     @property
     def num_inducing(self) -> int:

@@ -1,7 +1,8 @@
 """Whether GPflow's own optimiser gets from the user's values to what the search found."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,10 @@ class Handover:
     :param stock: The coordinates that GPflow's optimisers see.
     """
 
-    def __init__(self, moves: Moves, stock: Coordinates, found: Attempt) -> None:
+    def __init__(
+        self, moves: Moves, stock: Coordinates, found: Attempt, tick: Callable[[], Any]
+    ) -> None:
+        self._tick = tick
         self._moves, self._stock, self._found = moves, stock, found
         self._target = moves.refit(found).loss
         self.shortfall = self._shortfall(found.basis)
@@ -74,7 +78,7 @@ class Handover:
             return loss, gradient
 
         with contextlib.suppress(_Decided):
-            minimize(until_decided, self._stock.start, _ITERATIONS)
+            minimize(until_decided, self._stock.start, _ITERATIONS, tick=self._tick)
         gap = float(np.nanmin(gaps))
         return gap if gap > _TOLERANCE else 0.0
 

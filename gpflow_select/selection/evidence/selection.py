@@ -10,6 +10,7 @@ from ...model.parts import Parts
 from ...support.arrays import NumpyArray
 from ...support.checks import warn
 from ...support.parameters import restored
+from ...support.progress import progress_bar
 from ...support.threads import single_threaded_blas
 from ..candidates import Candidates
 from ..outcome import Selection, capacity_of, require_enough, warn_of_cap
@@ -55,8 +56,9 @@ class Searched(Selection):
         """The parts keep their values, unless a trial shows that training would then fall short."""
         search = self._search
         will_freeze = self._source.rows is None and search.loss.needs_rows
-        with restored(self._parts), single_threaded_blas():
-            handover = Handover(search.moves, search.stock_coordinates, self._best)
+        bar = progress_bar(self._source.progress, "Trying your values", None, "step")
+        with bar, restored(self._parts), single_threaded_blas():
+            handover = Handover(search.moves, search.stock_coordinates, self._best, bar.update)
             if not (will_freeze or handover.shortfall):
                 return
             if keep_values:

@@ -12,7 +12,7 @@ from ...bases.hybrid import Hybrid, HybridKernel, SelectedHybrid
 from ...bases.rules import matrices
 from ...bases.rules.seasons import seasons_of
 from ...bases.rules.terms import parameters_of, signal_terms
-from ...data.sources import Source
+from ...data.sources import InMemorySource, Source
 from ...data.sources.derived import Retargeted
 from ...model.frame import Frame
 from ...model.noise import noise_level
@@ -56,6 +56,7 @@ class HybridSelection(Selection):
         self._family, self._source, self._parts, self._hints = family, source, parts, hints
         self._distinct, extent = distinct_sample(source.summary, parts), source.summary.inputs
         self._rows = self._distinct.rows.take(slice(_WORKING_ROWS))
+        self._searched = InMemorySource(self._rows) if self._distinct.is_merged else source
         self._has_more_rows = extent.count > _WORKING_ROWS
         self._cheap_points = 48 if self._has_more_rows else 256
         self._none = Found(family.domains(parts.kernel, extent, explore=False)[0], np.empty(0))
@@ -150,7 +151,7 @@ class HybridSelection(Selection):
                 and _gain_over_noise(attempt, moves) < _CHANCE
             )
 
-        residual = Retargeted(self._source, points.residual_of_points())
+        residual = Retargeted(self._searched, points.residual_of_points())
         self._fit.shorten()
         parts = self._parts._replace(mean=gpflow.functions.Zero())
         found, gain, num_targets = self._search(residual, parts, budget, is_chance)
@@ -168,7 +169,7 @@ class HybridSelection(Selection):
             return bool(history[-1] - 2 * pace - slack > points.loss / num_targets - gain)
 
         self._start.restore()
-        found, _, _ = self._search(self._source, self._parts, budget, is_hopeless)
+        found, _, _ = self._search(self._searched, self._parts, budget, is_hopeless)
         if found is None or len(found.basis) < (budget or 0):
             return None
         points.values.restore()
