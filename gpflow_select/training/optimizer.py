@@ -44,6 +44,7 @@ class _BackingOff:
     def __init__(self, evaluate: LossAndGradient) -> None:
         self._evaluate = evaluate
         self._best: tuple[float, NumpyArray, NumpyArray] | None = None
+        self._best_at_last_failure = np.inf
 
     def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
         try:
@@ -58,14 +59,22 @@ class _BackingOff:
             return loss, gradient
         if self._best is None:
             return np.inf, np.zeros_like(point)
+        self._best_at_last_failure = self._best[0]
         step = point - self._best[1]
         rise = abs(self._best[2] @ step) + 1.0
         return self._best[0] + rise, 3 * rise * step / max(step @ step, 1e-300)
 
     def corrected(self, result: OptimizeResult) -> OptimizeResult:
-        """After a failed line search SciPy reports the last value, which may be a made-up one."""
-        if self._best is not None:
-            result.fun, result.x, result.jac = self._best
+        """
+        SciPy reports its last value, which may be a made-up one, and takes the ever shorter steps
+        towards a failing point for convergence.
+        """
+        if self._best is None:
+            return result
+        result.fun, result.x, result.jac = self._best
+        is_stuck = np.isclose(self._best_at_last_failure, result.fun, rtol=1e-8, atol=1e-8)
+        if result.success and is_stuck:
+            result.update(success=False, status=2, message="The loss is not finite a step further.")
         return result
 
 

@@ -158,6 +158,6 @@ def test_a_failed_line_search_reports_a_real_value_and_the_right_advice():
         return (1.0, np.array([-5.0])) if point[0] == 0 else (np.nan, point)
 
     result = minimize(evaluate, np.zeros(1), 50)
-    assert (result.fun, result.x[0]) == (1.0, 0.0)
+    assert (result.fun, result.x[0], result.success) == (1.0, 0.0, False)
     with pytest.warns(gs.SelectionWarning, match="more would not help"):
         warn_unless_converged(result, 10)
