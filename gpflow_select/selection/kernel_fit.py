@@ -18,7 +18,7 @@ from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader
 from ..training.coordinates import Coordinates, LogCoordinate
 from ..training.dense_losses import exact_loss, points_loss
-from ..training.optimizer import minimize
+from ..training.optimizer import LossAndGradient, minimize
 from ..training.traced_loss import Prior
 from .starts import amplified, mean_square, smooth_start
 
@@ -58,7 +58,7 @@ class KernelFit:
         self, coordinates: Coordinates, parts: Parts, extent: Extent, tick: Callable[[], Any]
     ) -> None:
         self.coordinates, self._parts, self._extent, self._tick = coordinates, parts, extent, tick
-        self.prior = Prior(coordinates)
+        self._prior = Prior(coordinates)
         self._tether = coordinates.start, np.zeros(coordinates.size)
 
     def from_scratch(self, rows: Rows) -> NumpyArray:
@@ -93,7 +93,7 @@ class KernelFit:
         rows, coordinates = rows.take(slice(_MOVING_ROWS)), self.coordinates
         iterations = int(np.clip(100 * (_MOVING_ROWS / rows.size) * (64 / len(Z)), 5, 300))
         unit = np.sqrt(self._extent.variance) + (self._extent.variance == 0)
-        loss = self.prior.added_to(points_loss(coordinates, self._parts, rows, unit), coordinates)
+        loss = self._with_priors(points_loss(coordinates, self._parts, rows, unit))
         start = np.r_[coordinates.present(), np.ravel(Z / unit)]
         result = minimize(
             loss, start, iterations, enough=2e-5 * rows.Y.size, tick=self._tick, maxcor=20
@@ -137,13 +137,17 @@ class KernelFit:
         return point
 
     def _minimize(self, rows: Rows, start: NumpyArray, iterations: int) -> Any:
-        loss = self.prior.added_to(
-            exact_loss(self.coordinates, self._parts, rows), self.coordinates
-        )
-        centre, is_tethered = self._tether
+        loss = self._with_priors(exact_loss(self.coordinates, self._parts, rows))
+        return minimize(loss, start, iterations, enough=2e-4 * rows.Y.size, tick=self._tick)
+
+    def _with_priors(self, loss: LossAndGradient) -> LossAndGradient:
+        loss, (centre, is_tethered) = self._prior.added_to(loss, self.coordinates), self._tether
 
         def tethered(point: NumpyArray) -> tuple[float, NumpyArray]:
-            (value, gradient), pull = loss(point), is_tethered * (point - centre) / _TETHER
-            return value + pull @ pull / 2, gradient + pull / _TETHER
+            # Beyond the coordinates come any inducing points.
+            value, gradient = loss(point)
+            pull = is_tethered * (point[: len(centre)] - centre) / _TETHER
+            slope = np.pad(pull / _TETHER, (0, len(point) - len(pull)))
+            return value + pull @ pull / 2, gradient + slope
 
-        return minimize(tethered, start, iterations, enough=2e-4 * rows.Y.size, tick=self._tick)
+        return tethered

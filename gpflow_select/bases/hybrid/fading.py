@@ -3,7 +3,8 @@ The hybrid's features, which fade out beyond the data, and the variance that tak
 
 Beyond the data h keeps its value at the nearest edge, times w = exp(-rate · distance), and
 (1 - w²) of its variance comes back as uncertainty. That is what a GP that knew only the edge would
-predict. In a gap h carries on, and a share of that uncertainty is added.
+predict. In a gap h fades likewise unless it recurs, as a season does. Then it carries on, and a
+share of that uncertainty is added.
 """
 
 from dataclasses import dataclass, field
@@ -28,28 +29,39 @@ class Support(NamedTuple):
     """[D, 2]: the lowest and the highest value."""
     gaps: Array
     """[D, G, 2]: the ends of the widest gaps."""
+    fades: Array
+    """[D, G]: 1 for a gap in which h fades, and 0 for one in which it carries on."""
     rates: Array
     """[D]"""
 
     @staticmethod
     def everywhere(num_columns: int, num_gaps: int = 4) -> "Support":
         core = np.tile([-UNBOUNDED, UNBOUNDED], (num_columns, 1))
-        return Support(core, np.zeros((num_columns, num_gaps, 2)), np.zeros(num_columns))
+        shape = num_columns, num_gaps
+        return Support(core, np.zeros((*shape, 2)), np.zeros(shape), np.zeros(num_columns))
 
     def nearest(self, X: Array) -> tuple[Array, Array]:
         """The nearest rows of the core, and w."""
         xp = namespace(X)
         nearest = xp.minimum(xp.maximum(X, self.core[:, 0]), self.core[:, 1])
-        return nearest, xp.exp(-xp.sum(abs(X - nearest) * self.rates, axis=-1))
+        distances = abs(X - nearest) + xp.sum(self._depths(X) * self.fades, axis=-1)
+        return nearest, xp.exp(-xp.sum(distances * self.rates, axis=-1))
 
     def doubt(self, X: Array) -> Array:
         """The root of the share of h's variance that is added."""
-        xp, x = namespace(X), X[..., None]
-        depths = xp.sum(
-            xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0), axis=-1
-        )
+        xp = namespace(X)
+        depths = xp.sum(self._depths(X), axis=-1)
         in_gaps = _SHARE_IN_GAPS * (1 - xp.exp(-2 * xp.sum(depths * self.rates, axis=-1)))
         return xp.sqrt(xp.maximum(1 - self.nearest(X)[1] ** 2 * (1 - in_gaps), 1e-200))
+
+    def _depths(self, X: Array) -> Array:
+        xp, x = namespace(X), X[..., None]
+        return xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0)
+
+    def holds(self, X: Array) -> bool:
+        """Whether h is whole at every row."""
+        is_inside = np.all((self.core[:, 0] <= X) & (X <= self.core[:, 1]))
+        return bool(is_inside and not (np.any(self.fades) and np.any(self._depths(X) * self.fades)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +87,7 @@ class FadingBlock(Block):
         return self.inner[0].features(nearest) * weights
 
     def at_rows(self, X: Array) -> Block:
-        is_whole = self.support is None or bool(np.all(self.support.nearest(X)[0] == X))
-        return self.inner[0] if is_whole else self
+        return self.inner[0] if self.support is None or self.support.holds(X) else self
 
     def log_weights(self, read: Reader) -> Array:
         return read.xp.log(self.amplitude(read)) + self.stored_log_weights

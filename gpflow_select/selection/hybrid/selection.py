@@ -43,8 +43,11 @@ _EXACT_ROWS, _SAMPLED_ROWS = 1500, 1000
 _WORKING_ROWS = 50_000
 _TRIAL_BUDGET, _CHANCE = 24, 15.0
 """Features for the residual are given up unless this many gain that many nats."""
-_MARGIN_ALONE, _MARGIN_ADDED = 0.02, 0.005
-"""In nats for each target: how much better features must do, since they are trusted less."""
+_MARGIN_ADDED, _MARGIN_ALONE, _MARGIN_IN_BUDGET = 0.005, 0.2, 0.02
+"""
+In nats for each target: how much better features must do, since they are trusted less. Alone they
+are poor away from the data, which the rows cannot show. A given budget leaves less choice.
+"""
 
 
 class HybridSelection(Selection):
@@ -77,26 +80,24 @@ class HybridSelection(Selection):
             min(self._hints.most_points or MOST_POINTS, MOST_POINTS),
         )
         points = self._trial(picker.pick(most, True, self._cheap_points), self._none)
-        found, gain = self._for_residual(points, None) if self._tries_features else (None, 0.0)
-        best, bar = points, points.score
-        # Seasons and lines go on forever as points, so a kernel that has any keeps its points.
-        is_plain = [type(block) for block in self._none.basis.blocks] == [HilbertBlock]
-        if (
-            self._tries_features
-            and is_plain
-            and not seasons_of(self._parts.kernel, self._rows.X.shape[1])
-        ):
-            alone = self._features_alone(points, gain, None)
-            if alone is not None and alone.score + _MARGIN_ALONE < bar:
-                best, bar = alone, alone.score + _MARGIN_ALONE
-        # With very many rows, a gain can be certain that is too small for the trials to see.
-        is_certain = self._has_more_rows and best is points
-        if found is not None and (is_certain or points.score - 2 * gain + _MARGIN_ADDED < bar):
-            both = self._trial(points.Z, found, points)
-            best = both if both.score + _MARGIN_ADDED * (-1 if is_certain else 1) < bar else best
+        best = self._with_features(points) if self._tries_features else points
         if picker.was_capped and len(best.Z):
             warn_of_cap(most)
         return best
+
+    def _with_features(self, points: Trial) -> Trial:
+        """The best of the points, those with features for what they leave, and features alone."""
+        best = points
+        if (found := self._for_residual(points, None)) is not None:
+            both = self._trial(points.Z, found, points)
+            # With very many rows, a gain can be certain that is too small for the trials to see.
+            if both.score + _MARGIN_ADDED * (-1 if self._has_more_rows else 1) < points.score:
+                best = both
+        # Seasons and lines go on forever as points, so a kernel that has any keeps its points.
+        is_plain = [type(block) for block in self._none.basis.blocks] == [HilbertBlock]
+        if not is_plain or seasons_of(self._parts.kernel, self._rows.X.shape[1]):
+            return best
+        return self._or_features_alone(points, best, None, _MARGIN_ALONE)
 
     def _within(self, budget: int) -> Trial:
         picker = self._picker(max(4 * budget, 384))
@@ -106,13 +107,14 @@ class HybridSelection(Selection):
         elif self._has_more_rows and self._tries_features and picker.num_needed < budget:
             # More points would add nothing, and each would cost a product with every row.
             points = self._trial(Z[: picker.num_needed], self._none)
-            found, _ = self._for_residual(points, budget - len(points.Z))
+            found = self._for_residual(points, budget - len(points.Z))
             if found is not None and len(points.Z) + len(found.basis) == budget:
                 return self._trial(points.Z, found, points)
             points.values.restore()
         points = self._trial(Z, self._none)
-        alone = self._features_alone(points, 0.0, budget) if self._tries_features else None
-        return alone if alone is not None and alone.score + _MARGIN_ALONE < points.score else points
+        if not self._tries_features:
+            return points
+        return self._or_features_alone(points, points, budget, _MARGIN_IN_BUDGET)
 
     def _picker(self, num_rows: int) -> PointPicker:
         """Fits the kernel on up to this many rows first."""
@@ -137,8 +139,8 @@ class HybridSelection(Selection):
             self._family, self._parts, self._source.summary, self._rows, Z, found, amplitude, beside
         )
 
-    def _for_residual(self, points: Trial, budget: int | None) -> tuple[Found | None, float]:
-        """Features for what the points leave, if any stand well above chance, and their gain."""
+    def _for_residual(self, points: Trial, budget: int | None) -> Found | None:
+        """Features for what the points leave, if any stand well above chance."""
 
         def is_chance(attempt: Attempt, moves: Moves) -> bool:
             # The first rounds may have seen only some of the rows.
@@ -154,29 +156,33 @@ class HybridSelection(Selection):
         residual = Retargeted(self._searched, points.residual_of_points())
         self._fit.shorten()
         parts = self._parts._replace(mean=gpflow.functions.Zero())
-        found, gain, num_targets = self._search(residual, parts, budget, is_chance)
-        return (found, gain / num_targets) if budget or gain >= _CHANCE else (None, 0.0)
+        found, gain = self._search(residual, parts, budget, is_chance)
+        return found if budget or gain >= _CHANCE else None
 
-    def _features_alone(self, points: Trial, gain: float, budget: int | None) -> Trial | None:
+    def _or_features_alone(
+        self, points: Trial, best: Trial, budget: int | None, margin: float
+    ) -> Trial:
         """Where the kernel suits the data badly, features alone can be the better model."""
         history, num_targets = list[float](), self._rows.Y.size
+        bar = points.loss / num_targets - (points.score - best.score) - margin
 
         def is_hopeless(attempt: Attempt, moves: Moves) -> bool:
             history.append(attempt.rank / moves.num_targets)
             pace = history[-3] - history[-1] if len(history) > 2 else np.inf
             # On fewer rows than the points had, each feature weighs more.
             slack = 3 * len(attempt.basis) * max(1 / moves.num_targets - 1 / num_targets, 0)
-            return bool(history[-1] - 2 * pace - slack > points.loss / num_targets - gain)
+            return bool(history[-1] - 2 * pace - slack > bar)
 
         self._start.restore()
-        found, _, _ = self._search(self._searched, self._parts, budget, is_hopeless)
+        found, _ = self._search(self._searched, self._parts, budget, is_hopeless)
         if found is None or len(found.basis) < (budget or 0):
-            return None
+            return best
         points.values.restore()
         read, terms = NumpyReader(), signal_terms(self._parts.kernel)
         noise = noise_level(self._parts.likelihood, self._parts.noise_terms, read).item()
         prior = np.mean(matrices.diagonal(read, terms, self._rows.X[:512])[0]) + 1e-300
-        return self._trial(points.Z[:0], found, amplitude=1e-6 * noise / prior)
+        alone = self._trial(points.Z[:0], found, amplitude=1e-6 * noise / prior)
+        return alone if alone.score + margin < best.score else best
 
     def _search(
         self,
@@ -184,13 +190,13 @@ class HybridSelection(Selection):
         parts: Parts,
         budget: int | None,
         stops: Callable[[Attempt, Moves], bool],
-    ) -> tuple[Found | None, float, int]:
-        """Also the gain over no features at all, and how many targets that is for."""
+    ) -> tuple[Found | None, float]:
+        """Also the gain over no features at all."""
         with restored(parts):
             search = Search(self._family, source, parts)
             best = search.run(budget, MOST_FEATURES, stops)
             if search.has_stopped:
-                return None, 0.0, 1
+                return None, 0.0
             log_weights = search.moves.setting(best.point).log_weights(best.basis)
             found = Found(
                 best.basis,
@@ -199,11 +205,7 @@ class HybridSelection(Selection):
                 lambda: scored(search, best, source),
                 search.was_capped,
             )
-            return (
-                found,
-                _gain_over_noise(search.last.judged(best), search.last),
-                search.last.num_targets,
-            )
+            return found, _gain_over_noise(search.last.judged(best), search.last)
 
     @property
     def score(self) -> float:

@@ -32,7 +32,7 @@ from ...training.fitting import coordinates_of
 from ...training.loss import Loss
 from ...training.optimizer import minimize
 from ..evidence.observations import Sample
-from .support import support_of, with_rates
+from .support import support_of, with_fades, with_rates
 
 _JUDGED_ROWS = 2000
 
@@ -196,6 +196,7 @@ class Trial:
                 return np.asarray(basis.features(rows).T @ self._weights[is_fading])
 
             support = with_rates(support, h, X, float(np.median(self._noise(self._rows))))
+            support = with_fades(support, h, X)
             terms = [term for block in basis.blocks for term in block.terms]
             doubt = np.mean(h(X) ** 2) / np.mean(
                 matrices.diagonal(self._read, terms, X)[0] + 1e-300
