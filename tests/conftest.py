@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,13 @@ settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
 # The tests run in several processes, whose idle threads would spin against one another.
 os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1"
+os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection walks all of TensorFlow's and JAX's objects."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

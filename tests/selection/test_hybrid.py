@@ -9,7 +9,9 @@ from gpflow.covariances import Kuf, Kuu
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
+from gpflow_select.bases.hybrid.fading import Support
 from gpflow_select.selection.hybrid import selection
+from gpflow_select.selection.hybrid.support import with_fades
 
 from ..cases import (
     assert_close,
@@ -86,6 +88,17 @@ def test_in_a_gap_features_are_doubted_and_with_bounds_they_carry_on():
     family = gs.Hybrid(gs.HilbertSpace(bounds=(-3, 3)))
     model = gs.Selector(family).fit((X[~is_beyond], Y[~is_beyond]), k.Matern52())
     assert scores(model, (X[is_beyond], Y[is_beyond]))["rmse"] < 0.25
+
+
+@pytest.mark.parametrize(("num_waves", "expected"), [(1, 1.0), (60, np.exp(-3))])
+def test_in_a_gap_a_recurring_wave_carries_on_and_a_broad_band_fades(num_waves, expected):
+    rng, support = np.random.default_rng(0), Support.everywhere(1)
+    support.core[0], support.gaps[0, 0], support.rates[0] = (-1, 1), (-0.1, 0.1), 30
+    X = rng.uniform(0.1, 1, (500, 1)) * rng.choice([-1, 1], (500, 1))
+    frequencies, phases = rng.uniform(50, 400, (2, num_waves))
+    support = with_fades(support, lambda X: np.sin(X * frequencies + phases).sum(axis=1), X)
+    assert_close(support.nearest(np.array([[0.0], [0.1], [0.5]]))[1], [expected, 1.0, 1.0])
+    assert support.holds(X)
 
 
 def test_a_step_is_free_of_the_rows_until_the_kernel_is_unfrozen(data):

@@ -172,7 +172,9 @@ class Search:
             if step == _CLOSING_STEPS[0]:
                 best = attempted(discover, best, moves, budget)
             yield (best := reshape(best, moves, step))
-            if before.rank - best.rank < _WORTH_A_ROUND * moves.num_targets:
+            # On few rows a round is cheap, and a finer step often pays where a coarser did not.
+            is_idle = before.rank - best.rank < _WORTH_A_ROUND * moves.num_targets
+            if is_idle and moves.seen.count > RACE_ROWS:
                 break
         if moves.seen.count == self._count or self.loss.needs_rows:
             return
