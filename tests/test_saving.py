@@ -183,7 +183,7 @@ def test_the_second_releases_other_objects_open():
     assert (
         selector == gs.Selector()
         and gs.plot_selection(table).axes
-        and "Inputs used" in str(diagnosis)
+        and str(diagnosis).startswith("8 points and 0 features")
     )
 
 

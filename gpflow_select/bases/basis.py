@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.arrays import Array, NumpyArray, namespace, ones_per_row
 from ..support.parameters import Reader
-from .block import Block, Remainder, ones_per_function
+from .block import Block, Coupling, Remainder, ones_per_function
 from .rules.terms import Term
 
 
@@ -63,20 +63,23 @@ class Basis:
     def log_weights(self, read: Reader) -> Array:
         return self.joined(lambda block: block.log_weights(read), axis=1) * self.guard
 
-    def correlation(self, read: Reader) -> Array | None:
-        own = [block.correlation(read) for block in self.blocks]
-        if all(each is None for each in own):
+    def coupling(self, read: Reader) -> Coupling | None:
+        own = {block: each for block in self.blocks if (each := block.coupling(read))}
+        if not own:
             return None
-        xp, ones = read.xp, [ones_per_function(block) for block in self.blocks]
-        own = [xp.diag(o) if each is None else each for each, o in zip(own, ones, strict=True)]
-        bands = [
-            xp.concat([each if i == j else 0 * ones[i][:, None] * o for j, o in enumerate(ones)], 1)
-            for i, each in enumerate(own)
-        ]
-        whole = xp.concat(bands, 0)
-        if self.order is None:
-            return whole
-        return xp.gather(xp.gather(whole, self.order), self.order, 1)
+        zero = 0 * read.xp.sum(next(iter(own.values())).factor, axis=1, keepdims=True)
+        for block in (block for block in self.blocks if block not in own):
+            ones = ones_per_function(block)
+            own[block] = Coupling(zero * ones[:, None], -ones)
+        return Coupling(
+            self.joined(lambda block: own[block].factor, axis=1),
+            self.joined(lambda block: own[block].inputs),
+        )
+
+    def correlation(self, read: Reader) -> Array | None:
+        """The covariance of the inducing variables that belong to ψ. None is the identity."""
+        coupling = self.coupling(read)
+        return None if coupling is None else coupling.correlation()
 
     def weighted_features(self, read: Reader, X: Array, owner: int | None = None) -> Array:
         return self.joined(lambda block: block.weighted_features(read, X, owner)) * self.guard

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from ..support.arrays import Array, NumpyArray, namespace, ones_per_row, row_blocks
+from ..support.arrays import Array, NumpyArray, as_float, namespace, ones_per_row, row_blocks
 from ..support.parameters import Reader
 from .rules.terms import Term
 
@@ -21,6 +21,24 @@ class Remainder(NamedTuple):
     terms: tuple[Term, ...]
     scale: Array = 1.0
     gate: Callable[[Array], Array] = ones_per_row
+
+
+class Coupling(NamedTuple):
+    """The covariance of ψ's inducing variables is I, plus F Fᵀ among the functions of an input."""
+
+    factor: Array
+    """F, [B, M, rank]"""
+    inputs: Array
+    """[M]"""
+
+    def same_input(self) -> Array:
+        return as_float(namespace(self.inputs), self.inputs[:, None] == self.inputs)
+
+    def correlation(self) -> Array:
+        """At the first of the B parameter values."""
+        xp, factor = namespace(self.factor), self.factor[0]
+        identity = xp.diag(xp.ones_like(factor[:, 0]))
+        return identity + self.same_input() * (factor @ xp.transpose(factor))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,8 +86,8 @@ class Block(ABC):
     def log_weights(self, read: Reader) -> Array:
         """[B, M]: log λ_j, which is -∞ for a function that the kernel excludes."""
 
-    def correlation(self, read: Reader) -> Array | None:
-        """The covariance of the inducing variables that belong to ψ. None is the identity."""
+    def coupling(self, read: Reader) -> Coupling | None:
+        """None if the inducing variables that belong to ψ are independent."""
         return None
 
     def weighted_features(self, read: Reader, X: Array, owner: int | None = None) -> Array:

@@ -84,7 +84,7 @@ class Diagnosis:
         used = ", ".join(f"{column} ({count})" for column, count in self.inputs_used.items())
         points = f"{self.num_points} points and " * (self.num_points > 0)
         size = f"{points}{self.num_inducing - self.num_points} features"
-        lines = [f"{size}. Inputs used (by how many): {used or 'none'}."]
+        lines = [f"{size}. Inputs used (by how many): {used}." if used else f"{size}."]
         lines += [f"{_ADVICE[n]} [+{self.gains[n]:.2f} nats a target]" for n in self._problems]
         lines += self._cautions
         if not self.advice:

@@ -85,6 +85,10 @@ def test_the_points_loss_is_sgprs(name):
         ),
         (gs.HilbertSpace(), lambda: k.Periodic(k.Matern32(active_dims=[0])) + k.Matern52()),
         (gs.FourierFeatures(), lambda: gs.additive(k.Matern32, 2) + k.Linear([1.0, 2.0])),
+        (
+            gs.FourierFeatures(),
+            lambda: k.Matern52(2.0, 9.0, active_dims=[1]) + k.Matern12(active_dims=[0]) + k.White(),
+        ),
     ],
 )
 def test_the_searchs_loss_is_the_models(family, kernel):

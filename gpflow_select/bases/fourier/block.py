@@ -10,6 +10,7 @@ from gpflow.kernels import Kernel
 from ...data.summary import Extent
 from ...support.arrays import Array, NumpyArray, as_float, namespace, ones_per_row
 from ...support.parameters import Reader
+from ..block import Coupling
 from ..box import BoxBlock
 from ..linear import is_linear, linear_blocks
 from ..rules.densities import MATERN_SMOOTHNESS, matern_log_shape
@@ -120,19 +121,18 @@ class FourierBlock(BoxBlock, MadeOfWaves):
         scale = variance * lengthscale * (doubling / xp.gather(self.widths, self._axis))
         return xp.log(scale) + log_shape
 
-    def correlation(self, read: Reader) -> Array:
+    def coupling(self, read: Reader) -> Coupling:
         """The RKHS Gram matrix is 1/λ, plus a term for each derivative at the edge."""
-        xp, (nu, variance, lengthscale) = read.xp, (each[0] for each in self._matern(read))
+        xp, (nu, variance, lengthscale) = read.xp, self._matern(read)
         ratio = self._omega * lengthscale / xp.sqrt(2 * nu)
         is_sine = as_float(xp, self.indices[:, 2])
         first, second = as_float(xp, nu > 1), as_float(xp, nu > 2)
         value = 1 - is_sine
         slope = is_sine * ratio * (first + second * (np.sqrt(3) - 1))
         curvature = value * second * (3 * ratio**2 - 1) / np.sqrt(8)
-        scale = xp.exp(self.log_weights(read)[0] / 2) / xp.sqrt(variance)
-        edge = scale[:, None] * xp.stack([value, slope, curvature], axis=1)
-        same_input = as_float(xp, self._axis[:, None] == self._axis)
-        return xp.diag(xp.ones_like(scale)) + same_input * (edge @ xp.transpose(edge))
+        scale = xp.exp(self.log_weights(read) / 2) / xp.sqrt(variance)
+        edge = xp.stack([scale * each for each in (value, slope, curvature)], axis=2)
+        return Coupling(edge, xp.gather(np.array(self.columns, dtype=float), self._axis))
 
     def trace_shapes(self, X: Array) -> list[Array]:
         return [ones_per_row(X)]

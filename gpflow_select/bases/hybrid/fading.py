@@ -60,7 +60,7 @@ class Support(NamedTuple):
 
     def holds(self, X: Array) -> bool:
         """Whether h is whole at every row."""
-        is_inside = np.all((self.core[:, 0] <= X) & (X <= self.core[:, 1]))
+        is_inside = np.all((self.core[:, 0] <= X) & (self.core[:, 1] >= X))
         return bool(is_inside and not (np.any(self.fades) and np.any(self._depths(X) * self.fades)))
 
 
