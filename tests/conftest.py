@@ -10,6 +10,8 @@ os.environ["MPLBACKEND"] = "Agg"
 # The tests run in several processes, whose idle threads would spin against one another.
 os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1"
 os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
+# The compiled functions run a few times each, so optimising their machine code does not pay.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 
 def pytest_collection_finish():

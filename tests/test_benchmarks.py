@@ -112,7 +112,7 @@ def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
     done = cells.run(cells.Cell("yacht", "hsgp/no_data", 16, 0)) | {"seconds": 1234.0}
     path.write_text(pd.Series(done).to_json() + '\n{"dataset": "yac')
     assert "19 fits, 0 failed" in run_python(
-        "-m", "benchmarks.paper", "--quick", "--output", tmp_path
+        "-m", "benchmarks.paper", "--quick", "--workers", 1, "--output", tmp_path
     )
     records = {cell.method: record for cell, record in read_records(path).items()}
     assert set(records) == set(cells.METHODS)

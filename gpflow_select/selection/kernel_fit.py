@@ -86,6 +86,7 @@ class KernelFit:
         return np.asarray(best.x)
 
     def from_present(self, rows: Rows) -> NumpyArray:
+        self._tether = self._scaled(rows.take(slice(_RACE_ROWS)), 1.0), self._lengthscales()
         return np.asarray(self._minimize(rows, self.coordinates.start, 15).x)
 
     def with_points(self, rows: Rows, Z: NumpyArray) -> NumpyArray:

@@ -97,7 +97,7 @@ class Search:
                 # Each feature costs something, and that is not what is being asked here.
                 gain = before.loss - attempts[0].loss - 1.5 * (size - len(before.basis))
                 idle = 0 if gain > _WORTH_GROWING * moves.num_targets else idle + 1
-                if not budget and size >= 32 and idle >= (2 if size < 64 else 1):
+                if not budget and self._is_enough(size, moves, idle):
                     break
             self.was_capped = not budget and size == cap and not idle
             best = attempts[0]
@@ -107,6 +107,12 @@ class Search:
                 best = attempt
                 bar.update()
             return relax(self._unless_chance(best, start, size), self.moves)
+
+    def _is_enough(self, size: int, moves: Moves, idle: int) -> bool:
+        """What does not pay on the race's rows may pay on more, and small steps gain little."""
+        count = self.moves.seen.count
+        patience = 2 if size < max(64, count / 64) else 1
+        return size >= 32 and moves.seen.count >= count and idle >= patience
 
     def _starts(self) -> list[Attempt]:
         """Each domain from smooth parameters, and the first from the user's own."""
