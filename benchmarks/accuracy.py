@@ -38,8 +38,10 @@ class Table(NamedTuple):
 
 
 TABLES = {
-    "away": Table(list(away.PROBLEMS), ["exact", "peer", "default"], 3, ("exact", "default")),
-    "small": Table(SIX[:4] + SMALL, ["exact", "default", "peer", "hybrid 64"], 2),
+    "away": Table(
+        list(away.PROBLEMS), ["exact", "peer", "default", "hybrid 64"], 3, ("exact", "default")
+    ),
+    "small": Table(SIX[:4] + SMALL, ["exact", "default", "peer", "hybrid 64"], 5),
     "larger": Table(
         [*SIX[4:], *(name for name in tables.PROBLEMS if name not in SMALL), *structured.PROBLEMS],
         ["Hilbert 256", "default", "peer", "hybrid 64"],

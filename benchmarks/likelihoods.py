@@ -93,7 +93,7 @@ def measure(fit: Any, name: str, seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=1)
+    parser.add_argument("--splits", type=int, default=3)
     splits = range(parser.parse_args().splits)
     warnings.simplefilter("ignore")
     records = [

@@ -55,7 +55,7 @@ def problems() -> Iterator[tuple[str, Any, Rows, Rows]]:
             *_apart(X, Y, ahead < 0, (ahead >= 0) & (ahead < 2)),
         )
     X, Y = births()
-    for year in (1978, 1983, 1988):
+    for year in range(1977, 1989):
         ahead = X[:, 0] - 365.25 * (year - 1969)
         yield (
             f"births in {year}",
