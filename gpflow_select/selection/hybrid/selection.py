@@ -43,10 +43,10 @@ _EXACT_ROWS, _SAMPLED_ROWS = 1500, 1000
 _WORKING_ROWS = 50_000
 _TRIAL_BUDGET, _CHANCE = 24, 15.0
 """Features for the residual are given up unless this many gain that many nats."""
-_MARGIN_ADDED, _MARGIN_ALONE, _MARGIN_OVER_EXACT = 0.005, 0.02, 0.2
+_MARGIN_ADDED, _MARGIN_ALONE, _MARGIN_ON_FEW_ROWS = 0.005, 0.02, 0.2
 """
-In nats for each target: how much better features must do, since they are trusted less. Most of all
-where the points are the exact GP: few rows flatter a selection, and say little of what lies beyond.
+In nats for each target: how much better features must do, since they are trusted less. Few rows
+flatter a selection, and say little of what lies between and beyond them.
 """
 
 
@@ -97,8 +97,7 @@ class HybridSelection(Selection):
         is_plain = [type(block) for block in self._none.basis.blocks] == [HilbertBlock]
         if not is_plain or seasons_of(self._parts.kernel, self._rows.X.shape[1]):
             return best
-        margin = _MARGIN_OVER_EXACT if self._rows.size <= _EXACT_ROWS else _MARGIN_ALONE
-        return self._or_features_alone(points, best, None, margin)
+        return self._or_features_alone(points, best, None)
 
     def _within(self, budget: int) -> Trial:
         picker = self._picker(max(4 * budget, 384))
@@ -115,7 +114,7 @@ class HybridSelection(Selection):
         points = self._trial(Z, self._none)
         if not self._tries_features:
             return points
-        return self._or_features_alone(points, points, budget, _MARGIN_ALONE)
+        return self._or_features_alone(points, points, budget)
 
     def _picker(self, num_rows: int) -> PointPicker:
         """Fits the kernel on up to this many rows first."""
@@ -160,11 +159,10 @@ class HybridSelection(Selection):
         found, gain = self._search(residual, parts, budget, is_chance)
         return found if budget or gain >= _CHANCE else None
 
-    def _or_features_alone(
-        self, points: Trial, best: Trial, budget: int | None, margin: float
-    ) -> Trial:
+    def _or_features_alone(self, points: Trial, best: Trial, budget: int | None) -> Trial:
         """Where the kernel suits the data badly, features alone can be the better model."""
         history, num_targets = list[float](), self._rows.Y.size
+        margin = _MARGIN_ON_FEW_ROWS if self._rows.size <= _EXACT_ROWS else _MARGIN_ALONE
         bar = points.loss / num_targets - (points.score - best.score) - margin
 
         def is_hopeless(attempt: Attempt, moves: Moves) -> bool:
