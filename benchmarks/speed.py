@@ -53,6 +53,17 @@ def large() -> None:
         report(f"{name}: our fit's {ours:.1f} s / a stock step", ours / stock, "at most 25")
 
 
+def budget() -> None:
+    """How a whole fit's time grows with M, as a power of it."""
+    (train, _), sizes = problems.rows("kin8nm", 0), (128, 1024)
+    small, big = (
+        seconds(lambda: gs.Selector(gs.HilbertSpace(), size).fit(train, matern(8)))  # noqa: B023
+        for size in sizes
+    )
+    power = np.log(big / small) / np.log(sizes[1] / sizes[0])
+    report(f"the power of M, from {small:.1f} s at 128 and {big:.1f} s at 1,024", power, "about 2")
+
+
 def step() -> None:
     selector, sizes = gs.Selector(gs.HilbertSpace(), 256, "in_between"), (10**4, 10**5, 10**6)
     models = [selector.build(synthetic_rows(size), matern(4)) for size in sizes]
@@ -154,7 +165,7 @@ def stream() -> None:
 
 
 # The stream is first, because a new process starts from its parent's peak memory.
-PARTS = {each.__name__: each for each in (stream, peer, large, step, direct_pass, whole_fit)}
+PARTS = {each.__name__: each for each in (stream, peer, large, budget, step, direct_pass, whole_fit)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
