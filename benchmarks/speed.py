@@ -165,7 +165,9 @@ def stream() -> None:
 
 
 # The stream is first, because a new process starts from its parent's peak memory.
-PARTS = {each.__name__: each for each in (stream, peer, large, budget, step, direct_pass, whole_fit)}
+PARTS = {
+    each.__name__: each for each in (stream, peer, large, budget, step, direct_pass, whole_fit)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

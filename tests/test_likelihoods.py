@@ -65,6 +65,14 @@ def test_separable_classes_stay_finite_and_confident():
     assert_close(model.predict_y(np.array([[-1.0], [1.0]]))[0], [[0.0], [1.0]], 0.02)
 
 
+@pytest.mark.parametrize(
+    ("kind", "target"), [(likelihoods.Bernoulli, 1.0), (likelihoods.Poisson, 0.0)]
+)
+def test_targets_that_are_all_alike_are_predicted_without_a_warning(kind, target):
+    model = gs.Selector().fit((X[:100], np.full(100, target)), Matern52(), likelihood=kind())
+    assert_close(model.predict_y(X[100:103])[0], np.full((3, 1), target), 0.03)
+
+
 def test_a_stream_with_weights_gives_the_bound_of_its_copies(monkeypatch):
     from gpflow_select.jobs import variational
 

@@ -104,7 +104,8 @@ def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> 
     """
     if not (isinstance(model, SelectedSGPR) and model.is_selected):
         raise TypeError(
-            "diagnose takes a model from Selector.fit, build or swap. Pass one of those."
+            "diagnose takes an SGPR from Selector.fit, build or swap. Judge any other model, an "
+            "SVGP too, by predict_log_density on held-out rows."
         )
     if data is None and not model.has_rows:
         raise ValueError(

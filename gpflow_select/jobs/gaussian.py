@@ -7,7 +7,7 @@ from ..model.sgpr import SelectedSGPR
 from ..selection.choosing import choose
 from ..selection.outcome import Selection
 from ..selection.periods import tune_periods
-from ..selection.units import warn_about_scale
+from ..selection.units import warn_about_inputs, warn_about_targets
 from ..support.checks import warn
 from ..support.parameters import NumpyReader, Snapshot
 from ..training.fitting import (
@@ -26,7 +26,9 @@ _COLLAPSE = 0.75
 class GaussianJob(Job):
     def choose(self, will_train: bool = False) -> Selection:
         settings, summary = self.settings, self.source.summary
-        warn_about_scale(self.parts, summary, starts_afresh=settings.searches)
+        warn_about_inputs(self.parts, summary, starts_afresh=settings.searches)
+        if not self.hints.is_on_sites:
+            warn_about_targets(self.parts, summary, starts_afresh=settings.searches)
         if settings.searches or will_train:
             tune_periods(self.parts, summary.sample)
         return choose(

@@ -146,7 +146,7 @@ class VariationalJob(Job):
             self.settings._replace(budget=budget),
             source,
             self.parts._replace(likelihood=noise),
-            hints,
+            hints._replace(is_on_sites=True),
         )
         selection = regression.choose(will_train=True)
         selection.assign()

@@ -24,6 +24,8 @@ class Hints(NamedTuple):
     """Whether the parts' values were fitted to much the same rows."""
     most_points: int | None = None
     """A lower cap on the automatic budget."""
+    is_on_sites: bool = False
+    """Whether Y holds another likelihood's pseudo-targets, whose scale is not the user's."""
 
 
 class Selection(ABC):

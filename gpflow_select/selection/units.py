@@ -15,14 +15,10 @@ from ..support.parameters import NumpyReader
 _FAR = 1e3
 
 
-def warn_about_scale(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
+def warn_about_inputs(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
     """:param starts_afresh: Whether trainable parameters will be restarted at the data's scale."""
-    read, terms, rows = (
-        NumpyReader(),
-        signal_terms(parts.kernel),
-        summary.sample.take(slice(10_000)),
-    )
-    scales = input_scales(terms, summary.inputs, read)
+    read = NumpyReader()
+    scales = input_scales(signal_terms(parts.kernel), summary.inputs, read)
     for scale in scales:
         lengths = scale.lengths(read)
         is_restarted = starts_afresh and scale.parameter.trainable
@@ -42,9 +38,12 @@ def warn_about_scale(parts: Parts, summary: Summary, starts_afresh: bool) -> Non
             "resolve. Rescale X: subtract its mean and divide by its standard deviation."
         )
 
+
+def warn_about_targets(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
+    rows, terms = summary.sample.take(slice(10_000)), signal_terms(parts.kernel)
     residual = rows.Y - mean_at(parts.mean, rows.X)
     size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))
-    prior = float(np.mean(matrices.diagonal(read, terms, rows.X[:256])[0]))
+    prior = float(np.mean(matrices.diagonal(NumpyReader(), terms, rows.X[:256])[0]))
     is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
     is_mostly_offset = size > _FAR**2 * spread > 0
     if is_mostly_offset or (is_far_from_prior and not starts_afresh):
