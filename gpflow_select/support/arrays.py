@@ -121,7 +121,8 @@ TENSORFLOW = SimpleNamespace(
     concat=tf.concat,
     cos=tf.cos,
     cosh=tf.cosh,
-    cosine_sums=lambda values: tf.math.real(tf.signal.fft(tf.cast(values, tf.complex128))),
+    # Not a cast, whose gradient logs a warning about discarding the imaginary part.
+    cosine_sums=lambda values: tf.math.real(tf.signal.fft(tf.complex(values, 0 * values))),
     cumsum=tf.cumsum,
     diag=tf.linalg.diag,
     exp=tf.exp,
