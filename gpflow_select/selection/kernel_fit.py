@@ -24,6 +24,8 @@ from .starts import amplified, mean_square, smooth_start
 
 _RACE_ROWS, _MOVING_ROWS = 256, 3000
 _SERIES_ROWS = 1200
+_RACED_WHOLE = range(385, 1001)
+"""A sample can lead to a poorer optimum. Data of these sizes can afford to race on every row."""
 _TETHER = 2.0
 """
 The deviation of a weak prior on each log lengthscale. One that the rows leave open would otherwise
@@ -62,11 +64,13 @@ class KernelFit:
         self._tether = coordinates.start, np.zeros(coordinates.size)
 
     def from_scratch(self, rows: Rows) -> NumpyArray:
-        """Races the user's values against smooth ones on a few rows, and takes the better on."""
+        """Races the user's values against smooth ones, and takes the better on."""
         few = rows.take(slice(_RACE_ROWS))
         starts = self.coordinates.start, self._scaled(few, 1.0)
         self._tether = starts[1], self._lengthscales()
-        raced = [self._minimize(few, start, 15) for start in starts]
+        is_whole = rows.size == self._extent.count and rows.size in _RACED_WHOLE
+        course, iterations = (rows, 40) if is_whole else (few, 15)
+        raced = [self._minimize(course, start, iterations) for start in starts]
         point = min(raced, key=lambda each: each.fun).x
         best = self._minimize(rows, point, 60 if rows.size == self._extent.count else 40)
         read = self.coordinates.at(best.x)
