@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import gpflow
 import numpy as np
@@ -99,7 +100,11 @@ def direct_pass() -> None:
         + 0.1 * rng.normal(size=(len(X), 1))
     )
     model = gs.Selector(gs.HilbertSpace(bounds=(-2, 2)), 256).build((X[:2000], Y[:2000]), matern(8))
-    ours, bare = seconds(lambda: model.add_data((X, Y)), 3), _bare(len(X), 256)
+    # In turn, as in `step`, and on copies, so that the rows that a model holds do not pile up.
+    copies = (gpflow.utilities.deepcopy(model) for _ in range(5))
+    ours, bare = np.median(
+        [(seconds(partial(each.add_data, (X, Y))), _bare(len(X), 256)) for each in copies], axis=0
+    )
     report(
         f"a pass over 1e6 rows of 8 inputs, {ours:.1f} s / a bare product",
         ours / bare,
