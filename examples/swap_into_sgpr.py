@@ -23,5 +23,5 @@ existing = gpflow.models.SGPR(train, kernel, inducing_variable=X[:32].copy())
 train_and_report("32 inducing points", existing)
 
 # A new model with copies of the trained kernel, likelihood and mean. `existing` is untouched.
-swapped = gs.Selector(num_inducing=32).swap(existing)
-train_and_report("32 selected", swapped)
+swapped = gs.Selector().swap(existing)
+train_and_report(f"{swapped.inducing_variable.num_inducing} selected", swapped)
