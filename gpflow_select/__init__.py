@@ -4,7 +4,6 @@ Sparse Gaussian processes on the inducing points and basis functions that matter
 The names below are the public interface, with `gpflow_select.sklearn`. All else is private.
 """
 
-from . import moved as _moved
 from .bases import covariances as _covariances  # noqa: F401  registers Kuu and Kuf
 from .bases.fourier import FourierFeatures, SelectedFourierFeatures, additive
 from .bases.hilbert import HilbertSpace, SelectedHilbertSpace
@@ -14,6 +13,7 @@ from .bases.rules.densities import register_log_spectral_density
 from .bases.rules.terms import register_kernel_rule
 from .bases.spherical import SelectedSphericalHarmonics, SphericalHarmonics
 from .diagnostics import Diagnosis, diagnose
+from .legacy import names as _names
 from .phase_truncation import fit_phase_truncation
 from .plotting import plot_fit, plot_selection, plot_terms
 from .selection.candidates import Candidates
@@ -22,7 +22,7 @@ from .selector import Selector
 from .support.checks import SelectionWarning
 from .terms import predict_terms
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Candidates",
@@ -51,9 +51,9 @@ __all__ = [
     "register_log_spectral_density",
 ]
 
-_moved.answer_to_old_names()
+_names.answer_to_old_names()
 
 
 def __getattr__(name: str) -> type:
     """For pickles, which name private classes here too."""
-    return _moved.find(name)
+    return _names.find(name)

@@ -85,7 +85,7 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> SelectedFeatures:
         """The selected inducing variable. The kernel is left unchanged."""
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood)
+        job = self._job(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
         with job.alone(keeps_changes=False):
             return job.choose().features()
 
@@ -99,7 +99,7 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> ScoreTable:
         """Every candidate's index, prior weight, projection and score, and which are selected."""
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood)
+        job = self._job(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
         with job.alone(keeps_changes=False):
             return job.choose().table()
 

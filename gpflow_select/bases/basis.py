@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, NumpyArray, namespace, ones_per_row
+from ..support.arrays import Array, NumpyArray, namespace, ones_per_row, row_blocks
 from ..support.parameters import Reader
 from .block import Block, Coupling, Remainder, ones_per_function
 from .rules.terms import Term
@@ -47,6 +47,11 @@ class Basis:
 
     def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:
         return self.joined(lambda b: b.project(X, values) if len(b) else values[:0])
+
+    def combined(self, X: NumpyArray, weights: NumpyArray) -> NumpyArray:
+        """Φ weights, as [N, P]."""
+        blocks = row_blocks(len(X), len(self))
+        return np.concatenate([self.features(X[rows]).T @ weights for rows in blocks])
 
     def squared_norms(self, X: NumpyArray, weights: NumpyArray) -> NumpyArray:
         return self.joined(lambda b: b.squared_norms(X, weights) if len(b) else weights[:0])
@@ -94,6 +99,10 @@ class Basis:
     def whitened(self, read: Reader, X: Array, owner: int | None = None) -> Array:
         features, whiten = self.weighted_features(read, X, owner), self.whitener(read)
         return features if whiten is None else whiten(features)
+
+    def scaled_features(self, read: Reader, X: Array) -> Array:
+        """ψ, for a basis that is `under` its kernel and has no rows outside it."""
+        return self.features(X) * read.xp.exp(self.log_weights(read)[0] / 2)[:, None]
 
     def keeps_residual(self) -> Array:
         """[M]: 1 for the functions whose block keeps K - Q."""

@@ -37,6 +37,10 @@ class Family(ABC):
         """The family, with any constant column of X taken to be of no use rather than a mistake."""
         return self
 
+    def functions_alone(self) -> Any:
+        """The family for a selection that goes into any model: no neighbours, no added terms."""
+        return self
+
     def default_kernel(self, columns: list[int]) -> Kernel:
         return gpflow.kernels.Matern52(lengthscales=np.ones(len(columns)), active_dims=columns)
 

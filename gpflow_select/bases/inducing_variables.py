@@ -36,11 +36,10 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
         return None
 
     def model_kernel(self, kernel: Kernel) -> Kernel:
-        return kernel if self.kernel_class() is None else self.kernel_class()(kernel, self)
-
-    def unfrozen(self, model_kernel: Kernel, kernel: Kernel) -> Kernel:
-        """A model's kernel, on the user's own `kernel` in place of any frozen copy of it."""
-        return model_kernel
+        """:param kernel: The user's, or another model's wrapper around it."""
+        if self.kernel_class() is not None:
+            return self.kernel_class()(kernel, self)
+        return kernel.kernel if hasattr(kernel, "added_terms") else kernel  # type: ignore[attr-defined]
 
     def features_alone(self, basis: Basis) -> Basis:
         """The blocks of `as_basis` that were selected from a family's candidates."""

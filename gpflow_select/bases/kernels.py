@@ -17,6 +17,7 @@ from .basis import Basis
 from .block import Remainder
 from .inducing_variables import SelectedFeatures
 from .rules import matrices
+from .rules.terms import Term
 
 
 class WrappedKernel(Kernel):
@@ -27,6 +28,11 @@ class WrappedKernel(Kernel):
         super().__init__()
         self.kernel = base_kernel(kernel)
         self.inducing_variable = inducing_variable
+
+    @property
+    def added_terms(self) -> tuple[Term, ...]:
+        """What the model has added to the user's kernel."""
+        return ()
 
     @property
     def variance(self) -> gpflow.Parameter:
@@ -96,7 +102,7 @@ def kernel_for(kernel: Kernel, features: SelectedFeatures) -> Kernel:
     """The kernel that any GPflow model needs beside `features`. It shares `kernel`'s parameters."""
     _require_selected(features, "kernel_for")
     features.any_basis(base_kernel(kernel))
-    return features.model_kernel(base_kernel(kernel))
+    return features.model_kernel(kernel)
 
 
 def _require_selected(features: Any, name: str) -> None:
@@ -145,15 +151,22 @@ def remainder_matrix(remainders: list[Remainder], A: Array, B: Array = None) -> 
     total: Array = np.float64(0.0)
     for terms, scale, gate in remainders:
         gates = gate(A)[..., None] * gate(A if B is None else B)[..., None, :]
-        total = scale * gates * matrices.matrix(TENSORS, terms, A, B)[0] + total
+        total = scale * gates * matrices.matrix(TENSORS, terms, A, B) + total
     return total
 
 
 def remainder_variance(remainders: list[Remainder], A: Array, read: Any = TENSORS) -> Array:
     total: Array = np.float64(0.0)
     for terms, scale, gate in remainders:
-        total = scale * gate(A) ** 2 * matrices.diagonal(read, terms, A)[0] + total
+        total = scale * gate(A) ** 2 * matrices.diagonal(read, terms, A) + total
     return total
+
+
+def leftover_variance(basis: Basis, X: Array, features: Array, read: Any = TENSORS) -> Array:
+    """diag(K - Q), from the whitened features at X."""
+    xp, keeps = read.xp, basis.keeps_residual()[None]
+    spanned = (keeps @ (features * features))[0]
+    return xp.maximum(remainder_variance(basis.remainders(read), X, read) - spanned, 0.0)
 
 
 def flattened(X: tf.Tensor) -> tf.Tensor:

@@ -14,7 +14,7 @@ from ..model.noise import is_per_row, known_noise, noise_level
 from ..model.sgpr import SelectedSGPR
 from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader
-from ..training.fitting import train
+from ..training.fitting import train_model
 from .remedies import copied_parts
 
 _BLOCKS, _FOLDS, _HELD_OUT_ROWS = 16, 4, 4000
@@ -80,15 +80,12 @@ def _remade(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
         parts = parts._replace(likelihood=known_noise(_noise(model, rows._replace(weights=1.0))))
     source = InMemorySource(Rows.of(*rows[:3]))
     if searched:
-        settings = Settings(
-            family.accepting_constants(),
-            min(features.num_inducing, family.max_candidates),
-            "evidence",
-            False,
-        )
+        budget = min(features.num_inducing, family.max_candidates)
+        budget = None if getattr(model, "is_automatic", False) else budget
+        settings = Settings(family.accepting_constants(), budget, "evidence", False)
         return GaussianJob(settings, source, parts).fit(100)
     remade = SelectedSGPR(
         source, parts._replace(kernel=features.model_kernel(parts.kernel)), features, model.origin
     )
-    train(remade, source.summary, 100, progress=False)
+    train_model(remade, source.summary, 100, progress=False, holds_features=False)
     return remade

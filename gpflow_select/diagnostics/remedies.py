@@ -11,13 +11,13 @@ from ..bases.indices import row_keys
 from ..bases.kernels import base_kernel
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
+from ..default.outcome import select_hybrid
 from ..model.parts import Parts
 from ..model.sgpr import SelectedSGPR
 from ..selection.evidence.attempt import Attempt, attempted
 from ..selection.evidence.discovery import discover
 from ..selection.evidence.moves import Moves
 from ..selection.evidence.search import Search
-from ..selection.hybrid.selection import HybridSelection
 from ..selection.one_pass import listed_candidates
 from ..selection.outcome import Hints
 from ..support.copying import independent_copy
@@ -92,8 +92,12 @@ def remedy_gains(family: Any, model: SelectedSGPR, rows: Rows) -> dict[str, floa
 def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, float]:
     """It has no box to be too tight, and its points never run out."""
     size, Z = model.inducing_variable.num_inducing, model.inducing_variable.Z.numpy()
-    same, larger = (
-        HybridSelection(family, budget, InMemorySource(rows), copied_parts(model), Hints(Z)).score
-        for budget in (size, None if size < 512 else 2 * size)
-    )
-    return dict.fromkeys(_NAMES, 0.0) | {"budget_too_small": max(same - larger, 0.0)}
+    gains = dict.fromkeys(_NAMES, 0.0)
+    if model.num_neighbours or (model.is_automatic and family.neighbours is None):
+        return gains  # Neighbours take up what more functions would.
+    losses = []
+    for budget in (size, None if size < 512 else 2 * size):
+        parts, source = copied_parts(model), InMemorySource(rows)
+        found = select_hybrid(family.functions_alone(), budget, source, parts, Hints(Z), 100)
+        losses.append(found.best.left_out.mean())
+    return gains | {"budget_too_small": max(losses[0] - losses[1], 0.0)}

@@ -5,7 +5,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..data.sources import Source
@@ -42,6 +42,11 @@ class Job(ABC):
             restored(self.parts, only_on_error=keeps_changes),
         ):
             yield
+
+    def functions_alone(self) -> "Job":
+        """For a selection that goes into a model of the user's."""
+        family = self.settings.family.functions_alone()
+        return replace(self, settings=self.settings._replace(family=family))
 
     @abstractmethod
     def choose(self) -> Selection: ...

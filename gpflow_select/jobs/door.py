@@ -11,9 +11,9 @@ from gpflow.models.sgpr import SGPR_deprecated
 from ..bases.family import PureFamily
 from ..bases.kernels import base_kernel
 from ..bases.rules import matrices
-from ..bases.rules.terms import active_columns, has_rule, terms_of
+from ..bases.rules.terms import active_columns, check_outputs, has_rule, terms_of
 from ..data.sources import Source, as_source
-from ..model.likelihoods import check_likelihood
+from ..model.likelihoods import check_likelihood, check_per_row
 from ..model.means import check_mean
 from ..model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
 from ..model.parts import Parts
@@ -38,6 +38,7 @@ def starting(
         base_kernel(kernel), likelihood, gpflow.functions.Zero() if mean is None else mean
     )
     kind = GaussianJob if isinstance(likelihood, Gaussian) else VariationalJob
+    settings = settings if kind is GaussianJob else _for_an_svgp(settings)
     source = _checked(settings, as_source(data, settings.progress), parts)
     # GPflow's floor of 1e-6 suits targets of about unit size, and would swamp far smaller ones.
     variance = source.summary.targets.variance.mean()
@@ -69,6 +70,7 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
         Parts(base_kernel(model.kernel), model.likelihood, model.mean_function),
         VariationalJob if is_svgp else GaussianJob,
     )
+    settings = _for_an_svgp(settings) if is_svgp else settings
     _checked(settings, source, old)
     parts = independent_copy(old)
     _require_independent(parts, old, source)
@@ -85,6 +87,15 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
 def has_default_values(kernel: Any) -> bool:
     values = [leaf.numpy() for leaf in leaves(kernel) if leaf.trainable]
     return bool(values) and all(np.allclose(each, 1.0) for each in values)
+
+
+def _for_an_svgp(settings: Settings) -> Settings:
+    if getattr(settings.family, "neighbours", None):
+        raise ValueError(
+            f"neighbours={settings.family.neighbours} needs an SGPR, and so a Gaussian likelihood. "
+            "For an SVGP or another likelihood, leave neighbours out."
+        )
+    return settings._replace(family=settings.family.functions_alone())
 
 
 def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
@@ -109,10 +120,18 @@ def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
     for term in terms_of(kernel):
         for factor in term.factors:
             active_columns(factor, num_inputs)
+    check_outputs(kernel, np.r_[rows.X, [summary.inputs.lowest, summary.inputs.highest]])
+    if not isinstance(parts.likelihood, Gaussian):
+        check_per_row(parts.likelihood, source.num_rows)
+    if getattr(family, "neighbours", None) and any(each is not None for each in source.variables):
+        raise ValueError(
+            "Neighbours are found once, so they cannot follow rows in a tf.Variable. Pass arrays, "
+            "or leave neighbours out."
+        )
     family.domains(kernel, summary.inputs, explore=False)
     check_mean(parts.mean, rows.X, num_outputs)
     if has_rule(kernel):
-        by_rule = matrices.matrix(NumpyReader(), terms_of(kernel), rows.X[:32])[0]
+        by_rule = matrices.matrix(NumpyReader(), terms_of(kernel), rows.X[:32])
         if (
             np.abs(kernel(as_model_float(rows.X[:32])) - by_rule).max()
             > 1e-4 * np.abs(by_rule).max()

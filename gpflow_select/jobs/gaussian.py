@@ -2,48 +2,58 @@
 
 from typing import Any
 
+from ..bases.hybrid import Hybrid
+from ..default.outcome import HybridSelection, select_hybrid
 from ..model.noise import noise_level
 from ..model.sgpr import SelectedSGPR
-from ..selection.choosing import choose
+from ..model.summed_model import ROWS_IN_A_STEP
+from ..selection.evidence.selection import Searched
+from ..selection.one_pass import OnePass
 from ..selection.outcome import Selection
 from ..selection.periods import tune_periods
-from ..selection.units import warn_about_inputs, warn_about_targets
+from ..selection.units import warn_about_inputs, warn_about_targets, warn_about_weights
 from ..support.checks import warn
 from ..support.parameters import NumpyReader, Snapshot
-from ..training.fitting import (
-    ROWS_IN_A_STEP,
-    features_train,
-    train,
-    train_on_sample,
-    warn_about_fit,
-)
+from ..training.fitting import features_train, train_model, train_on_sample, warn_about_fit
+from ..training.mean_steps import start_mean
+from ..training.optimizer import MAX_ITERATIONS
 from .base import Job
 
 _COLLAPSE = 0.75
 """How far copies of rows may shrink the noise before their own optimum is passed over."""
+_CHEAP_STEP = 3000 * 128**2
+"""The N M² up to which a hybrid's kernel trains on every row: about 50 ms a step."""
 
 
 class GaussianJob(Job):
-    def choose(self, will_train: bool = False) -> Selection:
-        settings, summary = self.settings, self.source.summary
-        warn_about_inputs(self.parts, summary, starts_afresh=settings.searches)
+    def choose(self, max_iterations: int | None = None, keep_values: bool = False) -> Selection:
+        """:param max_iterations: Of the training to follow, if there is any."""
+        (family, budget, criterion, _), source, parts = self.settings, self.source, self.parts
+        searches, is_hybrid = self.settings.searches, isinstance(family, Hybrid)
+        if searches or max_iterations:
+            if not self.hints.is_warm and (is_hybrid or not keep_values):
+                start_mean(parts, source.summary)
+            tune_periods(parts, source.summary.sample)
+        warn_about_inputs(parts, source.summary, starts_afresh=searches)
         if not self.hints.is_on_sites:
-            warn_about_targets(self.parts, summary, starts_afresh=settings.searches)
-        if settings.searches or will_train:
-            tune_periods(self.parts, summary.sample)
-        return choose(
-            settings.family,
-            settings.criterion,
-            settings.budget,
-            self.source,
-            self.parts,
-            self.hints,
-        )
+            warn_about_targets(parts, source.summary, starts_afresh=searches)
+            if parts.likelihood.trainable_variables:  # Otherwise weights are precisions.
+                warn_about_weights(source.summary)
+        if is_hybrid:
+            iterations = max_iterations or MAX_ITERATIONS
+            return select_hybrid(family, budget, source, parts, self.hints, iterations)
+        if searches:
+            return Searched(family, budget, source, parts)
+        return OnePass(family, criterion, budget, source, parts)  # type: ignore[arg-type]
 
     def build(self, keep_values: bool) -> SelectedSGPR:
         self._require_rows()
-        selection = self.choose()
+        selection = self.choose(keep_values=keep_values)
         selection.hand_over(keep_values)
+        if isinstance(selection, HybridSelection):
+            model = selection.sgpr()
+            model.optimizer_result = None
+            return model
         features, parts, basis = self._assembled(selection)
         if self.source.rows is None and features_train(basis) and not self.settings.searches:
             warn(
@@ -54,18 +64,16 @@ class GaussianJob(Job):
 
     def fit(self, max_iterations: int) -> SelectedSGPR:
         self._require_rows()
-        selection, summary = self.choose(will_train=True), self.source.summary
-        selection.assign()
-        features, parts, basis = self._assembled(selection)
-        is_sampled = features_train(basis) and (
-            self.source.rows is None or summary.inputs.count > ROWS_IN_A_STEP
-        )
-        if is_sampled:
-            train_on_sample(basis, parts, summary, max_iterations)
-        model = self._model(selection, features, parts, is_current=not is_sampled)
+        selection, summary = self.choose(max_iterations), self.source.summary
+        model, holds_features = self._ready_to_train(selection, max_iterations)
+        if model.optimizer_result is not None:
+            warn_about_fit(model, summary)
+            return model
 
-        found, noise = Snapshot(parts), self._noise()
-        model.optimizer_result = train(model, summary, max_iterations, self.settings.progress)
+        found, noise, progress = Snapshot(model.parts), self._noise(), self.settings.progress
+        model.optimizer_result = train_model(
+            model, summary, max_iterations, progress, holds_features
+        )
         if selection.counts_copies_once() and self._noise() < _COLLAPSE * noise:
             found.restore()
             model.optimizer_result.update(
@@ -80,6 +88,22 @@ class GaussianJob(Job):
         else:
             warn_about_fit(model, summary)
         return model
+
+    def _ready_to_train(
+        self, selection: Selection, max_iterations: int
+    ) -> tuple[SelectedSGPR, bool]:
+        """Also whether what the features depend on was trained on a sample, and now has to stay."""
+        selection.assign()
+        count = self.source.summary.inputs.count
+        if isinstance(selection, HybridSelection):
+            num_points = len(selection.features().Z)
+            is_cheap = count <= ROWS_IN_A_STEP and 0 < count * num_points**2 <= _CHEAP_STEP
+            return selection.sgpr(), not is_cheap
+        features, parts, basis = self._assembled(selection)
+        is_sampled = features_train(basis) and (self.source.rows is None or count > ROWS_IN_A_STEP)
+        if is_sampled:
+            train_on_sample(basis, parts, self.source.summary, max_iterations)
+        return self._model(selection, features, parts, is_current=not is_sampled), is_sampled
 
     def _noise(self) -> float:
         return float(

@@ -13,16 +13,19 @@ from ..bases.inducing_variables import SelectedFeatures
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..model.likelihoods import check_targets
-from ..model.noise import known_noise
+from ..model.means import mean_at
+from ..model.noise import RowNoise, known_noise
 from ..model.parts import Parts
 from ..selection.outcome import Hints, Selection
-from ..support.arrays import NumpyArray
+from ..selection.units import warn_about_weights
+from ..support.arrays import NumpyArray, solve_lower
 from ..support.checks import warn
-from ..support.parameters import Snapshot, as_model_float
+from ..support.parameters import NumpyReader, Snapshot, as_model_float
 from ..support.progress import progress_bar
 from ..support.threads import single_threaded_blas
 from ..training.coordinates import Coordinates
 from ..training.latent import polished
+from ..training.optimizer import MAX_ITERATIONS
 from ..training.sites import Sites, first_sites
 from ..training.variational import Fitted, Trainer
 from .base import Job
@@ -84,13 +87,13 @@ class VariationalJob(Job):
 
     @functools.cached_property
     def _rows(self) -> Rows:
-        rows = self.source.summary.sample.take(slice(_WORKING_ROWS))
-        return rows._replace(numbers=np.arange(rows.size))
+        return self.source.summary.sample.take(slice(_WORKING_ROWS))
 
     def _alternate(self, max_iterations: int) -> _Round:
         """A small pilot first, since the first sites know nothing of the neighbouring rows."""
         likelihood, rows, budget = self.parts.likelihood, self._rows, self.settings.budget
         self.source.total(functools.partial(check_targets, likelihood), "Checking")
+        warn_about_weights(self.source.summary)
         if isinstance(likelihood, StudentT) and self.hints.Z is None:
             _start_at_scale(likelihood, rows)
         with (
@@ -101,7 +104,7 @@ class VariationalJob(Job):
             pilot = min(budget or _PILOT_BUDGET, _PILOT_BUDGET)
             last = self._round(
                 trainer,
-                first_sites(likelihood, rows),
+                first_sites(self.parts, rows),
                 pilot,
                 _PILOT_ROWS,
                 min(max_iterations, 8),
@@ -139,7 +142,8 @@ class VariationalJob(Job):
         iterations: int,
         hints: Hints,
     ) -> _Round:
-        rows = self._rows._replace(Y=sites.targets[:, None]).take(slice(num_rows))
+        rows = Rows.of(self._rows.X, sites.targets[:, None], self._rows.weights)
+        rows = rows.take(slice(num_rows))
         noise = known_noise(1 / sites.precisions[:num_rows])
         source = InMemorySource(rows, progress=self.settings.progress)
         regression = GaussianJob(
@@ -148,7 +152,7 @@ class VariationalJob(Job):
             self.parts._replace(likelihood=noise),
             hints._replace(is_on_sites=True),
         )
-        selection = regression.choose(will_train=True)
+        selection = regression.choose(MAX_ITERATIONS)
         selection.assign()
         features = selection.features()
         parts = self.parts._replace(kernel=selection.model_kernel(self.parts.kernel, features))
@@ -162,9 +166,21 @@ class VariationalJob(Job):
         return GaussianJob(self.settings, self.source, self.parts, self.hints)
 
     def _from_sgpr(self, sgpr: Any) -> gpflow.models.SVGP:
+        """An SVGP counts `White` as part of f, so its best q is that for the likelihood's noise."""
         LB, c = (each.numpy() for each in sgpr.weights_posterior())
-        root = np.linalg.inv(LB)
-        return self._model(sgpr.inducing_variable, sgpr.parts, root.T @ c, root)
+        if sgpr.parts.noise_terms:
+            LB, c = self._without_white(sgpr)
+        root, parts = np.linalg.inv(LB), sgpr.parts
+        if hasattr(parts.kernel, "point_scale") and parts.kernel.kernel is not self.parts.kernel:
+            parts.kernel.kernel = self.parts.kernel  # A stream's SGPR had a frozen copy.
+        return self._model(sgpr.inducing_variable, parts, root.T @ c, root)
+
+    def _without_white(self, sgpr: Any) -> tuple[NumpyArray, NumpyArray]:
+        basis = sgpr.basis().numpy().under(NumpyReader())
+        sums = self.source.total(functools.partial(_whitened_sums, basis, sgpr.parts), "Summing")
+        size = len(basis)
+        LB = np.linalg.cholesky(sums[:size, :size] + np.eye(size))
+        return LB, solve_lower(LB, sums[:size, size:])
 
     def _model(
         self, features: SelectedFeatures, parts: Parts, mean: NumpyArray, root: NumpyArray
@@ -173,7 +189,7 @@ class VariationalJob(Job):
         factor = np.asarray(np.linalg.qr(root, mode="r")).T
         factor *= np.sign(factor.diagonal())
         return gpflow.models.SVGP(
-            features.unfrozen(parts.kernel, self.parts.kernel),
+            parts.kernel,
             parts.likelihood,
             features,
             mean_function=parts.mean,
@@ -182,6 +198,14 @@ class VariationalJob(Job):
             q_sqrt=as_model_float(np.tile(factor, (mean.shape[1], 1, 1))),
             num_data=self.source.summary.inputs.count,
         )
+
+
+def _whitened_sums(basis: Any, parts: Parts, rows: Rows) -> NumpyArray:
+    read = NumpyReader()
+    features = basis.scaled_features(read, rows.X)
+    features = whiten(features) if (whiten := basis.whitener(read)) else features
+    both = np.r_[features, (rows.Y - mean_at(parts.mean, rows.X)).T]
+    return np.asarray(both * (rows.weights / RowNoise(parts.likelihood, ())(rows)) @ both.T)
 
 
 def _change(old: Sites, new: Sites) -> float:

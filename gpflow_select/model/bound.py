@@ -51,13 +51,7 @@ def from_sums(
 
 def from_rows(basis: Basis, parts: Parts, rows: Rows) -> Moments:
     """In TensorFlow, with nothing assumed fixed, and for rows that may lie outside the box."""
-    row_noise = parts.row_noise()
-    noise = (
-        row_noise(rows)
-        if row_noise
-        else noise_level(parts.likelihood, parts.noise_terms, TENSORS)[0]
-    )
-    weights = rows.weights * tf.ones_like(rows.X[:, 0])
+    noise, weights = parts.noise_at(rows), rows.weights
     roots = tf.sqrt(weights) * tf.math.rsqrt(noise)
     features = basis.weighted_features(TENSORS, rows.X) * roots
     residual = (rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None]
@@ -121,9 +115,15 @@ def lower_bound(basis: Basis, moments: Moments, read: Reader = TENSORS) -> tf.Te
 
 
 def upper_bound(basis: Basis, moments: Moments) -> tf.Tensor:
-    """Titsias's (2014) upper bound for constant noise as GPflow has it, with one determinant."""
+    """Titsias's (2014) upper bound for constant noise, for each output. GPflow's counts one determinant."""
     AAT, Aerr, trace = _whitened(basis, moments, TENSORS)
     inflation = 1 + trace
     _, c = _solve(AAT / inflation, Aerr / inflation)
     quadratic = moments.squares / inflation - tf.reduce_sum(tf.square(c))
-    return -(moments.log_noise + _log_determinant(_solve(AAT, Aerr)[0]) + quadratic) / 2
+    per_output = moments.log_noise + _log_determinant(_solve(AAT, Aerr)[0])
+    return -(double(tf.shape(Aerr)[1]) * per_output + quadratic) / 2
+
+
+def leftover(basis: Basis, moments: Moments) -> tf.Tensor:
+    """tr(K - Q) / σ²"""
+    return _whitened(basis, moments, TENSORS)[2]

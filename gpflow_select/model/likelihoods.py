@@ -1,14 +1,16 @@
 """Which likelihoods an SVGP can be fitted with, and which targets each can have."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 from gpflow import likelihoods
 
 from ..data.rows import Rows
 from ..support.arrays import NumpyArray
-from ..support.parameters import as_model_float
+from ..support.parameters import as_model_float, is_value
 
 
 def _is_count(likelihood: Any, Y: NumpyArray) -> Any:
@@ -44,6 +46,33 @@ def check_likelihood(likelihood: Any) -> None:
         )
 
 
+def _arrays_of(likelihood: Any) -> dict[str, Any]:
+    """Those that GPflow's own likelihoods broadcast against the rows."""
+    named = {name: getattr(likelihood, name, None) for name in ("binsize", "scale", "shape")}
+    arrays = {
+        n: each for n, each in named.items() if isinstance(each, np.ndarray) or is_value(each)
+    }
+    return {name: each for name, each in arrays.items() if np.prod(each.shape) > 1}
+
+
+def check_per_row(likelihood: Any, num_rows: int | None) -> None:
+    for name, array in _arrays_of(likelihood).items():
+        if tuple(array.shape) != (num_rows, 1):
+            raise ValueError(
+                f"The likelihood's {name} has the shape {tuple(array.shape)}, but there are "
+                f"{num_rows} rows. Give it the shape ({num_rows}, 1), or one number."
+            )
+
+
+def at_rows(likelihood: Any, rows: Rows) -> Any:
+    """The likelihood for some of the training rows, in their order."""
+    if not (own := _arrays_of(likelihood)):
+        return likelihood
+    view = copy.copy(likelihood)
+    vars(view).update({n: as_model_float(tf.gather(a, rows.numbers)) for n, a in own.items()})
+    return view
+
+
 def check_targets(likelihood: Any, rows: Rows) -> int:
     name = type(likelihood).__name__
     if rows.Y.shape[1] > 1:
@@ -55,7 +84,7 @@ def check_targets(likelihood: Any, rows: Rows) -> int:
         if isinstance(likelihood, kind):
             _require(rows, is_allowed(likelihood, rows.Y)[:, 0], f"{name} takes only {allowed}")
     X, Y = as_model_float(rows.X), as_model_float(rows.Y)
-    density = likelihood.log_prob(X, 0 * Y + 0.5, Y).numpy()
+    density = at_rows(likelihood, rows).log_prob(X, 0 * Y + 0.5, Y).numpy()
     _require(rows, np.isfinite(density), f"{name} gives that no finite log density")
     return rows.size
 

@@ -28,7 +28,7 @@ def gaussian_noise(variance: Any, remedy: str) -> Gaussian:
 
 def known_noise(variances: NumpyArray) -> Gaussian:
     likelihood = Gaussian()
-    likelihood.variance = tf.constant(variances[:, None])
+    likelihood.variance = as_model_float(variances[:, None])
     return likelihood
 
 
@@ -78,7 +78,7 @@ class RowNoise:
         if not is_per_row(self.likelihood):
             own = read.run(self.likelihood.variance_at, as_model_float(rows.X))[:, 0]
         elif read is TENSORS:
-            own = own_variance(self.likelihood, read)[0]
+            own = tf.gather(own_variance(self.likelihood, read)[0], rows.numbers)
         else:
             own = self._array[rows.numbers]
         return own + noise_variance(self.white, read)[0] if self.white else own

@@ -2,13 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from gpflow.kernels import Kernel
 
 from ..bases.kernels import base_kernel
 from ..bases.rules.terms import Term, noise_terms
-from ..support.parameters import is_trainable, leaves
+from ..data.rows import Rows
+from ..support.arrays import Array, ones_per_row
+from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves
 from .means import is_affine, is_trained_curve
-from .noise import RowNoise, is_constant
+from .noise import RowNoise, is_constant, noise_level
 
 
 class Parts(NamedTuple):
@@ -23,6 +26,13 @@ class Parts(NamedTuple):
     def row_noise(self) -> RowNoise | None:
         """The noise, if it differs from row to row."""
         return None if is_constant(self.likelihood) else RowNoise(self.likelihood, self.noise_terms)
+
+    def noise_at(self, rows: Rows) -> Array:
+        """[N], before weights, in the kind of array that the rows are."""
+        if noise := self.row_noise():
+            return noise(rows)
+        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSORS
+        return noise_level(self.likelihood, self.noise_terms, read)[0] * ones_per_row(rows.X)
 
     def summed_leaves(self) -> list[Any]:
         """The parameters of the mean and the noise that are applied to the rows before summing."""

@@ -1,5 +1,6 @@
 """Predictions of a selected model, in bounded memory."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -23,14 +24,13 @@ from ..bases.kernels import (
     unflattened,
     warn_if_outside,
 )
+from ..bases.rules.terms import check_outputs
 from ..data.checking import as_new_values
 from ..support.arrays import double
 from ..support.checks import require_memory
-from ..support.internals import is_compiling_with_xla
+from ..support.loops import BLOCK_FLOATS, in_blocks
 from ..support.parameters import TENSORS
 from ..support.pickling import stored
-
-_BLOCK_FLOATS = 2**22
 
 _without_autograph = tf.autograph.experimental.do_not_convert
 
@@ -69,11 +69,14 @@ class SelectedPosterior(SGPRPosterior):
 
     @_without_autograph
     def predict_f(self, Xnew: Any, *args: Any, **kwargs: Any) -> MeanAndVariance:
-        return super().predict_f(as_new_values(Xnew, self._model.columns), *args, **kwargs)
+        Xnew = as_new_values(Xnew, self._model.columns)
+        if tf.executing_eagerly():
+            check_outputs(self.kernel, Xnew)
+        return super().predict_f(Xnew, *args, **kwargs)
 
     @_without_autograph
     def fused_predict_f(self, Xnew: Any, *args: Any, **kwargs: Any) -> MeanAndVariance:
-        present = SelectedPosterior(self._model, PrecomputeCacheType.TENSOR)
+        present = type(self)(self._model, PrecomputeCacheType.TENSOR)
         return present.predict_f(Xnew, *args, **kwargs)
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
@@ -83,7 +86,7 @@ class SelectedPosterior(SGPRPosterior):
     def _add_mean_function(self, Xnew: Any, mean: Any) -> tf.Tensor:
         return mean + tf.cast(TENSORS.run(cast(Any, self.mean_function), Xnew), mean.dtype)
 
-    def _basis(self, X: tf.Tensor) -> Basis:
+    def _basis(self, cache: Any, X: tf.Tensor) -> Basis:
         basis: Basis = self.inducing_variable.as_basis(self.kernel, X.shape[-1])
         warn_if_outside(basis, X)
         return basis
@@ -92,33 +95,48 @@ class SelectedPosterior(SGPRPosterior):
         self, cache: Any, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         assert_params_false(self._conditional_with_precompute, full_output_cov=full_output_cov)
-        X, (LB, c) = double(Xnew), cache
+        X = double(Xnew)
         if full_cov:
-            mean, covariance, _ = self._joint(X, LB, c)
+            mean, covariance, _ = self._full(cache, X)
             variance = tf.repeat(covariance[..., None, :, :], self.num_latent_gps, axis=-3)
         else:
-            size = self.inducing_variable.num_inducing
-            weights = tf.linalg.triangular_solve(LB, c, adjoint=True)
-            mean, variance = marginals(self._basis(X), X, solver(LB), weights, size)
+            mean, variance = self._marginals(cache, self._basis(cache, X), X)
         return tf.cast(mean, Xnew.dtype), tf.cast(variance, Xnew.dtype)
 
-    def _joint(self, X: tf.Tensor, LB: tf.Tensor, c: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """The mean, the covariance, and the prior variance that took part in a difference."""
+    def of_terms(
+        self, X: tf.Tensor, owners: range, relabel: Callable[[Basis], Basis]
+    ) -> list[MeanAndVariance]:
+        basis = relabel(self._basis(self.cache, X))
+        return [self._marginals(self.cache, basis, X, owner) for owner in owners]
+
+    def _marginals(
+        self, cache: Any, basis: Basis, X: tf.Tensor, owner: int | None = None
+    ) -> MeanAndVariance:
+        LB, c = cache[:2]
+        weights = tf.linalg.triangular_solve(LB, c, adjoint=True)
+        blocked = blocks_for(self.inducing_variable.num_inducing)
+        return marginals(basis, X, solver(LB), weights, blocked, owner)
+
+    def _full(self, cache: Any, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         size = (X.shape[-2] or 0) ** 2 * self.num_latent_gps
         require_memory(size, "This full covariance", "Predict at fewer rows, or without full_cov.")
-        basis = self._basis(X)
+        return self._joint(cache, self._basis(cache, X), X)
+
+    def _joint(self, cache: Any, basis: Basis, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """The mean, the covariance, and the prior variance that took part in a difference."""
+        LB, c = cache[:2]
         features = basis.whitened(TENSORS, flattened(X))
         kept, solved = (
             unflattened(tf.transpose(each), X)
             for each in (basis.keeps_residual()[:, None] * features, solver(LB)(features))
         )
-        remainders = basis.remainders(TENSORS) + _noise(basis)
+        remainders = basis.remainders(TENSORS) + white_noise(basis)
         covariance = remainder_matrix(remainders, X) - _outer(kept) + _outer(solved)
         return solved @ c, covariance, remainder_variance(remainders, X)
 
     def samples(self, Xnew: tf.Tensor, num_samples: int | None) -> tf.Tensor:
         """As `predict_f_samples`, whose fixed jitter suits only targets of about unit size."""
-        mean, covariance, prior = self._joint(double(Xnew), *self.cache)  # type: ignore[misc]
+        mean, covariance, prior = self._full(self.cache, double(Xnew))
         variance = tf.linalg.diag_part(covariance)
         # A kernel that is called in float32 leaves that much round-off in K - Q.
         round_off = 1e-11 if gpflow.default_float() == tf.float64.as_numpy_dtype else 1e-5
@@ -142,42 +160,38 @@ def marginals(
     X: tf.Tensor,
     root: Callable[[tf.Tensor], tf.Tensor],
     weights: tf.Tensor,
-    size: Any,
+    blocked: Callable[..., tf.Tensor],
     owner: int | None = None,
+    correct: Callable[..., Any] = lambda rows, features: (features, 0.0, 0.0),
 ) -> MeanAndVariance:
     """
     Of f or, with `owner`, of one summand of the kernel.
 
     :param root: Multiplies by R, where RᵀR is the weights' covariance.
     :param weights: Their mean.
-    :param size: How many there are.
+    :param blocked: Applies a function to the rows, some at a time.
+    :param correct: Gives other features, a shift of the mean, and the variance that it explains.
     """
-
-    def own(remainders: list[Remainder]) -> list[Remainder]:
-        kept = (
-            r._replace(terms=tuple(t for t in r.terms if owner in (None, t.owner)))
-            for r in remainders
-        )
-        return [each for each in kept if each.terms]
 
     def at(rows: tf.Tensor) -> tf.Tensor:
         features, keeps = basis.whitened(TENSORS, rows, owner), basis.keeps_residual()[:, None]
-        left = remainder_variance(own(basis.remainders(TENSORS)), rows)
+        left = remainder_variance(owned_by(owner, basis.remainders(TENSORS)), rows)
         left -= tf.reduce_sum(keeps * features**2, axis=0)
         if owner is not None:  # Summands that share a function are uncertain of their shares.
             others = basis.whitened(TENSORS, rows) - features
             left += tf.reduce_sum((1 - keeps) * features * others, axis=0)
-        variance = tf.maximum(left, 0.0) + tf.reduce_sum(root(features) ** 2, axis=0)
-        variance += remainder_variance(own(_noise(basis)), rows)
+        features, shift, explained = correct(rows, features)
+        variance = tf.maximum(left - explained, 0.0) + tf.reduce_sum(root(features) ** 2, axis=0)
+        variance += remainder_variance(owned_by(owner, white_noise(basis)), rows)
         return tf.concat(
-            [tf.matmul(features, weights, transpose_a=True), variance[:, None]], axis=1
+            [tf.matmul(features, weights, transpose_a=True) + shift, variance[:, None]], axis=1
         )
 
-    both = unflattened(_in_blocks(at, flattened(X), max(_BLOCK_FLOATS // max(size, 1), 1)), X)
+    both = unflattened(blocked(at, flattened(X)), X)
     return both[..., :-1], tf.repeat(both[..., -1:], weights.shape[-1], -1)
 
 
-def _noise(basis: Basis) -> list[Remainder]:
+def white_noise(basis: Basis) -> list[Remainder]:
     return [Remainder(basis.noise_terms)] if basis.noise_terms else []
 
 
@@ -185,13 +199,13 @@ def _outer(rows: tf.Tensor) -> tf.Tensor:
     return tf.matmul(rows, rows, transpose_b=True)
 
 
-def _in_blocks(function: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, size: int) -> tf.Tensor:
-    if (X.shape[0] is not None and X.shape[0] <= size) or is_compiling_with_xla():
-        return function(X)
-    num_rows = tf.shape(X)[0]
-    num_blocks = tf.maximum((num_rows + size - 1) // size, 1)
-    size = (num_rows + num_blocks - 1) // num_blocks
-    padded = tf.concat([X, tf.tile(X[-1:], [num_blocks * size - num_rows, 1])], axis=0)
-    blocks = tf.reshape(padded, [num_blocks, size, X.shape[1]])
-    results = tf.map_fn(function, blocks, fn_output_signature=tf.float64, parallel_iterations=1)
-    return tf.reshape(results, [num_blocks * size, results.shape[-1]])[:num_rows]
+def blocks_for(num_functions: int) -> Callable[..., tf.Tensor]:
+    return functools.partial(in_blocks, size=BLOCK_FLOATS // max(num_functions, 1) + 1)
+
+
+def owned_by(owner: int | None, remainders: list[Remainder]) -> list[Remainder]:
+    kept = (
+        each._replace(terms=tuple(term for term in each.terms if owner in (None, term.owner)))
+        for each in remainders
+    )
+    return [each for each in kept if each.terms]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputeCacheType, SGPRPosterior
@@ -25,14 +26,20 @@ class SelectedSGPR(SummedModel):
     What `Selector.build`, `fit` and `swap` return: GPflow's SGPR, computed from sums over rows.
 
     The sums follow every change to the model. Where they cannot serve, each step reads the rows.
-    Of what it adds to SGPR, only `add_data` and `optimizer_result` are public.
+    Of what it adds to SGPR, `add_data`, `optimizer_result` and `num_neighbours` are public.
     """
 
     optimizer_result: OptimizeResult | None = None
     """SciPy's account of the final optimisation in `Selector.fit`."""
 
+    @property
+    def num_neighbours(self) -> int:
+        """How many of the nearest rows correct each prediction. It is 0 for a plain SGPR."""
+        return 0
+
     @_without_autograph
     def elbo(self) -> tf.Tensor:
+        """The bound for the selected functions alone, without any neighbours."""
         if not self.is_selected:
             return self._stock().elbo()
         basis = self.basis()
@@ -40,13 +47,15 @@ class SelectedSGPR(SummedModel):
 
     @_without_autograph
     def upper_bound(self) -> tf.Tensor:
-        if not (self.is_selected and is_constant(self.likelihood)):
-            return self._stock().upper_bound()
+        """From the selected functions alone, without any neighbours."""
+        if not self.is_selected or not is_constant(self.likelihood):
+            return self._stock_upper_bound()
         basis = self.basis()
         return tf.cast(bound.upper_bound(basis, self._moments(basis)), gpflow.default_float())
 
     @_without_autograph
     def compute_qu(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """For the selected functions alone, without any neighbours."""
         if not self.is_selected:
             return self._stock().compute_qu()
         LB, c = self.weights_posterior()
@@ -60,7 +69,7 @@ class SelectedSGPR(SummedModel):
         if isinstance(precompute_cache, str):
             precompute_cache = PrecomputeCacheType(precompute_cache.lower())
         if self.is_selected:
-            return SelectedPosterior(self, precompute_cache)
+            return self._posterior_class()(self, precompute_cache)
         return self._stock().posterior(precompute_cache)
 
     @_without_autograph
@@ -91,7 +100,7 @@ class SelectedSGPR(SummedModel):
         Xnew = as_new_values(Xnew, self.columns)
         if not (self.is_selected and full_cov) or full_output_cov:
             return super().predict_f_samples(Xnew, num_samples, full_cov, full_output_cov)
-        return SelectedPosterior(self, PrecomputeCacheType.TENSOR).samples(Xnew, num_samples)
+        return self._posterior_class()(self, PrecomputeCacheType.TENSOR).samples(Xnew, num_samples)
 
     def weights_posterior(self) -> tuple[tf.Tensor, tf.Tensor]:
         """GPflow's LB and c, in float64."""
@@ -101,6 +110,25 @@ class SelectedSGPR(SummedModel):
         size = self.inducing_variable.num_inducing
         c = tf.reshape(tf.debugging.check_numerics(c, message), [-1, self.num_latent_gps])
         return (tf.ensure_shape(LB, [size, size]), c) if tf.executing_eagerly() else (LB, c)
+
+    def _posterior_class(self) -> Any:
+        return SelectedPosterior
+
+    def _stock_upper_bound(self) -> tf.Tensor:
+        """GPflow's is right for one column of Y. Of the rest it omits what a column of zeros has."""
+        bound_of_one = self._stock().upper_bound()
+        if self.num_latent_gps == 1:
+            return bound_of_one
+        X, Y = self.data
+        with tf.init_scope():
+            zeros = gpflow.models.SGPR(
+                (np.zeros((1, 1)),) * 2,
+                self.kernel,
+                self.inducing_variable,
+                likelihood=self.likelihood,
+            )
+        zeros.data = X, 0 * Y[:, :1]
+        return bound_of_one + (self.num_latent_gps - 1) * zeros.upper_bound()
 
     def _stock(self) -> Any:
         if self._held.are_weighted:

@@ -1,7 +1,8 @@
 """A model's sums, with a record of what they are the sums of, so that they are never stale."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -11,8 +12,9 @@ from ..bases.basis import Basis
 from ..data.rows import Rows
 from ..data.summary import Extent
 from ..support.arrays import NumpyArray, double
-from ..support.internals import is_compiling_with_xla
-from ..support.parameters import TENSORS, leaves, variable_of
+from ..support.internals import is_compiling_with_xla, is_saving
+from ..support.loops import added_up, gradients_of
+from ..support.parameters import TENSORS, float_variables, leaves, variable_of
 from ..support.pickling import stored
 from ..support.saved_state import python_value, resizable
 from .frame import Frame
@@ -22,6 +24,8 @@ from .parts import Parts
 from .training_rows import STREAMED
 
 _NUM_PROBES = 16
+_ROWS_AT_ONCE = 4096
+"""In TensorFlow. With a thousand functions, a temporary then has 32 MB."""
 
 OUT_OF_DATE = (
     "The features, the mean function or the noise changed after the rows were summed, and summing "
@@ -75,21 +79,20 @@ class StoredSums(tf.Module):
         self.sums.assign(sums)
         self.rows_id.assign(rows_id)
 
+    def forget(self) -> None:
+        self.key.assign(np.zeros(0))
+        self.rows_id.assign(0)
+
     def add(self, sums: NumpyArray, rows_id: Any) -> None:
         self.sums.assign(self.sums + sums)
         self.rows_id.assign(rows_id)
 
     def are_current(self, basis: Basis, parts: Parts, own_rows_id: tf.Variable) -> tf.Tensor:
-        key, saved = self._key(basis, parts), tf.convert_to_tensor(self.key)
-        size = tf.minimum(tf.size(key), tf.size(saved))
-        # Compiled code may round a parameter's transform differently.
-        tolerance = 16 * float(np.finfo(gpflow.default_float()).eps)
-        is_close = tf.abs(key[:size] - saved[:size]) <= tolerance * tf.abs(key[:size])
         # Sums from a stream stand for themselves, whichever model they were restored into.
         is_theirs = (self.rows_id == own_rows_id) | (
             tf.minimum(self.rows_id, own_rows_id) == STREAMED
         )
-        return tf.reduce_all(is_close) & (tf.size(key) == tf.size(saved)) & is_theirs
+        return is_same_key(self._key(basis, parts), self.key) & is_theirs
 
     def _key(self, basis: Basis, parts: Parts) -> tf.Tensor:
         numbers = [each for block in basis.blocks for each in block.key(TENSORS)]
@@ -114,36 +117,66 @@ def _checksums(values: Any) -> tf.Tensor:
     return tf.stack(totals)[:, None] % np.array([10_007, 10_009, 10_037])
 
 
-def with_gradient_of(
-    compute: Callable[[], tf.Tensor], parameters: Sequence[Any], sums: tf.Tensor
-) -> tf.Tensor:
+def is_same_key(key: tf.Tensor, saved: tf.Variable) -> tf.Tensor:
+    saved = tf.convert_to_tensor(saved)
+    size = tf.minimum(tf.size(key), tf.size(saved))
+    # Compiled code may round a parameter's transform differently.
+    tolerance = 16 * float(np.finfo(gpflow.default_float()).eps)
+    is_close = tf.abs(key[:size] - saved[:size]) <= tolerance * tf.abs(key[:size])
+    return tf.reduce_all(is_close) & (tf.size(key) == tf.size(saved))
+
+
+class RowSum(NamedTuple):
+    """A sum over rows in TensorFlow, in bounded memory."""
+
+    of_rows: Callable[[Rows], tf.Tensor]
+    read_rows: Callable[[], Rows]
+
+    def total(self) -> tf.Tensor:
+        return self._added(lambda rows: [self.of_rows(rows)])[0]
+
+    def gradients(self, variables: Sequence[tf.Variable], upstream: tf.Tensor) -> list[tf.Tensor]:
+        def of_rows(rows: Rows) -> list[tf.Tensor]:
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(variables)
+                sums = self.of_rows(rows)
+            return gradients_of(tape, sums, variables, upstream)
+
+        return self._added(of_rows)
+
+    def _added(self, function: Callable[[Rows], list[tf.Tensor]]) -> list[tf.Tensor]:
+        rows = self.read_rows()
+        if is_compiling_with_xla():  # It must know the size of a slice.
+            return function(rows)
+
+        def chunk(number: Any) -> list[tf.Tensor]:
+            start = number * _ROWS_AT_ONCE
+            return function(rows.take(slice(start, start + _ROWS_AT_ONCE)))
+
+        num_further = (tf.shape(rows.X)[0] - 1) // _ROWS_AT_ONCE
+        return added_up(lambda number: chunk(number + 1), num_further, chunk(0))
+
+
+def with_gradient_of(again: RowSum, parameters: Sequence[Any], sums: tf.Tensor) -> tf.Tensor:
     """
-    `sums`, which equal `compute()`. That is run only for a gradient in `parameters`.
+    `sums`, which equal `again.total()`. The rows are read only for a gradient in `parameters`.
 
     The gradient of a compiled function is traced for all that it reads, frozen or not. So there
-    each call asks whether any of them trains by now, and reads the rows only then.
+    each call asks whether any of them trains by now. A SavedModel cannot ask, and has constants.
     """
-    found = (variable_of(leaf) for each in parameters for leaf in leaves(each))
-    variables = list({id(each): each for each in found if each.dtype.is_floating}.values())
-    if not variables:
+    variables = float_variables(parameters)
+    if not variables or is_saving():
         return sums
     forward_graph, is_xla = tf.compat.v1.get_default_graph(), is_compiling_with_xla()
 
     @tf.custom_gradient
     def known(*values: tf.Tensor) -> tuple[tf.Tensor, Any]:
         def gradient(upstream: tf.Tensor) -> Any:
-            def exact() -> list[tf.Tensor]:
-                with tf.GradientTape(watch_accessed_variables=False) as tape:
-                    tape.watch(variables)
-                    computed = compute()
-                found = tape.gradient(computed, variables, upstream, unconnected_gradients="zero")
-                return list(map(tf.convert_to_tensor, found))
-
-            if (
-                is_xla
-                or tf.executing_eagerly()
-                or tf.compat.v1.get_default_graph() is forward_graph
-            ):
+            exact = functools.partial(again.gradients, variables, upstream)
+            is_asked_for = (
+                tf.executing_eagerly() or tf.compat.v1.get_default_graph() is forward_graph
+            )
+            if is_xla or is_asked_for:
                 return exact()
             trains = tf.numpy_function(lambda: any(v.trainable for v in variables), [], tf.bool)
             return tf.cond(tf.reshape(trains, []), exact, lambda: list(map(tf.zeros_like, values)))

@@ -1,6 +1,5 @@
 """The half of the model that keeps its rows and their sums, and follows every change to either."""
 
-import functools
 from typing import Any
 
 import gpflow
@@ -12,6 +11,7 @@ from ..bases.basis import Basis
 from ..bases.family import Family
 from ..bases.inducing_variables import SelectedFeatures
 from ..bases.kernels import WrappedKernel, base_kernel
+from ..bases.rules.terms import check_outputs
 from ..data.checking import as_rows
 from ..data.rows import Columns, Rows
 from ..data.sources import InMemorySource, Source, as_source
@@ -23,9 +23,12 @@ from . import bound
 from .frame import Frame
 from .noise import check_noise
 from .parts import Parts
-from .stored_sums import OUT_OF_DATE, StoredSums, with_gradient_of
+from .stored_sums import OUT_OF_DATE, RowSum, StoredSums, with_gradient_of
 from .sums import sum_rows, sum_source
 from .training_rows import STREAMED, TrainingRows
+
+ROWS_IN_A_STEP = 10_000
+"""The most rows that a step reads at once, while parameters that move the features are trained."""
 
 
 class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[misc]
@@ -95,7 +98,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         """
         Adds rows, from any source that `Selector` takes, in one pass over the new rows alone.
 
-        The basis and the parameters stay as they are. After an error the model is unchanged.
+        The parameters stay as they are, and after an error so does the model. With an automatic
+        budget the hybrid picks its points again if the rows lie beyond them. Other bases stay.
         """
         source = as_source(data, progress, self.columns)
         keeps_rows = self.has_rows and source.rows is not None
@@ -107,6 +111,15 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         check_noise(self.likelihood, None)
         if not keeps_rows and (reason := self.parts.needs_rows()):
             raise ValueError(f"{reason} needs the rows in memory. Pass the new rows as arrays.")
+        check_outputs(self.kernel, source.summary.sample.X)
+        self._add(source)
+
+    def _add(self, source: Source) -> None:
+        keeps_rows = self.has_rows and source.rows is not None
+        if self._can_wait_to_sum(keeps_rows):
+            self._held.hold(Rows.joined([self.rows(), source.rows]))  # type: ignore[list-item]
+            self._state.forget()
+            return
         self._refresh()
         frame = self.summed()[0]
         added = _inside(frame, sum_source(self._numpy_basis(), frame, source))
@@ -149,6 +162,15 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         X, Y = self.data
         return as_rows((X, Y, python_value(self._held.weights) * np.ones(X.shape[0])))[0]
 
+    def count_in_loss(self) -> float:
+        """The total weight of the rows that `training_loss` is a sum over."""
+        frame, sums = self.summed()
+        return float(frame.tallies(sums)[0])
+
+    def mean_leftover(self) -> float:
+        """Of K - Q over the noise, at the rows."""
+        return float(bound.leftover(self.basis(), self._moments(self.basis()))) / self.num_data
+
     def summed(self) -> tuple[Frame, NumpyArray]:
         """The stored sums and their frame."""
         frame = self._state.frame(self.basis(), self.parts, python_value)
@@ -172,21 +194,35 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def _hold(self, source: Source, summed: tuple[Frame, NumpyArray] | None = None) -> None:
         if source.rows is None and (reason := self.parts.needs_rows()):
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or freeze it.")
-        check_noise(self.likelihood, source.rows and source.rows.size)
-        if self.is_selected:
+        if "_rows" in vars(self):  # The first rows were checked with the other arguments.
+            check_noise(self.likelihood, source.rows and source.rows.size)
+            check_outputs(self.kernel, source.summary.sample.X)
+        else:
+            self._rows = source.variables
+        if self.is_selected and not self._can_wait_to_sum(source.rows is not None):
             summed = summed or self._sum(source)
             if source.rows is None:
                 _inside(*summed)
         self._held.hold(source.rows)
         self._rows = source.variables
         if summed is None:
-            self._state.rows_id.assign(0)
+            self._state.forget()
             return
         self._state.replace(
             self.basis(), self.parts, *summed, source.summary.inputs, self._held.checksum
         )
         if source.rows is None:
             self._freeze_features()
+
+    def _can_wait_to_sum(self, keeps_rows: bool) -> bool:
+        """Whether neither training nor prediction reads the sums."""
+        return False
+
+    def _source_to_sum_again(self) -> Source:
+        if not self.has_rows:
+            raise RuntimeError(OUT_OF_DATE)
+        check_noise(self.likelihood, self.num_data)
+        return InMemorySource(self.rows())
 
     def _sum(self, source: Source) -> tuple[Frame, NumpyArray]:
         basis = self._numpy_basis()
@@ -202,10 +238,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             basis, checksum = self.basis(), self._held.checksum
             if self._state.are_current(basis, self.parts, checksum):
                 return
-            if not self.has_rows:
-                raise RuntimeError(OUT_OF_DATE)
-            source = InMemorySource(self.rows())
-            check_noise(self.likelihood, source.rows.size)
+            source = self._source_to_sum_again()
             self._state.replace(
                 basis, self.parts, *self._sum(source), source.summary.inputs, checksum
             )
@@ -216,26 +249,29 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def _moments(self, basis: Basis) -> bound.Moments:
         parts, is_eager = self.parts, tf.executing_eagerly()
         # An eager call can sum again in NumPy, which is faster, and leave the rows to a gradient.
-        features_train = any(map(is_trainable, basis.feature_parameters()))
-        moves = self._has_variable_rows or (features_train and self.has_rows and not is_eager)
-        if moves or parts.needs_rows():
+        moves = any(map(is_trainable, basis.feature_parameters())) and not is_eager
+        fits_at_once = self.has_rows and self.num_data <= ROWS_IN_A_STEP
+        if self._has_variable_rows or parts.needs_rows() or (moves and fits_at_once):
             return bound.from_rows(basis, parts, self._tensor_rows())
         self._refresh()
         frame = self._state.frame(basis, parts)
         if frame.weight_outside(python_value(self._state.sums)) > 0:
             return bound.from_rows(basis, parts, self._tensor_rows())
 
-        again = functools.partial(self._sum_in_tensorflow, basis, frame)
         sums = (
             tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, frame)
         )
-        sums = with_gradient_of(again, basis.feature_parameters() + parts.summed_leaves(), sums)
+        sums = with_gradient_of(
+            self._row_sum(basis, frame), basis.feature_parameters() + parts.summed_leaves(), sums
+        )
         return bound.from_sums(basis, parts, frame, sums, TENSORS)
 
-    def _sum_in_tensorflow(self, basis: Basis, frame: Frame) -> tf.Tensor:
+    def _row_sum(self, basis: Basis, frame: Frame) -> RowSum:
         """A streamed model's has no rows to read, and fails when it runs."""
-        data = self.data if self.has_rows else (self._held.X, self._held.Y)
-        return sum_rows(basis.under(TENSORS), frame, self._held.checked(*data))
+        return RowSum(
+            lambda rows: sum_rows(basis.under(TENSORS), frame, rows),
+            lambda: self._held.checked(self._held.X, self._held.Y),
+        )
 
     def _checked_sums(self, basis: Basis, frame: Frame) -> tf.Tensor:
         """A compiled function checks on every call that the sums are current."""
@@ -243,7 +279,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         is_usable = is_current = self._state.are_current(basis, self.parts, self._held.checksum)
         if self.has_rows:
             is_usable |= tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
-            kept, again = sums, functools.partial(self._sum_in_tensorflow, basis, frame)
+            kept, again = sums, self._row_sum(basis, frame).total
             sums = tf.cond(is_current | ~is_usable, lambda: kept, again)
         is_usable &= frame.weight_outside(sums) == 0
         # XLA drops assertions, so there the answer is NaN.

@@ -68,4 +68,5 @@ class TrainingRows(LeftOutOfCheckpoints):
         with tf.control_dependencies([tf.debugging.Assert(are_held, [message])]):
             # XLA drops assertions, so there the answer is NaN.
             weights = tf.where(are_held, self.weights, np.nan)
-        return Rows(double(X), double(Y), weights, None)
+        X = double(X)
+        return Rows(X, double(Y), weights * tf.ones_like(X[:, 0]), tf.range(tf.shape(X)[0]))

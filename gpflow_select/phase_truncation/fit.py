@@ -113,7 +113,7 @@ def fit_phase_truncation(
     )
     require_finite(result)
     warn_unless_converged(result, Y.size)
-    objective.coordinates.assign(result.x)
+    objective.coordinates.assign(result.x[: objective.coordinates.size])
     return PhaseTruncationFit(
         kernel=kernel,
         noise_variance=float(np.asarray(likelihood.variance)),

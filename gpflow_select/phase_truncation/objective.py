@@ -18,6 +18,8 @@ from ..support.arrays import NumpyArray
 from ..support.pickling import stored
 from ..training.coordinates import Coordinates
 
+_STEP = 1e-5
+
 
 @stored
 @dataclass(frozen=True)
@@ -83,11 +85,13 @@ class PhaseObjective:
         """What prediction needs."""
         return {name: vars(self)[name] for name in ("_unpack", "_layout", "_fixed")}
 
+    def _logarithm(self, read: Any, name: str) -> NumpyArray:
+        excess = read(self._parameters[name]) - self._floors.get(name, 0.0)
+        return np.asarray(np.log(np.maximum(excess, 1e-300)))
+
     def _logarithms(self, read: Any) -> dict[str, NumpyArray]:
         return {
-            name: np.log(np.maximum(read(each)[0] - self._floors.get(name, 0.0), 1e-300)).reshape(
-                np.shape(each)
-            )
+            name: self._logarithm(read, name).reshape(np.shape(each))
             for name, each in self._parameters.items()
         }
 
@@ -103,10 +107,17 @@ class PhaseObjective:
             return np.nan, point
         free = self._unpack(self.inner_point(point))
         loss, gradient = _loss_and_gradient(free, self._layout, *self._fixed)
-        at = self.coordinates.at(point[: self.coordinates.size])
-        for name, parameter in self._parameters.items():
-            at.add_gradient(parameter, np.asarray(gradient[name] * jnp.exp(-free[name])))
-        return float(loss), np.r_[at.gradient, ravel_pytree(gradient)[0][: self._num_phases]]
+        own = point[: self.coordinates.size]
+        # The logarithms are cheap functions of the coordinates, and linear under stock transforms.
+        steps = _STEP * np.eye(len(own))
+        ahead, behind = (self.coordinates.at(own + sign * steps) for sign in (1, -1))
+        in_own = sum(
+            (self._logarithm(ahead, name) - self._logarithm(behind, name))
+            @ np.ravel(gradient[name])
+            for name in self._parameters
+        )
+        in_phases = ravel_pytree(gradient)[0][: self._num_phases]
+        return float(loss), np.r_[in_own / (2 * _STEP), in_phases]
 
     def predict(self, point: NumpyArray, Xnew: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
         mean, variance = _predict(self._unpack(point), self._layout, *self._fixed, Xnew)

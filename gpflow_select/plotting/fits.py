@@ -6,14 +6,14 @@ import gpflow
 import numpy as np
 
 from ..bases.kernels import base_kernel
-from ..bases.rules.seasons import period_of, seasons_of
-from ..bases.rules.terms import active_columns, summands, terms_of
+from ..bases.rules.seasons import periods_of
+from ..bases.rules.terms import columns_of, signal_terms, terms_of
 from ..data.rows import Rows
 from ..data.sources import as_source
 from ..model.noise import is_per_row
 from ..support.arrays import NumpyArray
-from ..support.parameters import NumpyReader, as_model_float
-from ..terms import predict_terms
+from ..support.parameters import as_model_float
+from ..terms import listed_terms, predict_terms
 from .figures import pyplot
 
 _LINE_POINTS, _MAP_SIDE, _SHOWN_ROWS, _SHOWN_CYCLES = 1500, 80, 5000, 3
@@ -74,7 +74,7 @@ def plot_fit(model: Any, data: Any = None, *, limits: Any = None, axes: Any = No
     return first.figure
 
 
-def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
+def plot_terms(model: Any, data: Any = None, *, added: bool = False, axes: Any = None) -> Any:
     """
     Draws each term of the kernel's sum with its 95% band, and returns the Matplotlib figure.
 
@@ -82,12 +82,13 @@ def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
     medians. A season is drawn over its last three cycles. `White` terms are left out.
 
     :param data: The training rows, for a model that does not hold them.
+    :param added: Whether the local terms and seasons that the hybrid added are drawn apart.
     :param axes: Matplotlib axes to draw on, one for each term.
     """
     rows = _rows_of(model, data)
     shown = [
         (n, k)
-        for n, k in enumerate(summands(base_kernel(model.kernel)))
+        for n, (_, k, _) in enumerate(listed_terms(model.kernel, added))
         if not all(t.is_noise for t in terms_of(k))
     ]
     if axes is None:
@@ -97,7 +98,10 @@ def plot_terms(model: Any, data: Any = None, *, axes: Any = None) -> Any:
         columns = _columns(kernel, rows) or [0]
         columns = columns if len(columns) == 2 else columns[:1]
         X = _grid(rows, columns, _last_cycles(kernel, rows, columns))
-        term, names = predict_terms(model, X)[number], [_name(model, each) for each in columns]
+        term, names = (
+            predict_terms(model, X, added)[number],
+            [_name(model, each) for each in columns],
+        )
         mean, reach = term.mean.numpy()[:, 0], 1.96 * np.sqrt(term.variance[:, 0])
         if len(columns) == 2:
             _draw_map(axis, X[:, columns], mean, names, term.name)
@@ -122,8 +126,7 @@ def _rows_of(model: Any, data: Any) -> Rows:
 
 
 def _columns(kernel: Any, rows: Rows) -> list[int]:
-    factors = (each for term in terms_of(kernel) if not term.is_noise for each in term.factors)
-    return sorted({column for each in factors for column in active_columns(each, rows.X.shape[1])})
+    return columns_of(signal_terms(kernel), rows.X.shape[1])
 
 
 def _name(model: Any, column: int) -> str:
@@ -132,13 +135,10 @@ def _name(model: Any, column: int) -> str:
 
 
 def _last_cycles(kernel: Any, rows: Rows, columns: list[int]) -> Any:
-    seasons = seasons_of(kernel, rows.X.shape[1])
-    if not seasons or len(columns) > 1:
+    periods = [period for _, period in periods_of(kernel, rows.X.shape[1])]
+    if not periods or len(columns) > 1:
         return None
-    x, period = (
-        rows.X[:, columns[0]],
-        max(abs(NumpyReader()(period_of(each)).item()) for each in seasons),
-    )
+    x, period = rows.X[:, columns[0]], max(periods)
     return max(x.max() - _SHOWN_CYCLES * period, x.min()), x.max()
 
 

@@ -13,6 +13,9 @@ from ..support.checks import warn
 from ..support.parameters import NumpyReader
 
 _FAR = 1e3
+"""A start that is off by less than this factor still leads to the optimum."""
+_LIGHT = 0.1
+"""A mean weight below this throws nine tenths of the evidence away, which few can mean."""
 
 
 def warn_about_inputs(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
@@ -39,11 +42,20 @@ def warn_about_inputs(parts: Parts, summary: Summary, starts_afresh: bool) -> No
         )
 
 
+def warn_about_weights(summary: Summary) -> None:
+    if (mean := summary.sample.weights.mean()) < _LIGHT:
+        warn(
+            f"The weights have a mean of {mean:.2g}. A weight counts copies of its row, so these "
+            f"{summary.inputs.count:,} rows count as {mean * summary.inputs.count:.3g}. If the "
+            "weights are relative, divide them by their mean."
+        )
+
+
 def warn_about_targets(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
     rows, terms = summary.sample.take(slice(10_000)), signal_terms(parts.kernel)
     residual = rows.Y - mean_at(parts.mean, rows.X)
     size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))
-    prior = float(np.mean(matrices.diagonal(NumpyReader(), terms, rows.X[:256])[0]))
+    prior = float(np.mean(matrices.diagonal(NumpyReader(), terms, rows.X[:256])))
     is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
     is_mostly_offset = size > _FAR**2 * spread > 0
     if is_mostly_offset or (is_far_from_prior and not starts_afresh):

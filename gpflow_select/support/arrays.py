@@ -46,6 +46,27 @@ def cholesky(matrix: NumpyArray) -> NumpyArray:
     return np.asarray(factor)
 
 
+def lifted_cholesky(K: tf.Tensor, least: float) -> tuple[tf.Tensor, tf.Tensor]:
+    """
+    The factor of each matrix with a share of its diagonal added, and that share: `least`, or a
+    hundred times more for as long as round-off breaks the factorisation. It has no gradient.
+    """
+    K = tf.stop_gradient(K)
+
+    def attempt(share: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.linalg.cholesky(lifted(K, share)), share
+
+    def has_failed(factor: tf.Tensor, share: tf.Tensor) -> tf.Tensor:
+        return (share < 1e-3) & ~tf.reduce_all(tf.linalg.diag_part(factor) > 0)
+
+    found = tf.while_loop(has_failed, lambda _, share: attempt(100 * share), attempt(double(least)))
+    return tf.stop_gradient(found[0]), tf.stop_gradient(found[1])
+
+
+def lifted(K: tf.Tensor, share: Any) -> tf.Tensor:
+    return tf.linalg.set_diag(K, (1 + share) * tf.linalg.diag_part(K) + 1e-300)
+
+
 def inverse_from(factor: NumpyArray) -> NumpyArray:
     """(L Lᵀ)⁻¹"""
     if factor.size == 0:
@@ -83,6 +104,7 @@ NUMPY = SimpleNamespace(
     diag=np.diag,
     exp=np.exp,
     fold=functools.reduce,
+    gram=lambda rows: rows @ rows.T,
     gather=lambda array, rows, axis=0: np.take(array, rows, axis=axis),
     lgamma=scipy.special.gammaln,
     log=np.log,
@@ -127,6 +149,7 @@ TENSORFLOW = SimpleNamespace(
     diag=tf.linalg.diag,
     exp=tf.exp,
     fold=tf.foldl,
+    gram=tensor_gram,
     gather=lambda array, rows, axis=0: tf.gather(array, rows, axis=axis),
     lgamma=tf.math.lgamma,
     log=tf.math.log,

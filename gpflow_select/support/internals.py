@@ -1,10 +1,12 @@
 """Every private attribute of TensorFlow and GPflow that the package relies on. Each has a test."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 from gpflow.base import Module
+from tensorflow.python.saved_model.save_context import in_save_context
 
 
 def hiding(*names: str) -> type[Module]:
@@ -14,8 +16,13 @@ def hiding(*names: str) -> type[Module]:
     `gpflow.set_trainable(model, True)` reaches every variable that is listed, even one that was
     made with trainable=False.
     """
-    ignored = Module._TF_MODULE_IGNORED_PROPERTIES | set(names)
-    return type("Hiding", (Module,), {"_TF_MODULE_IGNORED_PROPERTIES": ignored})
+    return type(
+        "Hiding", (Module,), {"_TF_MODULE_IGNORED_PROPERTIES": hidden_names(Module, *names)}
+    )
+
+
+def hidden_names(base: type[Module], *names: str) -> frozenset[str]:
+    return frozenset(base._TF_MODULE_IGNORED_PROPERTIES | set(names))
 
 
 class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):
@@ -25,6 +32,42 @@ class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):
         if save_type == "checkpoint":
             return {}
         return super()._trackable_children(save_type, **kwargs)
+
+
+_SET_ASIDE: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+
+
+class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
+    """An object that ends up with just those optional attributes that a checkpoint of it has."""
+
+    _followed_restore: int | None = None
+
+    def optional_names(self) -> list[str]:
+        """The optional attributes that it has now."""
+        raise NotImplementedError
+
+    def blank(self, name: str) -> Any:
+        """An optional attribute to restore into, or None if there is none of this name."""
+        raise NotImplementedError
+
+    def _lookup_dependency(self, name: str, cached_dependencies: Any = None) -> Any:
+        if cached_dependencies is not None:  # Only a restore passes those.
+            if self._followed_restore != self._update_uid:
+                self._followed_restore = self._update_uid
+                # Functions that were compiled earlier read these, so they come back if they can.
+                _SET_ASIDE[self] = {each: vars(self)[each] for each in self.optional_names()}
+                for each in _SET_ASIDE[self]:
+                    delattr(self, each)
+            if name not in vars(self):
+                found = _SET_ASIDE[self].pop(name, None)
+                if (found := self.blank(name) if found is None else found) is not None:
+                    setattr(self, name, found)
+        return super()._lookup_dependency(name)
+
+
+def is_saving() -> bool:
+    """Whether this is being traced for a SavedModel."""
+    return bool(in_save_context())
 
 
 def set_trainable(variable: tf.Variable, flag: bool) -> None:

@@ -1,9 +1,9 @@
 """Finding a module's parameters, and reading their values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import Any
 
 import gpflow
 import numpy as np
@@ -12,9 +12,6 @@ import tensorflow_probability as tfp
 
 from .arrays import NUMPY, TENSORFLOW, Array, double
 from .internals import call_users, set_trainable
-
-Pull: TypeAlias = Callable[[Any], Any]
-"""Takes the gradient in a result back to the parameters, and returns the gradient in its rows."""
 
 
 class Reader:
@@ -33,13 +30,6 @@ class Reader:
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
         """The result of TensorFlow code that reads the modules' variables itself, in float64."""
         return double(call_users(function, *args, **kwargs))
-
-    def linearise(self, function: Callable[..., Any], X: Array) -> tuple[Array, Pull]:
-        """`run(function, X)`, and its `Pull` if this reader collects gradients."""
-        return self.run(function, X), lambda upstream: None
-
-    def add_gradient(self, parameter: Any, gradient: Array) -> None:
-        """Collects the gradient in a value that was read, if this reader collects any."""
 
 
 class NumpyReader(Reader):
@@ -109,6 +99,35 @@ def is_trainable(value: Any) -> bool:
     return bool(getattr(value, "trainable", False))
 
 
+def is_value(value: Any) -> bool:
+    """A parameter, or anything that can stand in for one."""
+    return tf.is_tensor(value) or isinstance(value, tfp.util.DeferredTensor)
+
+
+def is_derived(value: Any) -> bool:
+    """Whether it follows from other parameters, as a tied lengthscale does."""
+    if not isinstance(value, gpflow.Parameter):
+        return isinstance(value, tfp.util.DeferredTensor)
+    is_stock = split_positive(value.transform)[1] is not None
+    return not is_stock and bool(getattr(value.transform, "trainable_variables", ()))
+
+
+def float_variables(parameters: Iterable[Any]) -> list[tf.Variable]:
+    """The distinct variables behind some parameters or modules, frozen ones too."""
+    found = (variable_of(leaf) for each in parameters for leaf in leaves(each))
+    return list({id(each): each for each in found if each.dtype.is_floating}.values())
+
+
+def log_prior(parameters: Iterable[Any]) -> tf.Tensor:
+    """As a GPflow model's `log_prior_density`."""
+    own = (each for each in parameters if each.trainable and has_prior(each))
+    return sum((double(each.log_prior_density()) for each in own), double(0.0))
+
+
+def has_prior(parameter: Any) -> bool:
+    return getattr(parameter, "prior", None) is not None
+
+
 def as_model_float(X: Array) -> tf.Tensor:
     return TENSORFLOW.cast(X, gpflow.default_float())
 
@@ -136,3 +155,15 @@ def restored(module: Any, *, only_on_error: bool = False) -> Iterator[None]:
         raise
     if not only_on_error:
         snapshot.restore()
+
+
+@contextmanager
+def frozen(parameters: Iterable[Any]) -> Iterator[None]:
+    variables = [each for each in float_variables(parameters) if each.trainable]
+    for each in variables:
+        set_trainable(each, False)
+    try:
+        yield
+    finally:
+        for each in variables:
+            set_trainable(each, True)

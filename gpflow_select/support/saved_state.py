@@ -34,6 +34,27 @@ class SavedState(tf.Module):
             setattr(self, name, resizable(state[name], name))
 
 
+class ResizableState(tf.Module):
+    """:param arrays: Each with how many of its first axes can change in length."""
+
+    def __init__(self, **arrays: tuple[Array, int]) -> None:
+        super().__init__()
+        self._free_axes = frozenset((name, count) for name, (_, count) in arrays.items())
+        for name, (array, count) in arrays.items():
+            setattr(self, name, resizable(array, name, count))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for name, count in sorted(self._free_axes):  # A variable's pickle has a fixed shape.
+            setattr(self, name, resizable(state[name], name, count))
+
+    def assign(self, **arrays: Array) -> None:
+        """In place, for functions that were compiled earlier."""
+        for name, array in arrays.items():
+            variable = getattr(self, name)
+            variable.assign(np.asarray(array, variable.dtype.as_numpy_dtype), read_value=False)
+
+
 def python_value(variable: tf.Variable) -> Array:
     """The present value, even while a graph is being traced."""
     with tf.init_scope():

@@ -1,110 +1,109 @@
-"""A model's trainable parameters as one vector, in which positive ones are logarithms."""
+"""
+A model's trainable parameters as one vector, in which every step of 1 means about as much.
+
+GPflow's own variables are badly scaled in raw units: under softplus, a lengthscale of 1e7 seconds
+is ten million steps from its start. The parameters keep their transforms all the same.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import gpflow
 import numpy as np
-import scipy.special
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from ..support.arrays import Array, NumpyArray, double
-from ..support.parameters import NumpyReader, Pull, leaves, split_positive, variable_of
+from ..support.arrays import Array, NumpyArray
+from ..support.parameters import NumpyReader, is_derived, leaves, split_positive, variable_of
 
 _bijectors = tfp.bijectors
 
+_INSIDE = 1e-9
+"""How far inside the edge of a prior's support a parameter stays, in its own coordinate."""
+
+
+def is_plain(leaf: Any) -> bool:
+    """Whether its variable is its value."""
+    return type(getattr(leaf, "transform", None)) in (_bijectors.Identity, type(None))
+
 
 class Coordinate:
-    """
-    One parameter's stretch u of the vector. This one is the parameter's own variable.
-
-    :param unit: How far a step of 1 goes.
-    """
+    """One parameter's stretch u of the vector. This one is the parameter's own variable."""
 
     limit = np.inf
 
-    def __init__(self, leaf: Any, offset: int, unit: float) -> None:
-        self.leaf, self.variable, self.unit = leaf, variable_of(leaf), unit
+    def __init__(self, leaf: Any, offset: int) -> None:
+        self.leaf, self.variable = leaf, variable_of(leaf)
         self._transform = getattr(leaf, "transform", None) or _bijectors.Identity()
         self._shape = self.variable.numpy().shape
         self.span = slice(offset, offset + int(np.prod(self._shape)))
         self._floor, self._positive = split_positive(self._transform)
 
     def present(self) -> NumpyArray:
-        return np.asarray(self.variable.numpy().ravel() / self.unit, dtype=np.float64)
+        return np.asarray(self.variable.numpy().ravel(), dtype=np.float64)
 
-    def unconstrained(self, u: NumpyArray) -> tuple[NumpyArray, Any]:
+    def unconstrained(self, u: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
         """The variable's value, and its slope in u."""
-        return u * self.unit, self.unit
+        return u, np.ones_like(u)
 
     def value(self, u: NumpyArray) -> NumpyArray:
         """[B, size] from [B, size]."""
-        u = u * self.unit
         if self._positive is not None:
             is_exp = type(self._positive) is _bijectors.Exp
             return np.asarray(self._floor + (np.exp(u) if is_exp else np.logaddexp(0, u)))
-        if type(self._transform) is _bijectors.Identity:
+        if is_plain(self.leaf):
             return u
         values = self._transform.forward(self._cast(u.reshape(-1, *self._shape)))
         return np.asarray(values, dtype=np.float64).reshape(len(u), -1)
 
-    def pull(self, u: NumpyArray, gradient: NumpyArray) -> NumpyArray:
-        """A gradient in the value, as one in u."""
-        if type(self._positive) is _bijectors.Softplus:
-            return np.asarray(gradient * scipy.special.expit(u * self.unit) * self.unit)
-        if type(self._transform) is _bijectors.Identity:
-            return gradient * self.unit
-        with tf.GradientTape() as tape:
-            tape.watch(own := self._cast(u.reshape(self._shape) * self.unit))
-            value = tf.reshape(self._transform.forward(own), [-1])
-        return np.ravel(tape.gradient(value, own, self._cast(gradient))) * self.unit
-
     def locate(self, value: Any) -> NumpyArray:
         """Where the parameter has `value`. NaN if its transform cannot reach that."""
-        value = np.resize(value, self.leaf.shape)
-        return np.ravel(self._transform.inverse(self._cast(value))) / self.unit
+        return np.ravel(self._transform.inverse(self._cast(np.resize(value, self.leaf.shape))))
 
-    def assign(self, u: NumpyArray) -> None:
-        value = self.unconstrained(u)[0].reshape(self._shape)
-        self.variable.assign(value.astype(self.variable.dtype.as_numpy_dtype), read_value=False)
+    def support(self) -> NumpyArray:
+        """[2, size]: the lowest and the highest u at which the parameter's prior is not zero."""
+        edges = np.full((2, self.span.stop - self.span.start), np.inf) * [[-1], [1]]
+        prior = getattr(self.leaf, "prior", None)
+        onto = getattr(prior, "experimental_default_event_space_bijector", lambda: None)()
+        if onto is None or onto.forward_min_event_ndims:
+            return edges
+        for edge in edges:
+            value = onto.forward(self._cast(edge.reshape(self._shape)))
+            if self.leaf.prior_on == gpflow.base.PriorOn.UNCONSTRAINED:
+                value = self._transform.forward(value)
+            with np.errstate(all="ignore"):
+                located = self.locate(value) - _INSIDE * np.sign(edge)
+            edge[:] = np.where(np.isfinite(located), located, edge)
+        return edges
 
     def _cast(self, value: Any) -> tf.Tensor:
         return tf.cast(tf.convert_to_tensor(value), self.leaf.dtype)
 
 
 class LogCoordinate(Coordinate):
-    """
-    A positive parameter, as floor + exp(u).
+    """A positive parameter, as floor + exp(u)."""
 
-    A variance can need to reach 1e6, and softplus would take many times the iterations to get
-    there. The parameter keeps its own transform.
-    """
-
-    def __init__(self, leaf: Any, offset: int, unit: float) -> None:
-        super().__init__(leaf, offset, unit)
-        self._log_limit = 0.9 * float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
-        self.limit = self._log_limit / unit
+    def __init__(self, leaf: Any, offset: int) -> None:
+        super().__init__(leaf, offset)
+        self.limit = 0.9 * float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
 
     def present(self) -> NumpyArray:
         return self.locate(super().value(super().present()[None])[0])
 
-    def unconstrained(self, u: NumpyArray) -> tuple[NumpyArray, Any]:
+    def unconstrained(self, u: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
         if type(self._positive) is _bijectors.Exp:
             return super().unconstrained(u)
-        excess = np.exp(u * self.unit)
+        excess = np.exp(u)
         share = -np.expm1(-excess)
-        return excess + np.log(share), self.unit * excess / share
+        return excess + np.log(share), excess / share
 
     def value(self, u: NumpyArray) -> NumpyArray:
-        return np.asarray(self._floor + np.exp(u * self.unit))
-
-    def pull(self, u: NumpyArray, gradient: NumpyArray) -> NumpyArray:
-        return np.asarray(gradient * np.exp(u * self.unit) * self.unit)
+        return np.asarray(self._floor + np.exp(u))
 
     def locate(self, value: Any) -> NumpyArray:
-        least = max(1e-9 * self._floor, np.exp(1 - self._log_limit))
+        least = max(1e-9 * self._floor, np.exp(1 - self.limit))
         excess = np.maximum(np.resize(value, self._shape) - self._floor, least)
-        return np.asarray(np.log(excess).ravel() / self.unit)
+        return np.asarray(np.log(excess).ravel())
 
 
 class Coordinates:
@@ -112,6 +111,7 @@ class Coordinates:
     :param held: Trainable parameters to treat as frozen.
     :param use_logs: If false, the vector is the one that GPflow's optimisers see.
     :param units: The size of a step in some of the parameters, by their `id`.
+    :param together: Parameters that step together, and the matrix whose columns are their steps.
     """
 
     def __init__(
@@ -121,6 +121,7 @@ class Coordinates:
         held: Sequence[Any] = (),
         use_logs: bool = True,
         units: Mapping[int, float] | None = None,
+        together: tuple[Sequence[Any], NumpyArray] = ((), np.empty((0, 0))),
     ) -> None:
         self.leaves = leaves(module)
         self.free: dict[int, Coordinate] = {}
@@ -129,59 +130,93 @@ class Coordinates:
         held_ids = set(map(id, held))
         for leaf in self.leaves:
             if leaf.trainable and leaf.dtype.is_floating and id(leaf) not in held_ids:
-                is_log = (
-                    use_logs and split_positive(getattr(leaf, "transform", None))[1] is not None
-                )
-                unit = (units or {}).get(id(leaf), 1.0) if use_logs else 1.0
-                self.free[id(leaf)] = (LogCoordinate if is_log else Coordinate)(
-                    leaf, self.size, unit
-                )
+                is_positive = split_positive(getattr(leaf, "transform", None))[1] is not None
+                kind = LogCoordinate if use_logs and is_positive else Coordinate
+                self.free[id(leaf)] = kind(leaf, self.size)
                 self.size = self.free[id(leaf)].span.stop
+        self.variables = [each.variable for each in self.free.values()]
+
+        self._units, self._limits = np.ones((2, self.size))
+        self._support = np.empty((2, self.size))
+        for key, each in self.free.items():
+            self._units[each.span], self._limits[each.span] = (units or {}).get(key, 1), each.limit
+            self._support[:, each.span] = each.support()
+        spans = [self.free[id(leaf)].span for leaf in together[0] if self.is_free(leaf)]
+        self._mixed = np.r_[tuple(spans)] if spans else np.arange(0)
+        self._steps = together[1] if spans else np.empty((0, 0))
+        self.bounds = (self._support / self._units).T
+        """[size, 2]: where every prior has some density."""
         self.start = self.present()
         """Where the parameters were when this was made."""
-        self._limits = np.empty(self.size)
-        for each in self.free.values():
-            self._limits[each.span] = each.limit
 
     def present(self) -> NumpyArray:
-        return np.concatenate([np.empty(0), *(each.present() for each in self.free.values())])
+        return self._contracted(self._joined(lambda each: each.present()))
 
     def is_free(self, leaf: Any) -> bool:
         return id(leaf) in self.free
 
     def is_representable(self, point: NumpyArray) -> bool:
-        return bool(np.all(np.abs(point) <= self._limits))
+        return bool(np.all(np.abs(self.expanded(point)) <= self._limits))
 
     def moved(self, point: NumpyArray, leaf: Any, value: Any) -> NumpyArray:
-        """`point` with `leaf` at `value`, unless it is frozen or cannot have that value."""
+        """`point` with `leaf` at `value`, as far as it trains and its transform and prior allow."""
         if not self.is_free(leaf):
             return point
-        coordinate, moved = self.free[id(leaf)], point.copy()
-        moved[coordinate.span] = coordinate.locate(value)
-        return moved if np.isfinite(moved).all() and self.is_representable(moved) else point
+        coordinate, own = self.free[id(leaf)], self.expanded(point)
+        own[coordinate.span] = coordinate.locate(value)
+        return self._contracted(own) if np.all(np.abs(own) < self._limits) else point
 
     def scaled(self, point: NumpyArray, leaf: Any, log_factor: Any) -> NumpyArray:
         """`point` with `leaf` multiplied by exp(`log_factor`), on the same terms."""
         if not self.is_free(leaf) or not np.any(log_factor):
             return point
-        factor = np.exp(np.clip(log_factor, -300, 300))
-        return self.moved(point, leaf, self.at(point)(leaf)[0] * factor)
+        coordinate, factor = self.free[id(leaf)], np.exp(np.clip(log_factor, -300, 300))
+        value = coordinate.value(self.expanded(point)[None, coordinate.span])[0]
+        return self.moved(point, leaf, value * factor)
+
+    def unconstrained(self, point: NumpyArray) -> NumpyArray:
+        """The variables' values, laid end to end as GPflow's Scipy has them."""
+        own = self.expanded(point)
+        return self._joined(lambda each: each.unconstrained(own[each.span])[0])
+
+    def pull(self, point: NumpyArray, gradient: NumpyArray) -> NumpyArray:
+        """A gradient in `unconstrained(point)`, as one in `point`."""
+        own = self.expanded(point)
+        pulled = gradient * self._joined(lambda each: each.unconstrained(own[each.span])[1])
+        pulled[self._mixed] = pulled[self._mixed] @ self._steps
+        return np.asarray(pulled * self._units)
 
     def assign(self, point: NumpyArray) -> None:
-        for coordinate in self.free.values():
-            coordinate.assign(point[coordinate.span])
+        values = self.unconstrained(point)
+        for each in self.free.values():
+            value = values[each.span].astype(each.variable.dtype.as_numpy_dtype)
+            each.variable.assign(value.reshape(each.variable.numpy().shape), read_value=False)
 
-    def at(self, points: NumpyArray) -> "At":
-        return At(self, np.atleast_2d(points))
+    def at(self, points: NumpyArray) -> "TrialValues":
+        return TrialValues(self, np.atleast_2d(points))
+
+    def expanded(self, points: NumpyArray) -> NumpyArray:
+        """Each parameter's own u."""
+        own = points * self._units
+        own[..., self._mixed] = own[..., self._mixed] @ self._steps.T
+        return np.asarray(own)
+
+    def _contracted(self, own: NumpyArray) -> NumpyArray:
+        point = np.clip(own, *self._support) / self._units
+        point[self._mixed] = np.linalg.solve(self._steps, point[self._mixed])
+        return np.asarray(point)
+
+    def _joined(self, function: Callable[[Coordinate], NumpyArray]) -> NumpyArray:
+        return np.concatenate([np.empty(0), *map(function, self.free.values())])
 
 
 class NeedsOnePoint(Exception):
     """Code that reads the modules' own variables cannot be given several settings at once."""
 
 
-class At(NumpyReader):
+class TrialValues(NumpyReader):
     """
-    Reads the parameters at some points, and collects the gradient at a single one.
+    Reads the parameters at some points.
 
     Code of the user's reads the variables themselves, so before it runs they are assigned. Whoever
     searches puts them back at the end.
@@ -190,55 +225,23 @@ class At(NumpyReader):
     def __init__(self, coordinates: Coordinates, points: NumpyArray) -> None:
         super().__init__()
         self._coordinates, self._points = coordinates, points
+        self._own = coordinates.expanded(points)
         self._values: dict[int, NumpyArray] = {}
-        self.gradient = np.zeros(coordinates.size)
 
     def __call__(self, parameter: Any) -> Array:
         if id(parameter) not in self._values:
-            coordinate = self._coordinates.free.get(id(parameter))
-            if coordinate is None:
-                values = self._coordinates.read_fixed(parameter)
-                values = (
-                    values.repeat(len(self._points), axis=0) if len(self._points) > 1 else values
-                )
-            else:
-                values = coordinate.value(self._points[:, coordinate.span])
-            self._values[id(parameter)] = values
+            self._values[id(parameter)] = self._read(parameter)
         return self._values[id(parameter)]
 
-    def _assign(self) -> None:
+    def _read(self, parameter: Any) -> NumpyArray:
+        if is_derived(parameter):
+            return np.asarray(self.run(tf.convert_to_tensor, parameter)).reshape(1, -1)
+        if (coordinate := self._coordinates.free.get(id(parameter))) is not None:
+            return coordinate.value(self._own[:, coordinate.span])
+        return np.repeat(self._coordinates.read_fixed(parameter), len(self._points), axis=0)
+
+    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
         if len(self._points) > 1:
             raise NeedsOnePoint
         self._coordinates.assign(self._points[0])
-
-    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
-        self._assign()
         return super().run(function, *args, **kwargs)
-
-    def linearise(self, function: Callable[..., Any], X: Array) -> tuple[Array, Pull]:
-        self._assign()
-        free, rows = list(self._coordinates.free.values()), tf.constant(X)
-        with tf.GradientTape() as tape:
-            tape.watch(rows)
-            result = double(function(rows))
-
-        def pull(upstream: NumpyArray) -> Array:
-            sources = [rows, *(each.variable for each in free)]
-            in_rows, *found = tape.gradient(result, sources, tf.constant(upstream))
-            for coordinate, gradient in zip(free, found, strict=True):
-                if gradient is not None:
-                    self.add_variable_gradient(coordinate, np.ravel(tf.convert_to_tensor(gradient)))
-            return None if in_rows is None else np.nan_to_num(tf.convert_to_tensor(in_rows))
-
-        return result.numpy(), pull
-
-    def add_gradient(self, parameter: Any, gradient: Array) -> None:
-        if (coordinate := self._coordinates.free.get(id(parameter))) is not None:
-            gradient, u = np.ravel(gradient), self._points[0, coordinate.span]
-            if self(parameter).size == 1:
-                gradient = gradient.sum(keepdims=True)
-            self.gradient[coordinate.span] += coordinate.pull(u, gradient)
-
-    def add_variable_gradient(self, coordinate: Coordinate, gradient: NumpyArray) -> None:
-        slope = coordinate.unconstrained(self._points[0, coordinate.span])[1]
-        self.gradient[coordinate.span] += gradient * slope

@@ -7,48 +7,44 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..bases.basis import Basis
-from ..bases.kernels import base_kernel
-from ..bases.rules.seasons import period_of, seasons_of
-from ..bases.rules.terms import active_columns
+from ..bases.rules.seasons import period_of, periods_of, seasons_of
 from ..data.summary import Summary
 from ..model.frame import Frame
 from ..model.means import is_affine
 from ..model.parts import Parts
 from ..model.sgpr import SelectedSGPR
+from ..model.summed_model import ROWS_IN_A_STEP
 from ..support.checks import warn
-from ..support.parameters import NumpyReader, is_trainable, leaves
+from ..support.parameters import frozen, has_prior, is_trainable, leaves, log_prior
 from ..support.progress import progress_bar
-from .coordinates import Coordinates
+from .coordinates import Coordinates, is_plain
 from .loss import Loss
-from .optimizer import LossAndGradient, minimize, require_finite, warn_unless_converged
-from .traced_loss import Prior, TracedLoss
-
-ROWS_IN_A_STEP = 10_000
-"""The most rows that each step reads, while parameters that move the features are trained."""
+from .mean_steps import mean_steps
+from .optimizer import minimize, require_finite, train, warn_unless_converged
 
 
 def coordinates_of(
-    parts: Parts, summary: Summary, held: Sequence[Any] = (), use_logs: bool = True
+    parts: Parts,
+    summary: Summary,
+    held: Sequence[Any] = (),
+    use_logs: bool = True,
+    further: Sequence[Any] = (),
 ) -> Coordinates:
-    """With steps that suit the data: in units of Y for a mean, and of one cycle for a period."""
+    """With steps that suit the data: in units of X and Y for a mean, and of a cycle for a period."""
+    if not use_logs:
+        return Coordinates(parts, held=held, use_logs=False)
     scale = float(np.sqrt(summary.targets.variance.mean())) or 1.0
-    units = (
-        {id(leaf): scale for leaf in leaves(parts.mean) if _is_plain(leaf)}
-        if is_affine(parts.mean)
-        else {}
-    )
+    alone = filter(has_prior, leaves(parts.mean)) if is_affine(parts.mean) else ()
+    units = {id(leaf): scale for leaf in alone if is_plain(leaf)}
     ranges = summary.inputs.highest - summary.inputs.lowest
-    for season in seasons_of(base_kernel(parts.kernel), len(ranges)):
-        period = abs(NumpyReader()(period_of(season)).item())
-        cycles = max(ranges[active_columns(season, len(ranges))[0]] / period, 1.0)
-        units[id(period_of(season))] = (period if _is_plain(period_of(season)) else 1.0) / (
-            4 * cycles
-        )
-    return Coordinates(parts, held=held, use_logs=use_logs, units=units)
-
-
-def _is_plain(leaf: Any) -> bool:
-    return type(getattr(leaf, "transform", None)).__name__ in ("Identity", "NoneType")
+    seasons = seasons_of(parts.kernel, len(ranges)), periods_of(parts.kernel, len(ranges))
+    for season, (column, period) in zip(*seasons, strict=True):
+        quarter_cycles = 4 * max(ranges[column] / period, 1.0)
+        units[id(period_of(season))] = (
+            period if is_plain(period_of(season)) else 1
+        ) / quarter_cycles
+    together = mean_steps(parts.mean, summary, held)
+    return Coordinates([parts, *further], held=held, units=units, together=together)
 
 
 def features_train(basis: Basis) -> bool:
@@ -59,43 +55,29 @@ def train_on_sample(basis: Basis, parts: Parts, summary: Summary, max_iterations
     """For features that depend on trained parameters, and more rows than a step should visit."""
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves())
-    loss = Loss(coordinates, parts, basis, Frame.around(rows, basis, parts))
-    _optimise(coordinates, loss.on(basis, rows), max_iterations, False)
-
-
-def train(
-    model: SelectedSGPR, summary: Summary, max_iterations: int, progress: bool
-) -> OptimizeResult:
-    basis, parts = model.basis().numpy(), model.parts
-    reads_rows = model.has_rows and summary.inputs.count <= ROWS_IN_A_STEP
-    coordinates = coordinates_of(parts, summary, () if reads_rows else basis.feature_parameters())
-    if parts.needs_rows():
-        evaluate = TracedLoss(coordinates, lambda _: -model.elbo()).on(coordinates)
-        evaluate = Prior(coordinates).added_to(evaluate, coordinates)
-    else:
-        frame, sums = model.summed()
-        loss = Loss(coordinates, parts, basis, frame)
-        evaluate = loss.on(basis, model.rows().present() if loss.needs_rows else sums)
-    return _optimise(coordinates, evaluate, max_iterations, progress)
-
-
-def _optimise(
-    coordinates: Coordinates, evaluate: LossAndGradient, max_iterations: int, progress: bool
-) -> OptimizeResult:
-    with progress_bar(progress, "Training", None, "step") as bar:
-        result = minimize(
-            evaluate, coordinates.start, max_iterations, tick=bar.update, through_gpflow=True
-        )
+    evaluate = Loss(coordinates, parts, basis, Frame.around(rows, basis, parts)).on(basis, rows)
+    result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
     require_finite(result)
     coordinates.assign(result.x)
+
+
+def train_model(
+    model: SelectedSGPR, summary: Summary, max_iterations: int, progress: bool, holds_features: bool
+) -> OptimizeResult:
+    """:param holds_features: Whether what they depend on stays, so that no step reads the rows."""
+    held = model.basis().feature_parameters() if holds_features else []
+    with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
+        coordinates = coordinates_of(model.parts, summary)
+        result = train(model.training_loss, coordinates, max_iterations, tick=bar.update)
+    require_finite(result)
+    result.fun -= float(log_prior(held))
     return result
 
 
 def warn_about_fit(model: SelectedSGPR, summary: Summary) -> None:
     result: Any = model.optimizer_result
-    frame, sums = model.summed()
-    count = frame.tallies(sums)[0]
-    warn_unless_converged(result, count * model.num_latent_gps)
+    num_targets = model.count_in_loss() * model.num_latent_gps
+    warn_unless_converged(result, num_targets)
 
     variance = np.mean(
         np.atleast_2d(
@@ -104,8 +86,8 @@ def warn_about_fit(model: SelectedSGPR, summary: Summary) -> None:
     )
     if variance == 0 or not model.likelihood.trainable_variables:
         return
-    num_targets = count * model.num_latent_gps
     noise_only = -num_targets * (np.log(2 * np.pi * variance) + 1) / 2
+    # Tuning a kernel gains about this much on pure noise.
     if -result.fun - float(model.log_prior_density()) < noise_only + 5 + 0.005 * num_targets:
         warn(
             "The fit explains nothing: it is no better than calling Y pure noise. If there is a "

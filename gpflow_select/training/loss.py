@@ -10,10 +10,11 @@ from ..bases.basis import Basis
 from ..data.rows import Rows
 from ..model import bound
 from ..model.frame import Frame
+from ..model.noise import noise_level
 from ..model.parts import Parts
 from ..model.sums import sum_rows
 from ..support.arrays import NumpyArray
-from ..support.parameters import Reader
+from ..support.parameters import TENSORS
 from .collapsed import Collapsed, pull_up
 from .coordinates import Coordinates, NeedsOnePoint
 from .optimizer import LossAndGradient, numerically
@@ -32,8 +33,10 @@ class Loss:
 
     def _is_plain(self, like: Basis) -> bool:
         start = self.coordinates.start
+        read = self.coordinates.at(np.stack([start, start]))
         try:
-            like.log_weights(self.coordinates.at(np.stack([start, start])))
+            like.log_weights(read), self.frame.combination(self.parts.mean, read)
+            noise_level(self.parts.likelihood, like.noise_terms, read)
         except NeedsOnePoint:
             return False
         return not self.needs_rows
@@ -79,8 +82,8 @@ class Loss:
         """The basis is an argument, because tracing for each selection would cost far more."""
         frame = self.frame
 
-        def loss(read: Reader, floors: tf.Tensor, order: tf.Tensor, *rest: tf.Tensor) -> tf.Tensor:
-            arrays = iter(rest)
+        def loss(floors: tf.Tensor, order: tf.Tensor, *rest: tf.Tensor) -> tf.Tensor:
+            arrays, read = iter(rest), TENSORS
             blocks = tuple(block.mapped(lambda _: next(arrays)) for block in like.blocks)
             basis = Basis(blocks, like.noise_terms, order if len(blocks) > 1 else None)
             if self.needs_rows:

@@ -1,4 +1,4 @@
-"""L-BFGS-B, made to survive a failed step."""
+"""L-BFGS-B that survives a failed step: by itself, and as the method of GPflow's optimiser."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,17 +12,18 @@ from scipy.optimize import OptimizeResult
 from ..support.arrays import NumpyArray
 from ..support.checks import warn
 from ..support.threads import single_threaded_blas
+from .coordinates import Coordinates
 
 LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
 
 
-def numerically(evaluate: Callable[..., Any], coordinates: Any) -> LossAndGradient:
-    """A loss in NumPy that is NaN, and says no more, where its algebra breaks down."""
+def numerically(evaluate: Callable[..., Any], coordinates: Coordinates) -> LossAndGradient:
+    """A loss that is NaN, and says no more, where its algebra breaks down."""
 
     def guarded(point: NumpyArray) -> Any:
-        if coordinates.is_representable(point[: coordinates.size]):
+        if coordinates.is_representable(point):
             try:
                 with np.errstate(all="ignore"):
                     return evaluate(point)
@@ -31,6 +32,16 @@ def numerically(evaluate: Callable[..., Any], coordinates: Any) -> LossAndGradie
         return np.nan, point
 
     return guarded
+
+
+def in_coordinates(evaluate: LossAndGradient, coordinates: Coordinates) -> LossAndGradient:
+    """From a loss in the variables themselves, by the chain rule."""
+
+    def pulled(point: NumpyArray) -> tuple[float, NumpyArray]:
+        loss, gradient = evaluate(coordinates.unconstrained(point))
+        return float(loss), coordinates.pull(point, gradient)
+
+    return numerically(pulled, coordinates)
 
 
 class _BackingOff:
@@ -78,55 +89,84 @@ class _BackingOff:
         return result
 
 
-class _Scipy(gpflow.optimizers.Scipy):
-    """Takes a loss that has its gradient already: tracing it would cost more than the fit."""
-
-    def eval_func(self, closure: Any, *args: Any, **kwargs: Any) -> Any:
-        return closure
-
-
 def minimize(
     evaluate: LossAndGradient,
     start: NumpyArray,
     max_iterations: int,
     *,
+    bounds: NumpyArray | None = None,
     enough: float = 0.0,
     tick: Callable[[], Any] = lambda: None,
-    through_gpflow: bool = False,
     **options: Any,
 ) -> OptimizeResult:
-    """
-    Runs unbounded: with bounds its first step often lands on pure noise.
-
-    :param enough: Stop once three iterations together gain less than this.
-    """
-    if len(start) == 0:
-        loss = evaluate(start)[0]
+    """:param enough: It has converged once three iterations together gain less than this."""
+    if len(start) == 0 or max_iterations == 0:
+        loss, gradient = evaluate(start)
         return OptimizeResult(
-            x=start, fun=loss, jac=start, nit=0, nfev=1, success=True, message="Nothing to train."
+            x=start, fun=loss, jac=gradient, nit=0, nfev=1, success=True, message="Nothing to do."
         )
-    guarded, losses = _BackingOff(evaluate), []
+    guarded, losses = _BackingOff(evaluate), list[float]()
+
+    def has_converged() -> bool:
+        return len(losses) > 3 and losses[-4] - losses[-1] < enough
 
     def callback(intermediate_result: OptimizeResult) -> None:
         tick()
         losses.append(intermediate_result.fun)
-        if len(losses) > 3 and losses[-4] - losses[-1] < enough:
+        if has_converged():
             raise StopIteration
 
-    settings = {"callback": callback, "options": {"maxiter": max_iterations, **options}}
-    if not through_gpflow:
-        result = scipy.optimize.minimize(guarded, start, jac=True, method="L-BFGS-B", **settings)
-        return guarded.corrected(result)
-    with single_threaded_blas():  # Its idle threads would spin against TensorFlow's.
-        result = _Scipy().minimize(guarded, [tf.Variable(start, dtype=tf.float64)], **settings)  # type: ignore[arg-type]
+    result = scipy.optimize.minimize(
+        guarded,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds if bounds is not None and np.isfinite(bounds).any() else None,
+        callback=callback,
+        options={"maxiter": max_iterations, **options},
+    )
+    if has_converged():
+        result.update(success=True, status=0, message="The loss has stopped falling.")
     return guarded.corrected(result)
+
+
+def train(
+    closure: Callable[[], tf.Tensor],
+    coordinates: Coordinates,
+    max_iterations: int,
+    optimizer: gpflow.optimizers.Scipy | None = None,
+    **settings: Any,
+) -> OptimizeResult:
+    """
+    GPflow's optimiser on the parameters' own variables, with `minimize` as SciPy's method.
+
+    :param optimizer: One that has met this closure and these variables does not trace them again.
+    """
+    if coordinates.size == 0:
+        return minimize(lambda point: (float(closure()), point), coordinates.start, 0)
+
+    def method(loss: Any, _: NumpyArray, jac: Any, **__: Any) -> OptimizeResult:
+        evaluate = in_coordinates(lambda values: (loss(values), jac(values)), coordinates)
+        start, bounds = coordinates.present(), coordinates.bounds
+        result = minimize(evaluate, start, max_iterations, bounds=bounds, **settings)
+        result.x = coordinates.unconstrained(result.x)
+        return result
+
+    with single_threaded_blas():  # Its idle threads would spin against TensorFlow's.
+        return (optimizer or gpflow.optimizers.Scipy()).minimize(
+            closure,
+            coordinates.variables,
+            method=method,  # type: ignore[arg-type]
+            allow_unused_variables=True,
+            tf_fun_args={"autograph": False},
+        )
 
 
 def require_finite(result: OptimizeResult) -> None:
     if not np.isfinite(result.fun):
         raise ValueError(
-            "The loss is not finite at the starting values. Standardise X and Y, or start the "
-            "kernel and the noise at the scale of the data."
+            "The loss is not finite at any start. Standardise X and Y, and check the values of "
+            "frozen parameters and the support of priors."
         )
 
 

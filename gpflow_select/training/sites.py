@@ -13,6 +13,9 @@ import tensorflow as tf
 from gpflow import likelihoods
 
 from ..data.rows import Rows
+from ..model.likelihoods import at_rows
+from ..model.means import mean_at
+from ..model.parts import Parts
 from ..support.arrays import NumpyArray, double
 from ..support.parameters import as_model_float
 
@@ -28,16 +31,16 @@ class Slopes(NamedTuple):
     beta: NumpyArray
 
 
-def expectations(likelihood: Any, X: Any, Y: Any, mean: Any, variance: Any) -> tf.Tensor:
-    given = map(as_model_float, (X, mean[:, None], variance[:, None], Y))
-    return double(likelihood.variational_expectations(*given))
+def expectations(likelihood: Any, rows: Rows, mean: Any, variance: Any) -> tf.Tensor:
+    given = map(as_model_float, (rows.X, mean[:, None], variance[:, None], rows.Y))
+    return double(at_rows(likelihood, rows).variational_expectations(*given))
 
 
 def slopes(likelihood: Any, rows: Rows, mean: NumpyArray, variance: NumpyArray) -> Slopes:
     marginal = [tf.constant(mean), tf.constant(np.maximum(variance, 1e-10))]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(marginal)
-        expected = expectations(likelihood, rows.X, rows.Y, *marginal)
+        expected = expectations(likelihood, rows, *marginal)
     in_mean, in_variance = tape.gradient(expected, marginal)
     return Slopes(expected.numpy(), in_mean.numpy(), -2 * in_variance.numpy())
 
@@ -67,8 +70,11 @@ class Sites:
         return Sites(*(old + step * (new - old) for old, new in pairs))
 
 
-def first_sites(likelihood: Any, rows: Rows) -> Sites:
-    """Each row's own, under a vague prior about the constant that suits them all."""
+def first_sites(parts: Parts, rows: Rows) -> Sites:
+    """Each row's own, under a vague prior about the mean plus the constant that suits them all."""
+    likelihood, offset = parts.likelihood, mean_at(parts.mean, rows.X)[:, 0]
+    # A mean that trains has not been started yet, and on raw inputs may be anywhere.
+    offset = offset * (not getattr(parts.mean, "trainable_variables", ()))
     if isinstance(likelihood, likelihoods.StudentT):
         centre = np.median(rows.Y)
         spread = np.median(np.abs(rows.Y - centre)) ** 2 or 1.0
@@ -77,14 +83,18 @@ def first_sites(likelihood: Any, rows: Rows) -> Sites:
         beta = found.beta.mean() / (1 + (rows.Y[:, 0] - centre) ** 2 / spread / 10)
         return Sites(beta, beta * rows.Y[:, 0])
     few, ones = rows.take(slice(500)), np.ones(rows.size)
-    levels = np.sinh(np.linspace(-4, 4, 33))
+    levels = np.sinh(np.linspace(-4, 4, 65))
     tiled = Rows.joined([few] * len(levels))
-    totals = expectations(
-        likelihood, tiled.X, tiled.Y, levels.repeat(few.size), np.full(tiled.size, 0.5)
+    means = (levels[:, None] + offset[: few.size]).ravel()
+    totals = expectations(likelihood, tiled, means, np.full(tiled.size, 0.5))
+    centre = (
+        offset
+        + levels[
+            np.argmax(
+                np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf)
+            )
+        ]
     )
-    centre = levels[
-        np.argmax(np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf))
-    ]
     mean, variance = centre * ones, 0.25 * ones
     for _ in range(6):
         sites = Sites.at(mean, found := slopes(likelihood, rows, mean, variance))

@@ -1,97 +1,56 @@
-"""Losses that need TensorFlow: for the user's own code, and for features that move in training."""
+"""A search's losses where they need the tape: for the user's own code, and features that move."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from gpflow.optimizers import Scipy
 
-from ..support.arrays import Array, NumpyArray, double
-from ..support.parameters import Reader
+from ..support.arrays import NumpyArray, double
+from ..support.loops import gradients_of
+from ..support.parameters import log_prior
 from .coordinates import Coordinates
-from .optimizer import LossAndGradient
-
-
-class _Given(Reader):
-    """Reads free parameters from an argument of the graph, which spares it their transforms."""
-
-    def __init__(self, values: dict[int, tf.Tensor]) -> None:
-        self._values = values
-
-    def __call__(self, parameter: Any) -> Array:
-        given = self._values.get(id(parameter))
-        return super().__call__(parameter) if given is None else given[None]
+from .optimizer import LossAndGradient, in_coordinates
 
 
 class TracedLoss:
-    """
-    `loss(read, *arrays)` and its gradient, traced once for the user's own modules.
-
-    Nothing is copied or kept between fits, so a graph never holds another model's constants.
-    """
+    """`loss(*arrays)` and its gradient, traced once for arrays of any length. It assigns."""
 
     def __init__(
         self, coordinates: Coordinates, loss: Callable[..., tf.Tensor], specs: Sequence[Any] = ()
     ) -> None:
-        self._free = [each.leaf for each in coordinates.free.values()]
-        start = coordinates.at(coordinates.start)
-        self._sizes = [start(leaf).size for leaf in self._free]
-        self._live: list[Any] = []
-        """The parameters whose variables the graph reads."""
+        variables = coordinates.variables
 
         def loss_and_gradient(values: tf.Tensor, *arrays: tf.Tensor) -> tf.Tensor:
+            Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, values))
             with tf.GradientTape() as tape:
-                tape.watch(values)
-                pieces = tf.split(values, self._sizes) if self._sizes else []
-                given = _Given(dict(zip(map(id, self._free), pieces, strict=True)))
-                result = double(loss(given, *arrays))
-            watched = set(map(id, tape.watched_variables()))
-            live = [each for each in coordinates.free.values() if id(each.variable) in watched]
-            self._live = [each.leaf for each in live]
-            sources = [values, *(each.variable for each in live)]
-            gradients = tape.gradient(result, sources, unconnected_gradients="zero")
-            return tf.concat([tf.reshape(double(each), [-1]) for each in (result, *gradients)], 0)
+                result = double(loss(*arrays))
+            gradients = gradients_of(tape, result, variables, None)
+            return Scipy.pack_tensors([result, *map(double, gradients)])
 
         self._graph = tf.function(loss_and_gradient, autograph=False).get_concrete_function(
-            tf.TensorSpec([sum(self._sizes)], tf.float64), *specs
+            tf.TensorSpec([coordinates.size], tf.float64), *specs
         )
 
     def on(self, coordinates: Coordinates, *arrays: NumpyArray) -> LossAndGradient:
         """:param coordinates: Any that have the same free parameters."""
         tensors = [tf.constant(array) for array in arrays]
-        live = [coordinates.free[id(leaf)] for leaf in self._live]
 
-        def evaluate(point: NumpyArray) -> tuple[float, NumpyArray]:
-            if not coordinates.is_representable(point):
-                return np.nan, point
-            at = coordinates.at(point)
-            for each in live:
-                each.assign(point[each.span])
-            values = np.concatenate([np.empty(0), *(at(leaf)[0] for leaf in self._free)])
-            result, start = self._graph(tf.constant(values), *tensors).numpy(), 1
-            with np.errstate(all="ignore"):
-                for leaf, size in zip(self._free, self._sizes, strict=True):
-                    at.add_gradient(leaf, result[start : (start := start + size)])
-                for each in live:
-                    size = each.span.stop - each.span.start
-                    at.add_variable_gradient(each, result[start : (start := start + size)])
-            return float(result[0]), at.gradient
+        def evaluate(values: NumpyArray) -> tuple[float, NumpyArray]:
+            result = self._graph(tf.constant(values), *tensors).numpy()
+            return float(result[0]), result[1:]
 
-        return evaluate
+        return in_coordinates(evaluate, coordinates)
 
 
 class Prior:
     """Adds the negative log prior of the trainable parameters to a loss, as GPflow does."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        own = [
-            p for p in coordinates.leaves if p.trainable and getattr(p, "prior", None) is not None
-        ]
         self._traced = None
-        if own:
-            self._traced = TracedLoss(
-                coordinates, lambda _: -sum(double(p.log_prior_density()) for p in own)
-            )
+        if any(getattr(each, "prior", None) is not None for each in coordinates.leaves):
+            self._traced = TracedLoss(coordinates, lambda: -log_prior(coordinates.leaves))
 
     def added_to(self, evaluate: LossAndGradient, coordinates: Coordinates) -> LossAndGradient:
         if self._traced is None:
@@ -99,8 +58,7 @@ class Prior:
         prior = self._traced.on(coordinates)
 
         def with_prior(point: NumpyArray) -> tuple[float, NumpyArray]:
-            # Beyond the coordinates come any inducing points.
-            (loss, gradient), (more, slope) = evaluate(point), prior(point[: coordinates.size])
-            return loss + more, gradient + np.pad(slope, (0, len(point) - len(slope)))
+            (loss, gradient), (more, slope) = evaluate(point), prior(point)
+            return loss + more, np.asarray(gradient + slope)
 
         return with_prior

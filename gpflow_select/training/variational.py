@@ -16,7 +16,7 @@ from ..model.frame import Frame
 from ..model.means import is_affine, mean_at
 from ..model.parts import Parts
 from ..support.arrays import NumpyArray
-from ..support.parameters import NumpyReader, Reader, Snapshot, leaves
+from ..support.parameters import TENSORS, NumpyReader, Snapshot, leaves, log_prior
 from ..support.threads import shared_sum
 from .coordinates import Coordinates
 from .fitting import coordinates_of
@@ -49,16 +49,16 @@ class Trainer:
         self._direct = leaves(parts.likelihood) + curve + parameters_of(parts.noise_terms)
         own = Coordinates(self._direct)
 
-        def loss(read: Reader, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+        def loss(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
             X = tf.constant(rows.X)
             mean += mean_at(parts.mean, X)[:, 0] if curve else 0.0
             variance += (
-                tf.reshape(noise_variance(parts.noise_terms, read), [])
+                tf.reshape(noise_variance(parts.noise_terms, TENSORS), [])
                 if parts.noise_terms
                 else 0.0
             )
             return -tf.reduce_sum(
-                rows.weights * expectations(parts.likelihood, X, rows.Y, mean, variance)
+                rows.weights * expectations(parts.likelihood, rows, mean, variance)
             )
 
         self._has_curve, self._prior = bool(curve), Prior(own)
@@ -125,9 +125,8 @@ class Trainer:
         evaluate = self._traced.on(
             coordinates, mean + (not self._has_curve) * latent.offset, variance
         )
-        coordinates.assign(
-            minimize(self._prior.added_to(evaluate, coordinates), coordinates.start, 4).x
-        )
+        evaluate = self._prior.added_to(evaluate, coordinates)
+        coordinates.assign(minimize(evaluate, coordinates.start, 4, bounds=coordinates.bounds).x)
         white = noise_variance(self._parts.noise_terms, NumpyReader())
         return mean_at(self._parts.mean, self._rows.X)[:, 0], float(np.sum(white))
 
@@ -155,12 +154,10 @@ class _PriorFit:
         self._loss = Loss(
             coordinates_of(self._parts, summary, self._held), self._parts, quiet, self._frame
         )
-        self._with_priors = [
-            p for p in leaves(parts) if p.trainable and getattr(p, "prior", None) is not None
-        ]
+        self._leaves = leaves(parts)
 
     def log_prior(self) -> float:
-        return sum(float(each.log_prior_density()) for each in self._with_priors)
+        return float(log_prior(self._leaves))
 
     def __call__(self, sites: Sites, trains: bool) -> Posterior:
         """Returns what the sites add to the prior, at the new values."""
@@ -180,7 +177,8 @@ class _PriorFit:
         )
         if trains:
             evaluate = self._loss.on(self._quiet, sums, coordinates=coordinates)
-            coordinates.assign(minimize(evaluate, coordinates.start, 5, ftol=1e-7).x)
+            result = minimize(evaluate, coordinates.start, 5, bounds=coordinates.bounds, ftol=1e-7)
+            coordinates.assign(result.x)
         read = NumpyReader()
         gram, cross, *_ = bound.from_sums(self._quiet, self._parts, self._frame, sums, read)
         if whiten := self._quiet.whitener(read):

@@ -1,23 +1,36 @@
-"""The hybrid's inducing variable, and its kernel."""
+"""The hybrid's inducing variable."""
 
 from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
+from ...legacy.fading import Format2Support
 from ...support.arrays import NumpyArray
+from ...support.internals import FollowsCheckpoints
 from ...support.pickling import stored
-from ...support.saved_state import SavedState, python_value, tensor_value
+from ...support.saved_state import SavedState, python_value, resizable, tensor_value
 from ..basis import Basis
 from ..hilbert.inducing_variable import OnHilbertBoxes
 from ..hilbert.layout import blocks_for, boxes_of, first_frequency, waves_in
 from ..inducing_variables import constructor_rows
-from ..kernels import WrappedKernel, base_kernel
-from ..rules.terms import noise_terms, signal_terms
-from .fading import DoubtBlock, FadingBlock, Support
+from ..kernels import base_kernel
+from ..rules.terms import Term, noise_terms, signal_terms
+from .fading import FadedBlock, FadedCorrelation, FadingBlock, Support
+from .kernel import HybridKernel
 from .points import Amplitude, point_block
+
+
+@stored
+class HybridState(SavedState, FollowsCheckpoints):
+    """Only format 2 has `fades`, and with them the features fade as they did then."""
+
+    def optional_names(self) -> list[str]:
+        return ["fades"] * hasattr(self, "fades")
+
+    def blank(self, name: str) -> Any:
+        return resizable(np.zeros(self.gaps.shape[:2]), name, 0) if name == "fades" else None
 
 
 @stored
@@ -37,7 +50,7 @@ class SelectedHybrid(OnHilbertBoxes):
         support: Support,
         amplitudes: tuple[float, float],
     ) -> None:
-        """:param amplitudes: Of the kernel: in g, and added where the features are in doubt."""
+        """:param amplitudes: A factor on g's kernel, and the variance of h once it has faded."""
         indices, blocks = np.empty((0, 1), dtype=np.int64), np.empty(0, dtype=np.int64)
         if features.blocks:
             indices, blocks = constructor_rows(features, is_plain=False)  # type: ignore[assignment]
@@ -46,7 +59,7 @@ class SelectedHybrid(OnHilbertBoxes):
         bounds, boundary = boxes_of(features.blocks)
         resizing = {"Z": Z, "indices": indices, "blocks": blocks, "log_weights": log_weights}
         fixed = {"bounds": bounds, "first": first_frequency(boundary), **support._asdict()}
-        state = SavedState(tuple(resizing), **resizing, **fixed, amplitudes=np.array(amplitudes))
+        state = HybridState(tuple(resizing), **resizing, **fixed, amplitudes=np.array(amplitudes))
         super().__init__(None, state)
 
     @property
@@ -71,14 +84,15 @@ class SelectedHybrid(OnHilbertBoxes):
                 "columns that they were selected on."
             )
         scales = [getattr(kernel, name, None) for name in ("point_scale", "feature_scale")]
-        kernel, state = base_kernel(kernel), self._state
-        amplitudes = tf.convert_to_tensor(state.amplitudes)
+        state, amplitudes = self._state, tf.convert_to_tensor(self._state.amplitudes)
         points = point_block(signal_terms(kernel), self.Z, Amplitude(amplitudes[0], scales[0]))
+        kernel = base_kernel(kernel)
         domains = self._boxed(blocks_for(kernel, num_columns, skip_others=True), num_columns)
         if not domains:
             return Basis((points,), noise_terms(kernel))
         features = self._filled(domains, kernel)
-        support = Support(*(tf.convert_to_tensor(getattr(state, name)) for name in Support._fields))
+        kind: Any = Format2Support if hasattr(state, "fades") else Support
+        support = kind(*(tf.convert_to_tensor(getattr(state, name)) for name in kind._fields))
         blocks: list[Any] = [points]
         for number, block in enumerate(features.blocks):
             weights = tf.gather(state.log_weights, self._rows_of(number)[0])
@@ -87,19 +101,18 @@ class SelectedHybrid(OnHilbertBoxes):
                 FadingBlock(block.indices, block.terms, block.columns, (block,), weights, *own)
             )
         if fading := tuple(term for b in domains if waves_in(b) is not None for term in b.terms):
+            if kind is Support:
+                fading = (Term((FadedCorrelation(state.core, state.rates),), (), fading[0].owner),)
             blocks.append(
-                DoubtBlock(points.indices[:0], fading, (), support, Amplitude(amplitudes[1]))
+                FadedBlock(points.indices[:0], fading, (), support, Amplitude(amplitudes[1]))
             )
         return features.with_blocks(blocks)
 
     def kernel_class(self) -> Any:
         return HybridKernel
 
-    def unfrozen(self, model_kernel: Any, kernel: Kernel) -> Kernel:
-        wrapped = HybridKernel(kernel, self)
-        wrapped.point_scale.assign(model_kernel.point_scale)
-        wrapped.feature_scale.assign(model_kernel.feature_scale)
-        return wrapped
+    def move_points(self, Z: NumpyArray) -> None:
+        self._state.Z.assign(Z)
 
     def features_alone(self, basis: Basis) -> Basis:
         return basis.with_blocks([b.inner[0] for b in basis.blocks if isinstance(b, FadingBlock)])
@@ -108,20 +121,3 @@ class SelectedHybrid(OnHilbertBoxes):
         has_features = len(python_value(self._state.indices)) > 0
         if has_features or python_value(self._state.amplitudes)[0] != 1:
             super().note_plain_kernel()
-
-
-@stored
-class HybridKernel(WrappedKernel):
-    """
-    `point_scale` times `kernel`, plus `feature_scale` times the features' Σ λ φφᵀ.
-
-    Both start at 1, which stands for the sizes that the search found.
-    """
-
-    def __init__(self, kernel: Kernel, inducing_variable: SelectedHybrid) -> None:
-        super().__init__(kernel, inducing_variable)
-        positive = gpflow.utilities.positive()
-        # While `kernel` trains, its own variance does this one's job.
-        self.point_scale = gpflow.Parameter(1.0, transform=positive, trainable=False)
-        has_features = inducing_variable.indices.shape[0] > 0
-        self.feature_scale = gpflow.Parameter(1.0, transform=positive, trainable=has_features)

@@ -6,14 +6,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
-from ...support.arrays import Array, NumpyArray, namespace, row_blocks, solve_lower
+from ...support.arrays import (
+    TENSORFLOW,
+    Array,
+    NumpyArray,
+    double,
+    lifted,
+    lifted_cholesky,
+    namespace,
+    row_blocks,
+    solve_lower,
+)
 from ...support.parameters import Reader
 from ..block import Block, Remainder, ones_per_function
 from ..rules import matrices
 from ..rules.terms import parameters_of
 
 _BANDS = 6
+"""A triangular product in this many bands skips two fifths of the work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +61,16 @@ class PointBlock(Block):
         return parameters_of(self.terms)
 
     def under(self, read: Reader) -> "PointBlock":
-        return self.replace(
-            factor=read.xp.cholesky(inducing_matrix(read, self.terms, self.Z)[0]), read=read
-        )
+        K = double(matrices.matrix(read, self.terms, self.Z, self.Z))
+        factor, share = lifted_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
+        if read.xp is TENSORFLOW:  # Once more, for the gradient.
+            factor = tf.linalg.cholesky(lifted(K, share))
+        return self.replace(factor=read.xp.cast(factor, np.float64), read=read)
 
     def key(self, read: Reader) -> list[Array]:
         # A few of the kernel's values stand for whatever else defines it. They are lifted, so that
         # a relative test forgives their round-off.
-        probes = matrices.matrix(
-            read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8]
-        )[0]
+        probes = matrices.matrix(read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8])
         lift = read.xp.sum(abs(probes)) * 1e8
         return [self.Z, *map(read, self.feature_parameters()), probes + lift]
 
@@ -70,16 +82,15 @@ class PointBlock(Block):
         return out
 
     def _whitened(self, terms: Any, X: Array) -> Array:
-        return self.read.xp.solve_lower(
-            self.factor, matrices.matrix(self.read, terms, self.Z, X)[0]
-        )
+        return self.read.xp.solve_lower(self.factor, matrices.matrix(self.read, terms, self.Z, X))
 
     @functools.cached_property
     def _inverse_factor(self) -> NumpyArray:
         return solve_lower(self.factor, np.eye(len(self)))
 
     def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
-        write_matrix(self.read, self.terms, self.Z, X, out)
+        for rows in row_blocks(len(X), len(self)):
+            out[:, rows] = matrices.matrix(self.read, self.terms, self.Z, X[rows])
         # Products release the GIL, and SciPy's triangular solve does not. Bands skip the zeros.
         edges = np.linspace(0, len(self), _BANDS + 1 if len(self) > 128 else 2).astype(int)
         for start, stop in reversed(list(itertools.pairwise(edges))):
@@ -91,13 +102,14 @@ class PointBlock(Block):
     def weighted_features(self, read: Reader, X: Array, owner: int | None = None) -> Array:
         terms = [term for term in self.terms if owner in (None, term.owner)]
         scale = read.xp.sqrt(self.amplitude(read)) * float(bool(terms))
-        return scale * self.under(read)._whitened(terms or self.terms, X)
+        block = self.under(read) if self.factor is None else self
+        return scale * block._whitened(terms or self.terms, X)
 
     def remainders(self, read: Reader) -> list[Remainder]:
         return [Remainder(self.terms, self.amplitude(read)[0, 0])]
 
     def trace_shapes(self, X: Array) -> list[Array]:
-        return [matrices.diagonal(self.read, self.terms, X)[0]]
+        return [matrices.diagonal(self.read, self.terms, X)]
 
     def trace_scales(self, read: Reader) -> list[Array]:
         return [self.amplitude(read)]
@@ -107,17 +119,3 @@ def point_block(terms: Any, Z: Array, amplitude: Amplitude) -> PointBlock:
     # Points have no indices, only a count.
     indices = namespace(Z).cast(0 * Z[:, :1], np.int64)
     return PointBlock(indices, terms, tuple(range(Z.shape[1])), Z, amplitude)
-
-
-def inducing_matrix(read: Reader, terms: Any, Z: Array) -> matrices.Linearised:
-    """k(Z, Z), lifted clear of round-off at any scale."""
-    K, pull = matrices.matrix(read, terms, Z, Z)
-    variances = read.xp.stop_gradient(matrices.diagonal(read, terms, Z)[0])
-    return K + read.xp.diag(matrices.round_off(terms, Z) * variances + 1e-300), pull
-
-
-def write_matrix(read: Reader, terms: Any, Z: NumpyArray, X: NumpyArray, out: NumpyArray) -> None:
-    """k(Z, X) in strips, whose temporaries stay in cache."""
-    width = 4 * len(X) if matrices.is_written_out(terms, Z) else 1
-    for rows in row_blocks(len(Z), width, least=32):
-        out[rows] = matrices.matrix(read, terms, Z[rows], X)[0]

@@ -4,13 +4,11 @@ Spectral densities of stationary kernels, and of their products.
 `omega` is [1 or B, J, D], and a log density is [B, J], where B counts the reader's settings.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import gpflow
 import numpy as np
 import scipy.special
 import tensorflow as tf
@@ -19,6 +17,7 @@ from gpflow.kernels import Kernel
 
 from ...support.arrays import Array, NumpyArray, double, take_columns
 from ...support.parameters import Reader
+from .matrices import with_values
 from .seasons import HIGHEST_HARMONIC, harmonic_range, log_harmonic_weights, period_of
 
 LogDensity = Callable[[Any, tf.Tensor], tf.Tensor]
@@ -119,7 +118,8 @@ def _log_density(read: Reader, kernel: Any, omega: Array, spacing: Array) -> Arr
     """σ² ∏l times a shape that depends on |lω|²."""
     if type(kernel) in _USERS_DENSITIES:
         users = _USERS_DENSITIES[type(kernel)]
-        return read.run(lambda: users(_in_double(kernel), double(omega[0])))[None]
+        # The density mixes the parameters with float64 frequencies.
+        return read.run(lambda: users(with_values(kernel, double), double(omega[0])))[None]
     xp, width = read.xp, omega.shape[-1]
     # GPflow's Exponential is Matérn 1/2 at twice the lengthscale.
     stretch = 2.0 if type(kernel) is kernels.Exponential else 1.0
@@ -180,16 +180,3 @@ _SHAPES: dict[type, Any] = dict.fromkeys([*MATERN_SMOOTHNESS, kernels.Exponentia
     kernels.RationalQuadratic: _rational_quadratic,
     kernels.SquaredExponential: None,
 }
-
-
-def _in_double(module: Any) -> Any:
-    """For one call of a user's density, which mixes the parameters with float64 frequencies."""
-    if gpflow.default_float() == np.float64:
-        return module
-    view = copy.copy(module)
-    for name, value in vars(module).items():
-        if tf.is_tensor(value) or isinstance(value, gpflow.Parameter):
-            vars(view)[name] = double(value) if value.dtype.is_floating else value
-        elif isinstance(value, Kernel):
-            vars(view)[name] = _in_double(value)
-    return view

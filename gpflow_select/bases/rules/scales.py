@@ -9,8 +9,8 @@ from gpflow import kernels
 
 from ...data.summary import Extent
 from ...support.arrays import NumpyArray
-from ...support.parameters import Reader
-from .terms import Term, active_columns
+from ...support.parameters import Reader, has_prior, is_trainable, split_positive
+from .terms import Term, active_columns, parameters_of, signal_terms
 
 
 class InputScale(NamedTuple):
@@ -53,3 +53,19 @@ def amplitudes(terms: Iterable[Term], is_free: Callable[[Any], bool]) -> list[An
         if (free := list(filter(is_free, own))) and not any(id(each) in found for each in free):
             found[id(free[0])] = free[0]
     return list(found.values())
+
+
+def scale_is_free(kernel: Any) -> bool:
+    """Whether every term's size trains, with no prior and no bound."""
+
+    def is_free(parameter: Any) -> bool:
+        is_positive = split_positive(getattr(parameter, "transform", None))[1] is not None
+        return is_trainable(parameter) and is_positive and not has_prior(parameter)
+
+    def is_scalable(term: Term) -> bool:
+        if amplitudes([term], lambda each: each is not None):
+            return bool(amplitudes([term], is_free))
+        own = parameters_of([term])  # A kernel of another kind may have its size in any of them.
+        return bool(own) and all(is_trainable(each) and not has_prior(each) for each in own)
+
+    return all(map(is_scalable, signal_terms(kernel)))

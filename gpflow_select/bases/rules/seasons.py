@@ -6,9 +6,9 @@ import numpy as np
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
-from ...support.arrays import Array
-from ...support.parameters import Reader
-from .profiles import PROFILES
+from ...support.arrays import Array, double
+from ...support.parameters import NumpyReader, Reader
+from .matrices import ISOTROPIC, with_values
 from .terms import active_columns, terms_of
 
 HIGHEST_HARMONIC = 256
@@ -17,7 +17,7 @@ _ROUND_OFF = 1e-14
 
 
 def is_season(kernel: Any, num_columns: int) -> bool:
-    is_periodic = type(kernel) is kernels.Periodic and type(kernel.base_kernel) in PROFILES
+    is_periodic = type(kernel) is kernels.Periodic and type(kernel.base_kernel) in ISOTROPIC
     is_known = is_periodic or type(kernel) is kernels.Cosine
     return is_known and len(active_columns(kernel, num_columns)) == 1
 
@@ -43,6 +43,14 @@ def log_harmonic_weights(read: Reader, kernel: Any) -> Array:
         return xp.log(read(kernel.variance)) + absent
     base = kernel.base_kernel
     sine = np.sin(np.pi * np.arange(_NODES) / _NODES) / read(base.lengthscales)
-    values = PROFILES[type(base)](read, base, sine * sine)[0]
+    values = xp.cast(with_values(base, read).K_r2(double(sine * sine)), np.float64)
     weights = xp.cosine_sums(values)[:, : len(harmonics)] * (np.where(harmonics, 2, 1) / _NODES)
     return xp.log(xp.maximum(weights, 0.0) + _ROUND_OFF * read(base.variance)) + absent
+
+
+def periods_of(kernel: Kernel, num_columns: int) -> list[tuple[int, float]]:
+    """The column of X and the present period of each season."""
+    return [
+        (active_columns(each, num_columns)[0], abs(NumpyReader()(period_of(each)).item()))
+        for each in seasons_of(kernel, num_columns)
+    ]

@@ -40,7 +40,9 @@ class Term:
     factors: tuple[Kernel, ...]
     constants: tuple[Kernel, ...]
     owner: int
-    """Which of the user's `summands` it is part of."""
+    """Which of the user's `summands` it is part of, or extends."""
+    added_as: str | None = None
+    """Its attribute of the model's kernel, if it is not the user's."""
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -64,6 +66,9 @@ def summands(kernel: Kernel) -> list[Kernel]:
 
 
 def terms_of(kernel: Kernel) -> tuple[Term, ...]:
+    """Of the user's kernel or, for the model's wrapper around it, with the added ones after."""
+    if hasattr(kernel, "added_terms"):
+        return terms_of(kernel.kernel) + kernel.added_terms  # type: ignore[attr-defined]
     return tuple(
         Term(
             tuple(each for each in product if type(each) is not kernels.Constant),
@@ -151,6 +156,26 @@ def active_columns(kernel: Kernel, num_columns: int) -> tuple[int, ...]:
                 "active_dims."
             )
     return tuple(columns.tolist())
+
+
+def columns_of(terms: Iterable[Term], num_columns: int) -> list[int]:
+    """The columns of X that any of `terms` reads."""
+    factors = (each for term in terms for each in term.factors)
+    return sorted({column for each in factors for column in active_columns(each, num_columns)})
+
+
+def check_outputs(kernel: Kernel, X: Array) -> None:
+    """`Coregion` truncates a fraction in silence, and fails far from here on a wrong number."""
+    for each in (f for term in terms_of(kernel) for f in term.factors):
+        if isinstance(each, kernels.Coregion):
+            column = active_columns(each, X.shape[-1])[0]
+            numbers = np.asarray(X)[..., column].ravel()
+            for number in numbers[~np.isin(numbers, np.arange(each.output_dim))][:1]:
+                raise ValueError(
+                    f"X has {number:g} in column {column}, where Coregion with output_dim="
+                    f"{each.output_dim} takes the whole numbers from 0 to {each.output_dim - 1}. "
+                    "Number the outputs from 0, or raise output_dim."
+                )
 
 
 def refusal(family: str, term: Term, takes: str) -> TypeError:

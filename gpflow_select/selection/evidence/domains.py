@@ -60,7 +60,7 @@ def _relaxed(attempt: Attempt, moves: Moves, number: int) -> Attempt:
     old, setting, rows = attempt.basis.blocks[number], moves.setting(attempt.point), moves.seen.rows
     if old.relaxed(0.0)[0] is old:
         return attempt
-    prior = matrices.diagonal(setting.read, old.terms, rows.X[:1])[0][0]
+    prior = matrices.diagonal(setting.read, old.terms, rows.X[:1])[0]
     wanted = np.log(mean_square(setting.parts, setting.read, rows)) - np.log(max(prior, 1e-300))
     block, log_factor = old.relaxed(wanted)
 

@@ -171,9 +171,8 @@ class Moves:
     def refit(self, attempt: Attempt, floors: NumpyArray | None = None) -> Attempt:
         data = self.data(attempt)
         iterations = _ITERATIONS // 2 if self.loss.needs_rows else _ITERATIONS
-        result = minimize(
-            self.loss.on(attempt.basis, data, floors), attempt.point, iterations, ftol=1e-5
-        )
+        evaluate, bounds = self.loss.on(attempt.basis, data, floors), self.loss.coordinates.bounds
+        result = minimize(evaluate, attempt.point, iterations, bounds=bounds, ftol=1e-5)
         summed = None if isinstance(data, Rows) else (self.seen, data)
         return replace(attempt, point=result.x, loss=result.fun, summed=summed)
 

@@ -13,7 +13,7 @@ from ...data.sources import Source
 from ...model.frame import Frame
 from ...model.sums import sum_directly
 from ...model.tables import CHUNK_ROWS, TablePlan
-from ...support.arrays import NumpyArray, row_blocks
+from ...support.arrays import NumpyArray
 from ...support.threads import shared_sum
 
 
@@ -51,8 +51,7 @@ class Sample:
         """:param weights: [M + extras, P]: r is this combination of what the sums are of."""
         X, (extras, roots) = self.rows.X, self.extras(selected)
         values = extras.T @ weights[len(selected) :]
-        for rows in row_blocks(len(X), len(selected)):
-            values[rows] += selected.features(X[rows]).T @ weights[: len(selected)]
+        values += selected.combined(X, weights[: len(selected)])
         values *= (roots * roots)[:, None]
 
         def project(candidates: Basis) -> NumpyArray:

@@ -12,19 +12,21 @@ from ...bases.family import Family
 from ...bases.rules.seasons import period_of, seasons_of
 from ...bases.rules.terms import parameters_of, signal_terms
 from ...data.sources import Source
+from ...data.summary import Summary
+from ...model.distinct import distinct_sample
 from ...model.frame import Frame
 from ...model.means import is_trained_curve
+from ...model.noise import RowNoise, known_noise
 from ...model.parts import Parts
 from ...model.sums import sum_source
 from ...model.tables import TablePlan
 from ...support.arrays import NumpyArray
-from ...support.parameters import Snapshot, is_trainable, leaves
+from ...support.parameters import Snapshot, as_model_float, is_trainable, leaves
 from ...support.progress import progress_bar
 from ...support.threads import single_threaded_blas
 from ...training.fitting import coordinates_of
 from ...training.loss import Loss
-from ..distinct import distinct_sample
-from ..kernel_fit import KernelFit
+from ...training.optimizer import train
 from ..outcome import capacity_of
 from ..starts import amplified, mean_square, smooth_start
 from .attempt import Attempt, attempted
@@ -216,13 +218,15 @@ class Search:
         is_chance = plain.rank < best.rank + 5 + num_inputs(best.basis)
         return plain if is_chance or len(best.basis) < len(plain.basis) else best
 
-    def sums_of_everything(self, attempt: Attempt) -> NumpyArray | None:
+    def sums_of_everything(self, attempt: Attempt, in_own_order: bool = False) -> NumpyArray | None:
         """In the order of the blocks, if the search has made them over the source as it is."""
         if attempt.summed is None or self.distinct.is_merged or self._count <= _SEARCH_ROWS:
             return None
         seen, sums = attempt.summed
         if seen != self._sum_everything and seen.count < self._count:
             return None
+        if in_own_order:
+            return sums
         order = (
             np.arange(len(attempt.basis)) if attempt.basis.order is None else attempt.basis.order
         )
@@ -245,10 +249,23 @@ def _simplified(parts: Parts, source: Source, domain: Basis) -> tuple[Parts, lis
         ), held
     if any(map(is_trainable, noise.leaves())):  # White, which the exact GP on a few rows can size.
         others = Snapshot([parameters_of(signal_terms(parts.kernel)), parts.mean])
-        fit = KernelFit(coordinates_of(parts, summary), parts, summary.inputs, lambda: None)
-        fit.coordinates.assign(fit.from_scratch(summary.sample.take(slice(400))))
+        _fit_exactly(parts, summary)
         others.restore()
     return parts, held + noise.leaves()
+
+
+def _fit_exactly(parts: Parts, summary: Summary) -> None:
+    """On 400 rows, which take a second."""
+    rows, coordinates = summary.sample.take(slice(400)), coordinates_of(parts, summary)
+    coordinates.assign(smooth_start(coordinates, parts, summary.inputs, rows))
+    noise = RowNoise(parts.likelihood, ())(rows) / rows.weights
+    data = as_model_float(rows.X), as_model_float(rows.Y)
+    exact = gpflow.models.GPR(data, parts.kernel, parts.mean, likelihood=known_noise(noise))
+    train(
+        exact.training_loss,
+        coordinates_of(parts._replace(likelihood=exact.likelihood), summary),
+        50,
+    )
 
 
 def _growing_budgets(budget: int) -> list[int]:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .selection.table import Levels
-from .support.pickling import STORED
+from ..support.pickling import STORED
 
 MOVED = {
     "candidates": ["ScoreTable"],
@@ -42,8 +41,8 @@ class _Retired:
         return super().__new__(cls)
 
 
-def _levels(name: str, total: Any, by_input: Any) -> Levels:
-    return Levels(name, total, by_input, tuple(range(by_input.shape[1])))
+def _levels(name: str, total: Any, by_input: Any) -> Any:
+    return STORED["Levels"](name, total, by_input, tuple(range(by_input.shape[1])))
 
 
 def _old_basis(levels: Any) -> type:
@@ -78,7 +77,7 @@ def find(name: str, among: list[str] | None = None) -> type:
     """A class by the name that a pickle has for it."""
     if among is None or name in among:
         if name in _NEED_JAX:
-            importlib.import_module(".phase_truncation.objective", __package__)
+            importlib.import_module("gpflow_select.phase_truncation.objective")
         if found := (_REPLACED | STORED).get(_NEED_JAX.get(name, name)):
             return found
     raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
@@ -87,7 +86,7 @@ def find(name: str, among: list[str] | None = None) -> type:
 def answer_to_old_names() -> None:
     """Unpickling imports this package first, and then finds the old modules here."""
     for path, names in MOVED.items():
-        steps = f"{__package__}.{path}".split(".")
+        steps = f"gpflow_select.{path}".split(".")
         for depth in range(2, len(steps) + 1):
             name = ".".join(steps[:depth])
             module = sys.modules.setdefault(name, types.ModuleType(name))

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..data.rows import Rows
 from ..data.summary import Summary
-from ..model.noise import is_constant
-from ..model.parts import Parts
+from .noise import is_constant
+from .parts import Parts
 
 _NOTICEABLE = 1.05
 

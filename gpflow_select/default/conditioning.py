@@ -1,0 +1,118 @@
+"""
+What the default model predicts from: its rows in cells, and sums over them.
+
+With v(x) the whitened functions and R = K - Q what they leave, the sums are Z Λ⁻¹ Zᵀ, where a
+column of Z is a row's (v, y - m(x)). Λ is the noise, plus diag(R) if there are neighbours.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..bases.basis import Basis
+from ..bases.kernels import leftover_variance
+from ..data.rows import Rows
+from ..data.sources import InMemorySource, Source
+from ..model.means import mean_at
+from ..model.parts import Parts
+from ..model.stored_sums import RowSum, is_same_key, with_gradient_of
+from ..support.arrays import Array, double, namespace, row_blocks
+from ..support.checks import warn
+from ..support.parameters import TENSORS, NumpyReader, Reader, float_variables
+from ..support.pickling import stored
+from ..support.saved_state import ResizableState, python_value, tensor_value
+from .nearness import split_into_cells
+
+
+@stored
+class Conditioning(ResizableState):
+    """
+    `X`, `Y`, `weights` and `numbers` are every row or, if not `is_complete`, a stream's sample.
+    `rows_id` is the model's checksum of them, and `key` has every number that `sums` depend on.
+    """
+
+    def __init__(self, widths: tuple[int, int]) -> None:
+        super().__init__(
+            X=(np.zeros((0, widths[0])), 1),
+            Y=(np.zeros((0, widths[1])), 1),
+            weights=(np.zeros(0), 1),
+            numbers=(np.zeros(0, np.int64), 1),
+            members=(np.zeros((0, 0), np.int64), 2),
+            scale=(np.ones(widths[0]), 0),
+            num_neighbours=(np.int32(0), 0),
+            is_complete=(True, 0),
+            rows_id=(np.int64(0), 0),
+            sums=(np.zeros((0, 0)), 2),
+            key=(np.zeros(0), 1),
+        )
+
+    def rows(self, read: Any = python_value) -> Rows:
+        return Rows(*(read(getattr(self, name)) for name in Rows._fields))
+
+    def hold(self, rows: Rows, is_complete: bool, rows_id: Any) -> None:
+        """The sums are out of date until `keep` is called."""
+        members = split_into_cells((rows.X - rows.X[0]) * python_value(self.scale))
+        self.assign(
+            **rows._asdict(), members=members, is_complete=is_complete, rows_id=rows_id, key=[]
+        )
+
+    def sums_of(self, basis: Basis, parts: Parts, source: Source) -> Array:
+        basis, has_neighbours = basis.numpy().under(NumpyReader()), self.num_neighbours.numpy() > 0
+        return source.total(functools.partial(_in_numpy, basis, parts, has_neighbours), "Summing")
+
+    def keep(self, basis: Basis, parts: Parts, sums: Array) -> None:
+        self.assign(sums=sums, key=self._key(basis, parts))
+
+    def refresh(self, basis: Basis, parts: Parts) -> None:
+        if not is_same_key(self._key(basis, parts), self.key):
+            self.keep(basis, parts, self.sums_of(basis, parts, self.source_after_a_change()))
+
+    def source_after_a_change(self) -> Source:
+        rows = self.rows()
+        if not python_value(self.is_complete):
+            warn(
+                f"The model has changed since it read its stream, so it goes on with its sample "
+                f"of {rows.size:,} rows. To use them all, assign the stream to model.data again."
+            )
+        return InMemorySource(rows)
+
+    def weights_posterior(self, basis: Basis, parts: Parts) -> tuple[tf.Tensor, tf.Tensor]:
+        """As GPflow's LB and c. Call `refresh` first. A compiled function checks at each call."""
+
+        def of_rows(rows: Rows) -> tf.Tensor:
+            return _sums(basis.under(TENSORS), parts, self.num_neighbours > 0, rows, TENSORS)
+
+        again, sums = RowSum(of_rows, lambda: self.rows(tensor_value)), tensor_value(self.sums)
+        if not tf.executing_eagerly():
+            kept, is_current = sums, is_same_key(self._key(basis, parts), self.key)
+            sums = tf.stop_gradient(tf.cond(is_current, lambda: kept, again.total))
+        sums, size = with_gradient_of(again, [parts], sums), -self.Y.shape[1]
+        gram = sums[:size, :size]
+        LB = tf.linalg.cholesky(tf.linalg.set_diag(gram, tf.linalg.diag_part(gram) + 1))
+        c = tf.ensure_shape(tf.linalg.triangular_solve(LB, sums[:size, size:]), [None, -size])
+        message = "The posterior is not finite. Check the kernel's and the likelihood's values."
+        return LB, tf.debugging.check_numerics(c, message)
+
+    def _key(self, basis: Basis, parts: Parts) -> tf.Tensor:
+        few = Rows(*(each[:8] for each in self.rows(tensor_value)))
+        # They stand for what a closure reads. A relative test forgives their round-off once lifted.
+        probes = mean_at(parts.mean, few.X), parts.noise_at(few)
+        numbers = [each + 1e4 * tf.reduce_sum(tf.abs(each)) for each in probes]
+        numbers += [each for block in basis.blocks for each in block.key(TENSORS)]
+        numbers += [*float_variables([parts]), self.num_neighbours > 0]
+        return tf.concat([tf.reshape(double(each), [-1]) for each in numbers], 0)
+
+
+def _sums(basis: Basis, parts: Parts, has_neighbours: Any, rows: Rows, read: Reader) -> Array:
+    xp, features = namespace(rows.X), basis.scaled_features(read, rows.X)
+    left = xp.cast(has_neighbours, np.float64) * leftover_variance(basis, rows.X, features, read)
+    precisions = rows.weights / (parts.noise_at(rows) + rows.weights * left)
+    residual = xp.transpose(rows.Y - mean_at(parts.mean, rows.X))
+    return xp.gram(xp.concat([features, residual], 0) * xp.sqrt(precisions))
+
+
+def _in_numpy(basis: Basis, parts: Parts, has_neighbours: bool, rows: Rows) -> Array:
+    read, blocks = NumpyReader(), row_blocks(rows.size, len(basis), least=2048)
+    return sum(_sums(basis, parts, has_neighbours, rows.take(own), read) for own in blocks)

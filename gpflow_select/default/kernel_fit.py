@@ -1,0 +1,184 @@
+"""Trains the model's kernel, noise and mean on the objective, with GPflow's optimiser."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from scipy.optimize import OptimizeResult
+
+from ..bases.hybrid import HybridKernel
+from ..bases.rules import matrices
+from ..bases.rules.terms import Term, active_columns, columns_of, signal_terms, terms_of
+from ..data.rows import Rows
+from ..model.noise import is_constant
+from ..model.parts import Parts
+from ..selection.starts import amplified, mean_square, smooth_start
+from ..support.parameters import NumpyReader, Snapshot, is_trainable, leaves, log_prior
+from ..training.coordinates import Coordinates
+from ..training.fitting import coordinates_of
+from ..training.optimizer import require_finite, train
+from .nearness import input_scale
+from .objective import HEAD_ROWS, LOCAL_RATIO, NUM_CONDITIONALS, Objective
+from .task import Features, Task
+
+_RACE_ROWS, _RACE_ITERATIONS = 256, 15
+"""Enough to tell which start leads to the better optimum, at a fifth of the head's cost."""
+_SHORT = 0.03
+"""A start of this share of the smooth lengthscales. A rough function looks like noise to those."""
+_LOCAL_RATIOS = LOCAL_RATIO, 30.0, 200.0
+"""The head cannot see how fine the detail of dense rows is, so a local term has three starts."""
+_NOISE_FLOOR = 0.02
+"""Of the conditionals' mean square error. It binds only where rows are near copies."""
+ROUGHLY, _CLOSELY = 5e-4, 5e-5
+"""In nats a target: the gain of three iterations at which a trial stops, and the last round."""
+_CHANCE = 3.0
+"""Nats that an added term must gain, beyond one for each of its parameters."""
+
+
+class KernelFit:
+    """Each method leaves the parts at the values that it reached."""
+
+    def __init__(self, task: Task, parts: Parts, features: Features) -> None:
+        self.task, self.parts, self.features = task, parts, features
+        self.kernel: HybridKernel = parts.kernel  # type: ignore[assignment]
+        self.objective = Objective(task.source.columns.widths)
+        self.scale = np.ones(task.rows.X.shape[1])
+        self.result = OptimizeResult()
+        self._optimizer = gpflow.optimizers.Scipy()
+        self._start = Snapshot(task.parts)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """Less the features' fit."""
+        return self.features.taken_from(self.task.distinct.rows)
+
+    def on_head(self) -> None:
+        """Races the user's values against smooth and short ones, and takes the best on."""
+        variance = self.task.source.summary.inputs.variance
+        self.objective.assign(spread=np.where(variance > 0, np.sqrt(variance), 1.0))
+        if not self.task.hints.is_warm:
+            self._arrange(0, _RACE_ROWS)
+            starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(_SHORT)]
+            self.race(starts, _RACE_ITERATIONS)
+        self._arrange(0)
+        require_finite(self.train())
+
+    def on_conditionals(self, share: float = 1 / 3) -> None:
+        """Finds the sets at the present values first. A third is enough until the last round."""
+        if self.rows.size <= HEAD_ROWS and share < 1:
+            return
+        error = self.objective.innovations(self.parts).mean_square_error
+        self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
+        self._arrange(int(share * NUM_CONDITIONALS))
+        if self.rows.size > HEAD_ROWS:
+            error = self.objective.innovations(self.parts).mean_square_error
+            self.objective.assign(noise_floor=_NOISE_FLOOR * error)
+        require_finite(self.train(tolerance=ROUGHLY if share < 1 else _CLOSELY))
+
+    def _arrange(self, count: int, head: int = HEAD_ROWS) -> None:
+        self.objective.arrange(self.rows, self.scale, count, head)
+        found, num_targets = self.features, self.task.num_rows * self.rows.Y.shape[1]
+        squares = np.sum(found.weights**2 / np.exp(np.maximum(found.log_weights, -600))[:, None])
+        share = self.objective.num_targets / num_targets
+        self.objective.assign(feature_fit=share * np.array([found.freedom, squares]))
+
+    def try_local_terms(self) -> bool:
+        """A Matérn 3/2 with half the noise's variance, beside each term that may be extended."""
+        extended = extendable_terms(self.kernel, self.rows.X.shape[1])
+        if not extended or any(name.endswith("local") for name in self.kernel.optional_names()):
+            return False
+        before, noise = Snapshot(self.parts), np.median(self.parts.noise_at(self.rows))
+        names = [self.kernel.add_local(number) for number in extended]
+
+        def start(ratio: float) -> None:
+            before.restore()
+            self.scale_noise(0.5)
+            for name, term in zip(names, extended.values(), strict=True):
+                local = getattr(self.kernel, name)
+                local.variance.assign(noise / 2 / len(names))
+                local.lengthscales.assign(_lengths(term, self.rows.X.shape[1]) / ratio)
+
+        starts = [functools.partial(start, ratio) for ratio in _LOCAL_RATIOS]
+        size = Coordinates([getattr(self.kernel, name) for name in names]).size
+        return self.keep_if_it_gains(size + _CHANCE, names, before, starts, 0)
+
+    def keep_if_it_gains(
+        self, nats: float, names: list[str], before: Snapshot, starts: Any, iterations: int
+    ) -> bool:
+        """Trains with the terms that were just added, or takes them out again."""
+        old = self.result
+        self.race(starts, iterations)
+        if self.train().fun < old.fun - nats:
+            return True
+        for name in names:
+            delattr(self.kernel, name)
+        before.restore()
+        self.result = old
+        return False
+
+    def race(self, starts: Sequence[Callable[[], Any]], iterations: int) -> None:
+        raced = []
+        for start in starts:
+            start()
+            loss = np.nan_to_num(self.train(iterations).fun, nan=np.inf)
+            raced.append((loss, Snapshot(self.parts)))
+        min(raced, key=lambda each: each[0])[1].restore()
+
+    def train(self, iterations: float = np.inf, tolerance: float = ROUGHLY) -> OptimizeResult:
+        self.result = train(
+            self.loss,
+            coordinates_of(self.parts, self.task.source.summary),
+            int(min(iterations, self.task.max_iterations)),
+            self._optimizer,
+            enough=tolerance * self.objective.num_targets,
+            tick=self.task.tick,
+            maxcor=30,
+        )
+        return self.result
+
+    def loss(self) -> tf.Tensor:
+        """What the model's `training_loss` will be."""
+        return self.objective(self.parts) - log_prior(leaves(self.parts))
+
+    def start_smooth(self, factor: float = 1.0) -> None:
+        """The user's parameters at the scale of the data, with each term an equal share of Y."""
+        self._start.restore()
+        parts, summary, rows = self.task.parts, self.task.source.summary, self.rows
+        coordinates, terms = coordinates_of(parts, summary), signal_terms(parts.kernel)
+        point = smooth_start(coordinates, parts, summary.inputs, rows, factor=factor)
+        wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
+        for term in terms:
+            prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:_RACE_ROWS]))
+            point = amplified(coordinates, point, [term], wanted - np.log(max(prior, 1e-300)))
+        coordinates.assign(point)
+
+    def scale_noise(self, factor: float) -> None:
+        likelihood = self.parts.likelihood
+        if is_constant(likelihood):
+            coordinates = Coordinates(likelihood)
+            point = coordinates.scaled(coordinates.start, likelihood.variance, np.log(factor))
+            coordinates.assign(coordinates.scaled(point, likelihood.scale, np.log(factor) / 2))
+
+
+def extendable_terms(kernel: HybridKernel, width: int) -> dict[int, Term]:
+    """The user's stationary terms whose lengthscales train, by number: one for each set of inputs."""
+    found: dict[Any, tuple[int, Term]] = {}
+    for number, term in enumerate(terms_of(kernel.kernel)):
+        factors: Any = term.factors
+        is_stationary = all(isinstance(f, gpflow.kernels.IsotropicStationary) for f in factors)
+        if is_stationary and any(is_trainable(each.lengthscales) for each in factors):
+            found.setdefault(tuple(columns_of([term], width)), (number, term))
+    return dict(found.values())
+
+
+def _lengths(term: Term, width: int) -> Any:
+    """The shortest of its factors' lengthscales, on each of its inputs."""
+    lengths = np.full(width, np.inf)
+    for factor in term.factors:
+        columns = list(active_columns(factor, width))
+        own = np.abs(NumpyReader()(factor.lengthscales)[0])  # type: ignore[attr-defined]
+        lengths[columns] = np.minimum(lengths[columns], own)
+    return lengths[columns_of([term], width)]

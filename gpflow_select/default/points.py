@@ -1,0 +1,146 @@
+"""Picks inducing points among the rows, at the parameters' present values."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..bases.hybrid.points import Amplitude, point_block
+from ..bases.rules import matrices
+from ..bases.rules.seasons import seasons_of
+from ..bases.rules.terms import active_columns, signal_terms
+from ..data.rows import Rows
+from ..model.means import mean_at
+from ..model.parts import Parts
+from ..support.arrays import NumpyArray, row_blocks
+from ..support.parameters import NumpyReader
+from ..support.threads import shared_sum
+
+NEGLIGIBLE = 0.02
+"""Leftover variance, as a share of the noise, that costs a hundredth of a nat."""
+_TINY = 1e-4
+"""The share of the noise at which picking stops. The model is then the exact GP to two digits."""
+_EXACT_ROWS, _FEWEST_POINTS = 1500, 256
+"""So many rows can all be points, in about a second. More rows get the same N M², to this floor."""
+_CHECKED_ROWS = 512
+_WORTH_GROWING, _FEWEST_BY_GAIN = 0.004, 128
+"""In nats a target, from the last fifth of the points. A fifth of fewer points is too noisy."""
+
+
+def affordable(num_rows: int) -> int:
+    return max(math.isqrt(_EXACT_ROWS**3 // num_rows), _FEWEST_POINTS)
+
+
+def leftover(parts: Parts, Z: NumpyArray, rows: Rows) -> float:
+    """The mean of K - Q over the noise, on the last rows: those least likely to be points."""
+    rows, read = rows.take(slice(-_CHECKED_ROWS, None)), NumpyReader()
+    points = point_block(signal_terms(parts.kernel), Z, Amplitude(1.0)).under(read)
+    left = matrices.diagonal(read, points.terms, rows.X) - np.sum(points.features(rows.X) ** 2, 0)
+    return float(np.mean(left * rows.weights / parts.noise_at(rows)))
+
+
+def by_variance(parts: Parts, rows: Rows, most: int, given: NumpyArray | None = None) -> NumpyArray:
+    """
+    Each is the row that the earlier ones leave most uncertain.
+
+    :param given: Points that are not rows, to pick among too.
+    """
+    order, rank, pool = _pivoted(parts, rows, _pool(rows.X, most, given))
+    return np.asarray(pool[order[: min(rank, most)]])
+
+
+def beside_neighbours(
+    parts: Parts, rows: Rows, num_rows: int, given: NumpyArray | None = None
+) -> NumpyArray:
+    """As many as are affordable. A forecast needs more cycles than neighbours reach, so a series
+    gets as many again among its latest rows."""
+    most = affordable(num_rows)
+    Z, seasons = by_variance(parts, rows, most, given), seasons_of(parts.kernel, rows.X.shape[1])
+    if not seasons or leftover(parts, Z, rows) < NEGLIGIBLE:
+        return Z
+    times = rows.X[:, active_columns(seasons[0], rows.X.shape[1])[0]]
+    latest = by_variance(parts, rows.take(np.argsort(-times)[:most]), most)
+    return _distinct(np.concatenate([Z, latest]))
+
+
+def without_neighbours(
+    parts: Parts, rows: Rows, most: int, is_budget: bool, given: NumpyArray | None = None
+) -> tuple[NumpyArray, int | None]:
+    """
+    By variance if that reaches the exact GP, and otherwise by their gain in the fit.
+
+    Also how many reach the exact GP, if any number up to `most` does.
+
+    :param is_budget: Whether to go on to `most` when more would not pay.
+    """
+    order, rank, pool = _pivoted(parts, rows, _pool(rows.X, most, given))
+    count = min(rank, most)
+    needed = count if leftover(parts, pool[order[:count]], rows) < NEGLIGIBLE else None
+    if needed is None and rank > most // 2:
+        # A few by variance come first, so that no region is left without any.
+        gained = _by_gain(parts, rows, pool, order[: min(most // 16, 32)], most, not is_budget)
+        count, order = len(gained), np.r_[gained, order[~np.isin(order, gained)]]
+    return pool[order[: most if is_budget else count]], needed
+
+
+def _pool(X: NumpyArray, most: int, given: NumpyArray | None) -> NumpyArray:
+    """The first rows, and those at each end of each input, which forecasts lean on."""
+    rows = np.r_[X.argmin(axis=0), X.argmax(axis=0), : min(max(3 * most // 2, 1024), len(X))]
+    return _distinct(X[rows] if given is None else np.concatenate([given, X[rows]]))
+
+
+def _distinct(X: NumpyArray) -> NumpyArray:
+    return np.asarray(X[np.sort(np.unique(X, axis=0, return_index=True)[1])])
+
+
+def _covariance(parts: Parts, A: NumpyArray, B: NumpyArray) -> NumpyArray:
+    read, terms = NumpyReader(), signal_terms(parts.kernel)
+    return np.hstack([matrices.matrix(read, terms, A, B[s]) for s in row_blocks(len(B), len(A))])
+
+
+def _pivoted(parts: Parts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, int, NumpyArray]:
+    K, noise = _covariance(parts, pool, pool), 1 / np.mean(rows.weights / parts.noise_at(rows))
+    tolerance = max(_TINY * noise, 1e-9 * K.diagonal().mean())
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(K, tolerance, lower=True)
+    return order - 1, max(rank, 1), pool
+
+
+def _by_gain(
+    parts: Parts, rows: Rows, pool: NumpyArray, first: NumpyArray, most: int, stops_early: bool
+) -> NumpyArray:
+    """With H = KᵀWK + K_zz and q = KᵀWy, takes the largest q²/H_jj and updates by rank one."""
+    roots, size = np.sqrt(rows.weights / parts.noise_at(rows)), len(pool)
+    residual = rows.Y - mean_at(parts.mean, rows.X)
+
+    def summed(own: slice) -> NumpyArray:
+        X, total = rows.X[own], np.zeros((size + residual.shape[1],) * 2)
+        for block in row_blocks(len(X), size, least=1024):
+            both = np.r_[_covariance(parts, pool, X[block]), residual[own][block].T]
+            both *= roots[own][block]
+            total += both @ both.T
+        return total
+
+    sums = shared_sum(summed, rows.size, size)
+    H, q = sums[:size, :size] + _covariance(parts, pool, pool), sums[:size, size:].copy()
+    left, floor = H.diagonal().copy(), 1e-13 * H.diagonal() + 1e-300
+    factor, chosen, unexplained = (
+        np.empty((most, size)),
+        list[int](),
+        [np.trace(sums[size:, size:])],
+    )
+    for count in range(min(most, size)):
+        gains = np.where(left > floor, np.sum(q * q, axis=1) / np.maximum(left, floor), -1.0)
+        best = first[count] if count < len(first) and gains[first[count]] >= 0 else np.argmax(gains)
+        recent = np.log(unexplained[4 * count // 5] / unexplained[-1]) / 2
+        if gains[best] < 0 or (
+            stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING
+        ):
+            break
+        root = np.sqrt(left[best])
+        factor[count] = row = (H[best] - factor[:count, best] @ factor[:count]) / root
+        q -= row[:, None] * (q[best] / root)
+        left -= row * row
+        left[best] = 0.0
+        chosen.append(int(best))
+        unexplained.append(max(unexplained[-1] - gains[best], 1e-300))
+    return np.array(chosen, dtype=np.int64)

@@ -1,0 +1,118 @@
+"""The steps of the hybrid's selection."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..bases.rules.scales import scale_is_free
+from ..model.parts import Parts
+from ..support.arrays import NumpyArray
+from ..support.copying import independent_copy
+from ..support.parameters import Snapshot
+from . import budget, features, points
+from .kernel_fit import KernelFit
+from .objective import HEAD_ROWS
+from .seasons import try_season
+from .task import WORKING_ROWS, Contender, Features, Task
+
+MOST_POINTS = 1536
+"""The cap on the automatic budget without neighbours. Picking them takes seconds by here."""
+_NEIGHBOURS = 30, 60, 100
+_MOST_SEASONS = 3
+"""A day, a week and a year."""
+
+
+def select(task: Task) -> Contender:
+    """Points for the fitted kernel, and features too if rows that are left out call for them."""
+    unfitted = independent_copy(task.parts) if _tries_features(task) else None
+    if task.budget is not None and not task.has_objective:
+        return _within_budget(task, unfitted)
+    start = Snapshot(task.parts)
+    best = first = _fitted(task, Features.none(task))
+    if unfitted is None or task.budget is not None:
+        return best
+    # Neighbours already take up what the points leave.
+    if first.choices == (0,) and (found := features.for_residual(first)):
+        start.restore()
+        best = _better(_fitted(task, found), best)
+    if found := features.for_targets(best, unfitted):
+        start.restore()
+        best = _better(best, _fitted(task, found))
+    return best
+
+
+def _fitted(task: Task, found: Features) -> Contender:
+    """The kernel is fitted to what the features leave, and then the points are picked."""
+    fit = KernelFit(task, features.with_kernel(task, found), found)
+    fit.on_head()
+    fit.on_conditionals()
+    if task.family.extend and task.budget is None:
+        for _ in range(_MOST_SEASONS):
+            if fit.try_local_terms():
+                fit.on_conditionals()
+            if not try_season(fit):
+                break
+    fit.on_conditionals(share=1.0)
+    return _with_points(fit)
+
+
+def _with_points(fit: KernelFit) -> Contender:
+    task, given, rows = fit.task, fit.task.hints.Z, fit.rows.take(slice(WORKING_ROWS))
+    neighbours = task.family.neighbours if task.has_objective else 0
+    most = task.budget or min(task.hints.most_points or MOST_POINTS, MOST_POINTS)
+    if neighbours == 0 or task.budget:
+        Z, needed = points.without_neighbours(fit.parts, rows, most, bool(task.budget), given)
+        was_capped = not task.budget and len(Z) == most and needed is None
+        return _contender(fit, Z, (neighbours or 0,), was_capped)
+    Z = points.beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
+    is_exact = points.leftover(fit.parts, Z, fit.rows) < points.NEGLIGIBLE
+    choices = (neighbours,) if neighbours else (0,) if is_exact else _NEIGHBOURS
+    return _contender(fit, Z, choices)
+
+
+def _within_budget(task: Task, unfitted: Parts | None) -> Contender:
+    """Points compete with features alone. With very many rows, spare points become features."""
+    size, none = task.budget or 0, Features.none(task)
+    fit = KernelFit(task, features.with_kernel(task, none), none)
+    fit.on_head()
+    if 4 * size > HEAD_ROWS:  # The points will resolve more than the head does.
+        fit.on_conditionals()
+    Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.hints.Z)
+    if needed is None:
+        Z, loss = budget.moved(fit, Z)
+        best = replace(_contender(fit, Z), loss=loss)
+    else:
+        if unfitted and needed < size and task.num_rows > WORKING_ROWS:
+            few = _contender(fit, Z[:needed])
+            found = features.for_residual(few, size - needed)
+            if found is not None and needed + len(found.basis) == size:
+                return budget.features_beside(few, found)
+        best = _contender(fit, Z)
+    if unfitted and (found := features.for_targets(best, unfitted, size)):
+        best = _better(best, budget.features_alone(best, found, unfitted))
+    return best
+
+
+def _better(favourite: Contender, challenger: Contender) -> Contender:
+    """The challenger must be ahead on left-out rows by two standard errors."""
+    gains = favourite.left_out - challenger.left_out
+    return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
+
+
+def _tries_features(task: Task) -> bool:
+    """They add variance of their own, which would go behind the back of a limit on the kernel's."""
+    is_wanted = task.family.features is not None and task.hints.tries_features
+    return is_wanted and bool(task.candidates.blocks) and scale_is_free(task.parts.kernel)
+
+
+def _contender(
+    fit: KernelFit,
+    Z: NumpyArray,
+    choices: tuple[int, ...] = (0,),
+    was_capped: bool = False,
+) -> Contender:
+    fit.kernel.inducing_variable.move_points(Z)  # type: ignore[attr-defined]
+    task, found, values = fit.task, fit.features, Snapshot(fit.parts)
+    loss = fit.objective.innovations(fit.parts).loss_of_all(fit.rows.size)
+    fitted = fit.objective, fit.scale, fit.result, loss + found.cost
+    return Contender(task, fit.parts, values, found, *fitted, choices, was_capped)

@@ -1,0 +1,40 @@
+"""How the features of a format 2 hybrid fade: in gaps only if they did not recur."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Array, namespace
+
+_SHARE_IN_GAPS = 0.5
+"""Of the features' variance, added in a gap where they carry on."""
+
+
+class Format2Support(NamedTuple):
+    """As `Support`. Its fields are in the key of stored sums, so their order must stay."""
+
+    core: Array
+    gaps: Array
+    fades: Array
+    """[D, G]: 1 for a gap in which h fades, and 0 for one in which it carries on."""
+    rates: Array
+
+    def nearest(self, X: Array) -> tuple[Array, Array]:
+        xp = namespace(X)
+        nearest = xp.minimum(xp.maximum(X, self.core[:, 0]), self.core[:, 1])
+        distances = abs(X - nearest) + xp.sum(self._depths(X) * self.fades, axis=-1)
+        return nearest, xp.exp(-xp.sum(distances * self.rates, axis=-1))
+
+    def lost(self, X: Array) -> Array:
+        xp = namespace(X)
+        depths = xp.sum(self._depths(X), axis=-1)
+        in_gaps = _SHARE_IN_GAPS * (1 - xp.exp(-2 * xp.sum(depths * self.rates, axis=-1)))
+        return xp.sqrt(xp.maximum(1 - self.nearest(X)[1] ** 2 * (1 - in_gaps), 1e-200))
+
+    def holds(self, X: Array) -> bool:
+        is_inside = np.all((self.core[:, 0] <= X) & (self.core[:, 1] >= X))
+        return bool(is_inside and not np.any(self._depths(X) * self.fades))
+
+    def _depths(self, X: Array) -> Array:
+        xp, x = namespace(X), X[..., None]
+        return xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0)

@@ -1,1 +1,0 @@
-"""The "evidence" criterion for the hybrid: a kernel, then points, then features."""

@@ -1,0 +1,46 @@
+"""Loops that keep TensorFlow's memory bounded, eagerly and in a graph alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .internals import is_compiling_with_xla
+
+BLOCK_FLOATS = 2**22
+"""The most entries in one block's largest temporary: 32 MB."""
+
+
+def in_blocks(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor, size: Any) -> tf.Tensor:
+    """A function from [n, a] to float64 [n, b], on at most `size` rows at a time."""
+    known = tf.get_static_value(size)
+    if is_compiling_with_xla() or (None not in (known, rows.shape[0]) and rows.shape[0] <= known):
+        return function(rows)
+    num_rows = tf.shape(rows)[0]
+    num_blocks = tf.maximum((num_rows + size - 1) // size, 1)
+    size = (num_rows + num_blocks - 1) // num_blocks
+    padded = tf.concat([rows, tf.tile(rows[-1:], [num_blocks * size - num_rows, 1])], axis=0)
+    blocks = tf.reshape(padded, [num_blocks, size, rows.shape[1] or tf.shape(rows)[1]])
+    results = tf.map_fn(function, blocks, fn_output_signature=tf.float64, parallel_iterations=1)
+    width = tf.shape(results)[-1] if results.shape[-1] is None else results.shape[-1]
+    return tf.reshape(results, [num_blocks * size, width])[:num_rows]
+
+
+def added_up(
+    function: Callable[[Any], Sequence[tf.Tensor]], count: Any, start: Sequence[tf.Tensor]
+) -> list[tf.Tensor]:
+    """`start` plus `function(i)` for each i below `count`, entry by entry."""
+
+    def step(number: Any, totals: list[tf.Tensor]) -> tuple[Any, list[tf.Tensor]]:
+        pairs = zip(totals, function(number), strict=True)
+        return number + 1, [tf.ensure_shape(total + term, total.shape) for total, term in pairs]
+
+    return list(tf.while_loop(lambda number, _: number < count, step, (0, list(start)))[1])
+
+
+def gradients_of(
+    tape: tf.GradientTape, targets: Any, variables: Sequence[tf.Variable], upstream: Any
+) -> list[tf.Tensor]:
+    """Dense, and zero for a variable that the targets do not depend on."""
+    found = tape.gradient(targets, variables, upstream, unconnected_gradients="zero")
+    return list(map(tf.convert_to_tensor, found))
