@@ -9,9 +9,11 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .bases.rules.seasons import periods_of
 from .data.checking import as_weights, unmasked
 from .selector import Selector
 from .support.arrays import NumpyArray
+from .support.checks import warn
 from .support.copying import independent_copy
 from .support.parameters import as_model_float
 
@@ -72,9 +74,19 @@ class _Estimator(BaseEstimator):
                     f"X has dates in the columns {date_columns}, but in fit it had them in "
                     f"{self._date_columns}. Pass the same kinds of column."
                 )
-        return self._scaled(
-            self._scalers[0], validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        X, scaler = (
+            validate_data(self, unmasked(X), dtype=np.float64, reset=False),
+            self._scalers[0],
         )
+        # A level of a category, or a count, differs by one. Round-off and jitter do not.
+        is_unseen = self._is_constant & np.any(np.abs(X - scaler.mean_) >= 0.5, axis=0)
+        if is_unseen.any():
+            warn(
+                f"Column(s) {np.flatnonzero(is_unseen).tolist()} of X were constant in fit and "
+                "have other values here, as with a category that training never saw. They are "
+                "ignored, so these predictions are too confident. Fit on rows that have such values."
+            )
+        return self._scaled(scaler, X)
 
     def _selector(self) -> Selector:
         is_hybrid = not hasattr(self.family, "check_kernel") and self.criterion == "evidence"
@@ -104,6 +116,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         5/2 with a lengthscale for each input, or for `SphericalHarmonics` an arc-cosine of order 1.
 
     After `fit`, `model_` is the GPflow model of the outputs that vary, or None if X or y did not.
+    `periods_` lists its seasons as (column, period), in the units of X. Dates are in seconds.
     """
 
     _modelled: Any = slice(None)
@@ -115,14 +128,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         selector = self._selector()
         X, y = self._validate(X, y, y_numeric=True, multi_output=True)
-        sample_weight = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight))
-        if sample_weight.ndim == 0:
-            sample_weight = np.full(len(X), sample_weight)
-        if sample_weight.ndim > 1:
-            raise ValueError("sample_weight must be flat. Pass one weight for each row.")
-        X, Y, weights = _merged(
-            X, np.asarray(y, np.float64).reshape(len(y), -1), as_weights(sample_weight, len(X))
-        )
+        X, Y, weights = _merged(X, np.asarray(y, np.float64).reshape(len(y), -1), sample_weight)
         self._scalers = x_scaler, y_scaler = (
             self._scaler_for(X, weights),
             StandardScaler().fit(Y, sample_weight=weights),
@@ -145,6 +151,13 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             mean, std = mean[:, 0], std[:, 0]
         return (mean, std) if return_std else mean
 
+    @property
+    def periods_(self) -> list[tuple[int, float]]:
+        """The column of X and the period, in its units, of each season in the model's kernel."""
+        scales = self._scalers[0].scale_
+        found = [] if self.model_ is None else periods_of(self.model_.kernel, len(scales))
+        return [(column, period * float(scales[column])) for column, period in found]
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -159,23 +172,30 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
     `classes_` or, with more, for each class against the rest. An entry is None if X was constant.
     """
 
-    def fit(self, X: Any, y: Any) -> "SelectedGPClassifier":
-        return self._fit_aside(X, y)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SelectedGPClassifier":
+        """:param sample_weight: How many copies of itself each row counts as."""
+        return self._fit_aside(X, y, sample_weight)
 
-    def _fit(self, X: Any, y: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         selector = self._selector()
         X, y = self._validate(X, y)
         check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
+        classes, labels = np.unique(y, return_inverse=True)
+        X, labels, weights = _merged(X, labels[:, None], sample_weight)
+        present, labels = np.unique(labels[:, 0], return_inverse=True)
+        self.classes_ = classes[present]
         if len(self.classes_) < 2:
             raise ValueError(
                 f"y has only one class, {self.classes_[0]!r}. Pass rows of at least two."
             )
-        self._scalers, self._shares = (self._scaler_for(X),), np.bincount(labels) / len(labels)
+        self._scalers = (self._scaler_for(X, weights),)
+        self._shares = np.bincount(labels, weights) / weights.sum()
         X = self._scaled(self._scalers[0], X)
         self.models_ = [
             self._fit_model(
-                selector, (X, 1.0 * (labels == each)), likelihood=gpflow.likelihoods.Bernoulli()
+                selector,
+                (X, 1.0 * (labels == each), weights),
+                likelihood=gpflow.likelihoods.Bernoulli(),
             )
             for each in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
         ]
@@ -203,8 +223,12 @@ def _is_constant(values: NumpyArray) -> NumpyArray:
     )
 
 
-def _merged(X: NumpyArray, Y: NumpyArray, weights: NumpyArray) -> tuple[NumpyArray, ...]:
+def _merged(X: NumpyArray, Y: NumpyArray, sample_weight: Any) -> tuple[NumpyArray, ...]:
     """Copies and weights in one form, so that either gives the very same model."""
+    weights = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight))
+    if weights.ndim > 1:
+        raise ValueError("sample_weight must be flat. Pass one weight for each row.")
+    weights = as_weights(weights if weights.ndim else np.full(len(X), weights), len(X))
     if not weights.any():
         raise ValueError("Every sample weight is zero. Give at least one row a positive weight.")
     is_plain = np.all(weights == 1)

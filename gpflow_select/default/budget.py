@@ -48,7 +48,7 @@ def moved(fit: KernelFit, Z: NumpyArray) -> tuple[NumpyArray, float]:
 def features_alone(points: Contender, features: Features, searched: Parts) -> Contender:
     """:param searched: The copy of the parts that has the noise and the mean of the search."""
     points.values.restore()
-    parts = with_kernel(points.task, features, _VANISHING)
+    parts = with_kernel(points.task, features, None, _VANISHING)
     own, found = (
         leaves([each.likelihood, each.mean]) + parameters_of(each.noise_terms)
         for each in (parts, searched)

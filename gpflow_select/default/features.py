@@ -35,6 +35,8 @@ MOST_FEATURES = 512
 """The cap on the automatic budget. The search's time grows with its square."""
 _TRIAL_BUDGET, _CHANCE = 24, 15.0
 """So many features gain under that many nats on pure noise, net of their cost."""
+_CLOSE = 0.05
+"""In nats a target: about what the closing rounds of a search gain."""
 _FINER = 0.15
 """What the points leave starts at this share of their kernel's lengthscales."""
 
@@ -75,18 +77,24 @@ def for_targets(rival: Contender, parts: Parts, budget: int | None = None) -> Fe
         return None
 
     def is_hopeless(attempt: Attempt, moves: Moves) -> bool:
-        history.append(attempt.rank / moves.num_targets)
-        pace = history[-3] - history[-1] if len(history) > 2 else np.inf
         # On fewer rows than the rival had, each feature's three nats or so weigh more.
         slack = 3 * len(attempt.basis) * max(1 / moves.num_targets - 1 / task.rows.Y.size, 0)
-        return bool(history[-1] - 2 * pace - slack > rival.loss)
+        history.append(attempt.rank / moves.num_targets - slack)
+        pace = history[-3] - history[-1] if len(history) > 2 else np.inf
+        return bool(history[-1] - 2 * pace > rival.loss)
 
     found, _ = _search(task, _searched(task), parts, budget, is_hopeless)
-    return found if found is not None and len(found.basis) >= (budget or 0) else None
+    is_ahead = found is not None and history[-1] < rival.loss + _CLOSE
+    return found if is_ahead and len(found.basis) >= (budget or 0) else None
 
 
-def with_kernel(task: Task, features: Features, point_amplitude: float = 1.0) -> Parts:
-    """The parts of a model on these features, which has no points yet."""
+def with_kernel(
+    task: Task, features: Features, like: Any = None, point_amplitude: float = 1.0
+) -> Parts:
+    """The parts of a model on these features, which has no points yet.
+
+    :param like: Another model's kernel, whose added terms it shares.
+    """
     basis, X = features.basis, task.rows.X[:512]
     support, variance = Support.of(basis, task.source.summary, task.family.domain_is_free), 0.0
     fades = [waves_in(block) is not None for block in basis.blocks]
@@ -95,7 +103,7 @@ def with_kernel(task: Task, features: Features, point_amplitude: float = 1.0) ->
         support, variance = support.with_rates(h, X), float(np.mean(h(X) ** 2))
     amplitudes = point_amplitude, variance
     inducing = SelectedHybrid(X[:0], basis, features.log_weights, support, amplitudes)
-    return task.parts._replace(kernel=HybridKernel(task.parts.kernel, inducing))
+    return task.parts._replace(kernel=HybridKernel(like or task.parts.kernel, inducing))
 
 
 def _searched(task: Task) -> Source:

@@ -55,11 +55,11 @@ class KernelFit:
         """Less the features' fit."""
         return self.features.taken_from(self.task.distinct.rows)
 
-    def on_head(self) -> None:
+    def on_head(self, is_warm: bool = False) -> None:
         """Races the user's values against smooth and short ones, and takes the best on."""
         variance = self.task.source.summary.inputs.variance
         self.objective.assign(spread=np.where(variance > 0, np.sqrt(variance), 1.0))
-        if not self.task.hints.is_warm:
+        if not (is_warm or self.task.hints.is_warm):
             self._arrange(0, _RACE_ROWS)
             starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(_SHORT)]
             self.race(starts, _RACE_ITERATIONS)

@@ -47,6 +47,8 @@ class Innovations(NamedTuple):
     """Sparse, with a row for each row of the head and for each conditional."""
     precisions: NumpyArray
     """One over the variance of each of those, given the earlier ones."""
+    targets: NumpyArray
+    """The row of X that each is for."""
     num_head: int
 
     @property
@@ -137,11 +139,9 @@ class Objective(ResizableState):
         noise, head, sets = noise / rows.weights, self.head.numpy(), self.sets.numpy()
         _, factor = _factored(parts, tf.gather(rows.X, head), tf.gather(noise, head))
         inverse = _inverse(factor).numpy()
-        later = [np.zeros((0, sets.shape[-1]))]
-        for own in sets:
-            _, factor = _factored(parts, tf.gather(rows.X, own), tf.gather(noise, own))
-            later.append(_whitening_row(factor).numpy()[..., 0])
-        values, sets = np.concatenate(later), sets.reshape(-1, sets.shape[-1])
+        sets = sets.reshape(-1, sets.shape[-1])
+        _, factor = _factored(parts, tf.gather(rows.X, sets), tf.gather(noise, sets))
+        values = _whitening_row(factor).numpy()[..., 0]
         blocks = [
             scipy.sparse.csr_array(
                 (own.ravel(), places.ravel(), own.shape[1] * np.arange(len(own) + 1)),
@@ -151,7 +151,8 @@ class Objective(ResizableState):
         ]
         precisions = np.r_[inverse.diagonal(), values[:, -1]] ** 2
         whitener = scipy.sparse.vstack(blocks, format="csr")
-        return Innovations(rows.X.numpy(), residual.numpy(), whitener, precisions, len(head))
+        observed, targets = (rows.X.numpy(), residual.numpy()), np.r_[head, sets[:, -1]]
+        return Innovations(*observed, whitener, precisions, targets, len(head))
 
     def _observed(self, parts: Parts) -> tuple[Rows, tf.Tensor, tf.Tensor]:
         rows = Rows(*(tensor_value(getattr(self, name)) for name in Rows._fields))

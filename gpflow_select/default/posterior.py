@@ -97,10 +97,13 @@ class Kriging:
         V_n, v = V_n[..., :num_points], v[:, :num_points]
         R_nx = own[:, 1:, 0] - tf.linalg.matvec(V_n, v)
         C = K[:, 1:, 1:] - tf.matmul(V_n, V_n, transpose_b=True)
-        # The round-off of K - Q is a share of K.
-        noise += 1e-10 * tf.linalg.diag_part(K)[:, 1:]
-        C = tf.linalg.set_diag(C, tf.maximum(tf.linalg.diag_part(C), 0.0) + noise)
-        factor = tf.linalg.cholesky(lifted(C, lifted_cholesky(C, 1e-10)[1]))
+        C, sizes = (
+            tf.linalg.set_diag(C, tf.linalg.diag_part(C) + noise),
+            tf.linalg.diag_part(K)[:, 1:],
+        )
+        factor = tf.linalg.cholesky(
+            lifted(C, lifted_cholesky(C, 1e-10, tf.stop_gradient(sizes))[1], sizes)
+        )
         return tf.linalg.cholesky_solve(factor, R_nx[..., None])[..., 0], R_nx
 
 

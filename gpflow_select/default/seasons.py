@@ -18,12 +18,14 @@ _FEWEST_VALUES = 24
 """An input with fewer distinct values is a set of levels. This is two years of months."""
 _STEPS_A_CYCLE = 8
 """A peak is about one cycle wide, so its top is found to within a few per cent of its gain."""
-_MOST_CYCLES = 2**16
-"""Beyond this the transform would take a tenth of the fit."""
-_NUM_NORMS, _NUM_PEAKS = 24, 6
+_MOST_CYCLES = 2**15
+"""For all the inputs together. Beyond this the transforms would take a tenth of the fit."""
+_NUM_NORMS, _NUM_PEAKS = 12, 4
 """φᵀS⁻¹φ is smooth in the frequency, so it is interpolated, and exact only at the best peaks."""
 _HARMONICS = 6
 """A peak may be up to this harmonic of its season. Not the seventh: a day is a season by itself."""
+_COMB_TEETH, _COMB_CYCLES = 96, 32
+"""With more cycles than this, a season's first harmonic stands out by itself."""
 _SIGNIFICANT = 6.0
 """Nats that one given wave gains by chance once in 400 times."""
 _WORTH_A_TERM = 15.0
@@ -36,6 +38,8 @@ class Peak(NamedTuple):
     column: int
     period: float
     variance: float
+    smoothness: float = 0.8
+    """The lengthscale within a cycle. This one has two or three harmonics."""
 
 
 def try_season(fit: KernelFit) -> bool:
@@ -57,7 +61,7 @@ def try_season(fit: KernelFit) -> bool:
         before.restore()
         periodic.period.assign(peak.period)
         periodic.base_kernel.variance.assign(4 * peak.variance)  # Most of it is a constant.
-        periodic.base_kernel.lengthscales.assign(0.8)
+        periodic.base_kernel.lengthscales.assign(peak.smoothness)
         memory.lengthscales.assign(np.ptp(fit.rows.X[:, peak.column]))
 
     def from_smooth() -> None:
@@ -78,7 +82,11 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
         return None
     span = np.ptp(values)
     # Nyquist's, for the usual spacing. Values that come in clumps do not raise it for ever.
-    highest = min(span / np.median(np.diff(values)) / 2, 2 * len(values), _MOST_CYCLES)
+    highest = min(
+        span / np.median(np.diff(values)) / 2, 2 * len(values), _MOST_CYCLES / found.X.shape[1]
+    )
+    if highest <= _LEAST_CYCLES:
+        return None
     angles = 2 * np.pi * (found.X[:, column] - values[0]) / span
     alpha = found.whitener.T @ (found.whitener @ found.residual)
     count = int(highest * _STEPS_A_CYCLE)
@@ -93,22 +101,59 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     for period in known:
         harmonic = np.clip(np.round(cycles * period / span), 1, _HARMONICS) * span / period
         is_peak &= np.abs(cycles - harmonic) > np.maximum(1.0, 0.01 * harmonic)
-    best = cycles[is_peak][np.argsort(-rough[is_peak])[:_NUM_PEAKS]]
+    # There are more high frequencies for chance to pick from.
+    best = cycles[is_peak][np.argsort(np.log(cycles[is_peak]) - rough[is_peak])[:_NUM_PEAKS]]
     if len(best) == 0:
         return None
-    gains, variances = _gains(found, angles, best)
-    if gains.max() < np.log(highest) + _SIGNIFICANT:
-        return None
-    lower = best[np.argmax(gains)] / np.arange(1, _HARMONICS + 1)
-    is_season = (_gains(found, angles, lower)[0] > _SIGNIFICANT) & (lower >= _LEAST_CYCLES)
+    gains, variances = _gains(found, angles, best, angles)
+    gains -= np.log(best)
+    top = best[np.argmax(gains)][None]
+    # With whole cycles as the groups, the gain counts those that take part, and is at most that.
+    recurrences = _gains(found, angles, top, np.floor(top * angles / (2 * np.pi)))[0]
+    is_clear = gains.max() > _SIGNIFICANT and recurrences > _LEAST_CYCLES - 0.5
+    comb = _best_comb(rough, column, span, known, found) if known else None
+    if not is_clear or (comb and comb.gain > 2 * gains.max()):
+        return comb
+    lower = top / np.arange(1, _HARMONICS + 1)
+    is_season = (_gains(found, angles, lower, angles)[0] > _SIGNIFICANT) & (lower >= _LEAST_CYCLES)
     return Peak(gains.max(), column, span / lower[is_season][-1], variances[np.argmax(gains)])
 
 
-def _gains(found: Innovations, angles: NumpyArray, cycles: NumpyArray) -> tuple[NumpyArray, ...]:
-    """In nats beyond what further outputs gain by chance, and the variance of the fitted wave."""
+def _best_comb(
+    gains: NumpyArray, column: int, span: float, known: list[float], found: Innovations
+) -> Peak | None:
+    """
+    A season of few cycles, such as a year beside a week. The kernel has imitated its first
+    harmonics, and it shows only in the sum of many: their ratio of variances is the test.
+    """
+    counts = np.arange(1, _COMB_TEETH + 1)
+    cycles = np.arange(_LEAST_CYCLES, _COMB_CYCLES, 1 / (4 * _COMB_TEETH))
+    cycles = cycles[np.abs(cycles[:, None] - span / np.array(known)).min(axis=1) > 0.5]
+    places = np.rint(_STEPS_A_CYCLE * np.outer(cycles, counts)).astype(int)
+    teeth = np.where(places < len(gains), gains.take(places, mode="clip") / gains.mean(), 1.0)
+    ratios = np.maximum(np.cumsum(teeth, axis=1) / counts, 1.0)
+    nats = np.max(counts * (ratios - 1 - np.log(ratios)) - np.log(counts), axis=1) - np.log(cycles)
+    if nats.max() < _SIGNIFICANT:
+        return None
+    return Peak(nats.max(), column, span / cycles[nats.argmax()], found.mean_square_error, 0.1)
+
+
+def _gains(
+    found: Innovations, angles: NumpyArray, cycles: NumpyArray, groups: NumpyArray
+) -> tuple[NumpyArray, NumpyArray]:
+    """
+    In nats, and the variance of the fitted wave.
+
+    The squares of the groups' own shares stand for φᵀS⁻¹φ. So neither an outlier makes a peak, nor
+    a value of the input that many rows have.
+    """
     waves = found.whitener @ np.exp(1j * np.outer(angles, cycles))
-    z = found.whitener @ found.residual
-    squares, norms = np.sum(np.abs(waves.T @ z) ** 2, axis=1), np.sum(np.abs(waves) ** 2, axis=0)
-    # Where the kernel is frozen or floored, z need not have unit variance.
-    gains = squares / norms / max(np.mean(z * z), 1e-300) - 2 * (z.shape[1] - 1)
-    return gains, 2 * squares / norms**2 / z.shape[1]
+    z, places = (
+        found.whitener @ found.residual,
+        np.unique(groups[found.targets], return_inverse=True)[1],
+    )
+    shares = np.zeros((places.max() + 1, len(cycles), z.shape[1]), dtype=complex)
+    np.add.at(shares, places, waves[..., None] * z[:, None])
+    squares = np.abs(shares.sum(axis=0)) ** 2
+    gains = squares / (np.sum(np.abs(shares) ** 2, axis=0) + 1e-300)
+    return gains.max(axis=1), 2 * squares.mean(axis=1) / np.sum(np.abs(waves) ** 2, axis=0) ** 2

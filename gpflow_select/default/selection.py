@@ -28,13 +28,12 @@ def select(task: Task) -> Contender:
     if task.budget is not None and not task.has_objective:
         return _within_budget(task, unfitted)
     start = Snapshot(task.parts)
-    best = first = _fitted(task, Features.none(task))
+    best = _fitted(task, Features.none(task))
     if unfitted is None or task.budget is not None:
         return best
     # Neighbours already take up what the points leave.
-    if first.choices == (0,) and (found := features.for_residual(first)):
-        start.restore()
-        best = _better(_fitted(task, found), best)
+    if best.choices == (0,) and (found := features.for_residual(best)):
+        best = _better(_refitted(best, found), best)
     if found := features.for_targets(best, unfitted):
         start.restore()
         best = _better(best, _fitted(task, found))
@@ -46,12 +45,23 @@ def _fitted(task: Task, found: Features) -> Contender:
     fit = KernelFit(task, features.with_kernel(task, found), found)
     fit.on_head()
     fit.on_conditionals()
-    if task.family.extend and task.budget is None:
+    # What features leave has gaps in its spectrum, which would pass for seasons.
+    if task.family.extend and task.budget is None and len(found.basis) == 0:
         for _ in range(_MOST_SEASONS):
             if fit.try_local_terms():
                 fit.on_conditionals()
             if not try_season(fit):
                 break
+    fit.on_conditionals(share=1.0)
+    return _with_points(fit)
+
+
+def _refitted(earlier: Contender, found: Features) -> Contender:
+    """From the values and with the added terms that `earlier` has."""
+    task = earlier.task
+    earlier.values.restore()
+    fit = KernelFit(task, features.with_kernel(task, found, earlier.parts.kernel), found)
+    fit.on_head(is_warm=True)
     fit.on_conditionals(share=1.0)
     return _with_points(fit)
 

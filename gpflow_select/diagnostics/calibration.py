@@ -4,8 +4,7 @@ import numpy as np
 import scipy.cluster.vq
 import scipy.spatial
 
-from ..bases.kernels import base_kernel
-from ..bases.rules.terms import active_columns, signal_terms
+from ..bases.rules.terms import columns_of, signal_terms
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..jobs import Settings
@@ -56,8 +55,7 @@ def residual_correlation(model: SelectedSGPR, rows: Rows) -> tuple[float, float]
 
 def _positions(model: SelectedSGPR, X: NumpyArray) -> NumpyArray:
     """The kernel's inputs, standardised."""
-    factors = (each for term in signal_terms(base_kernel(model.kernel)) for each in term.factors)
-    inputs = X[:, sorted({c for each in factors for c in active_columns(each, X.shape[1])}) or [0]]
+    inputs = X[:, columns_of(signal_terms(model.kernel), X.shape[1]) or [0]]
     return np.asarray(
         (inputs - inputs.mean(axis=0))
         / np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0)

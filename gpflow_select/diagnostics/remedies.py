@@ -34,7 +34,7 @@ def copied_parts(model: SelectedSGPR) -> Parts:
     scale = getattr(model.kernel, "point_scale", None)
     for leaf in (
         leaves(parts.kernel)
-        if scale is not None and (scale.trainable or not len(model.inducing_variable.Z))
+        if scale is not None and scale.trainable and not model.kernel.kernel.trainable_variables
         else []
     ):
         set_trainable(variable_of(leaf), isinstance(leaf, type(scale)))
@@ -93,7 +93,9 @@ def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, 
     """It has no box to be too tight, and its points never run out."""
     size, Z = model.inducing_variable.num_inducing, model.inducing_variable.Z.numpy()
     gains = dict.fromkeys(_NAMES, 0.0)
-    if model.num_neighbours or (model.is_automatic and family.neighbours is None):
+    if model.num_neighbours or (
+        getattr(model, "is_automatic", False) and family.neighbours is None
+    ):
         return gains  # Neighbours take up what more functions would.
     losses = []
     for budget in (size, None if size < 512 else 2 * size):

@@ -4,14 +4,18 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import gpflow
 import numpy as np
 
+from ..bases.inducing_variables import SelectedFeatures
+from ..bases.rules.seasons import periods_of
 from ..data.sources import as_source
 from ..model.sgpr import SelectedSGPR
 from ..selection.table import Levels
 from ..support.checks import SelectionWarning
 from ..support.pickling import stored
 from .calibration import block_coverage, residual_correlation
+from .regression import as_regression
 from .remedies import remedy_gains
 
 _TRIED_ROWS = 10_000
@@ -38,6 +42,7 @@ class Diagnosis:
 
     `gains` maps the name of each flag to the rise in the bound, in nats for each target, that its
     remedy gave. `inputs_used` maps each column of X that the features vary in to how many do.
+    `periods` has the column of X and the period of each season in the model's kernel.
     """
 
     box_too_tight: bool
@@ -52,6 +57,8 @@ class Diagnosis:
     residual_correlation: float = np.nan
     blocks_poorly_covered: bool = False
     residuals_correlated: bool = False
+    num_neighbours: int = 0
+    periods: tuple[tuple[int, float], ...] = ()
 
     @property
     def intervals_too_narrow(self) -> bool:
@@ -72,7 +79,7 @@ class Diagnosis:
         neighbours = (
             "The intervals will be too narrow for averages over nearby rows: neighbours' "
             f"residuals have a correlation of {self.residual_correlation:.2f}, so what the model "
-            "calls noise is finer structure. Raise num_inducing, or use a nearest-neighbour GP."
+            "calls noise is finer structure. Raise num_inducing, or use Selector(), which has neighbours."
         )
         return [blocks] * self.blocks_poorly_covered + [neighbours] * self.residuals_correlated
 
@@ -85,6 +92,10 @@ class Diagnosis:
         points = f"{self.num_points} points and " * (self.num_points > 0)
         size = f"{points}{self.num_inducing - self.num_points} features"
         lines = [f"{size}. Inputs used (by how many): {used}." if used else f"{size}."]
+        lines += [f"The {self.num_neighbours} nearest rows correct each prediction."] * (
+            self.num_neighbours > 0
+        )
+        lines += [f"Input {c} has a season of period {period:.5g}." for c, period in self.periods]
         lines += [f"{_ADVICE[n]} [+{self.gains[n]:.2f} nats a target]" for n in self._problems]
         lines += self._cautions
         if not self.advice:
@@ -92,24 +103,32 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> Diagnosis:
+def diagnose(model: Any, data: Any = None, *, verbose: bool = True) -> Diagnosis:
     """
     Prints and returns what limits a model from `Selector`: its box, its budget or its candidates,
     and whether its intervals will be too narrow.
 
-    Each remedy is tried, which takes as long as several fits. The model is left unchanged.
+    Each remedy is tried, which takes as long as several fits. The model is left unchanged. An SVGP
+    is judged as the regression that its likelihood amounts to at its posterior.
 
-    :param data: The training rows, for a model that does not hold them.
+    :param data: The training rows, for a model that does not hold them, such as an SVGP.
     :param verbose: Whether to print the report.
     """
-    if not (isinstance(model, SelectedSGPR) and model.is_selected):
+    features = getattr(model, "inducing_variable", None)
+    is_svgp = isinstance(model, gpflow.models.SVGP) and isinstance(features, SelectedFeatures)
+    if not (is_svgp or (isinstance(model, SelectedSGPR) and model.is_selected)):
         raise TypeError(
-            "diagnose takes an SGPR from Selector.fit, build or swap. Judge any other model, an "
-            "SVGP too, by predict_log_density on held-out rows."
+            "diagnose takes an SGPR from Selector.fit, build or swap, or an SVGP on selected "
+            "features. Judge any other model by predict_log_density on held-out rows."
         )
-    if data is None and not model.has_rows:
+    if data is None and (is_svgp or not model.has_rows):
         raise ValueError(
             "diagnose needs rows, and this model holds none. Call diagnose(model, data)."
+        )
+    if is_svgp:
+        model, data = (
+            as_regression(model, as_source(data).summary.sample.take(slice(_TRIED_ROWS))),
+            None,
         )
     if data is None:
         data = (*model.data, model.rows().weights)
@@ -142,6 +161,8 @@ def diagnose(model: SelectedSGPR, data: Any = None, *, verbose: bool = True) -> 
         residual_correlation=correlation,
         blocks_poorly_covered=coverage < _LEAST_COVERAGE,
         residuals_correlated=correlation > max(_MOST_CORRELATION, 4 * chance),
+        num_neighbours=model.num_neighbours,
+        periods=tuple(periods_of(model.kernel, rows.X.shape[1])),
     )
     if verbose:
         print(diagnosis)

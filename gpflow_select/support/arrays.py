@@ -46,15 +46,17 @@ def cholesky(matrix: NumpyArray) -> NumpyArray:
     return np.asarray(factor)
 
 
-def lifted_cholesky(K: tf.Tensor, least: float) -> tuple[tf.Tensor, tf.Tensor]:
+def lifted_cholesky(K: tf.Tensor, least: float, sizes: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
     """
     The factor of each matrix with a share of its diagonal added, and that share: `least`, or a
     hundred times more for as long as round-off breaks the factorisation. It has no gradient.
+
+    :param sizes: What the round-off is a share of, if not the diagonal itself.
     """
     K = tf.stop_gradient(K)
 
     def attempt(share: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return tf.linalg.cholesky(lifted(K, share)), share
+        return tf.linalg.cholesky(lifted(K, share, sizes)), share
 
     def has_failed(factor: tf.Tensor, share: tf.Tensor) -> tf.Tensor:
         return (share < 1e-3) & ~tf.reduce_all(tf.linalg.diag_part(factor) > 0)
@@ -63,8 +65,9 @@ def lifted_cholesky(K: tf.Tensor, least: float) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.stop_gradient(found[0]), tf.stop_gradient(found[1])
 
 
-def lifted(K: tf.Tensor, share: Any) -> tf.Tensor:
-    return tf.linalg.set_diag(K, (1 + share) * tf.linalg.diag_part(K) + 1e-300)
+def lifted(K: tf.Tensor, share: Any, sizes: Any = None) -> tf.Tensor:
+    diagonal = tf.linalg.diag_part(K)
+    return tf.linalg.set_diag(K, diagonal + share * (diagonal if sizes is None else sizes) + 1e-300)
 
 
 def inverse_from(factor: NumpyArray) -> NumpyArray:

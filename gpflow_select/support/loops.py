@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .internals import is_compiling_with_xla
+from .internals import is_compiling_with_xla, is_saving
 
 BLOCK_FLOATS = 2**22
 """The most entries in one block's largest temporary: 32 MB."""
@@ -16,7 +16,12 @@ def in_blocks(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor, size:
     known = tf.get_static_value(size)
     if is_compiling_with_xla() or (None not in (known, rows.shape[0]) and rows.shape[0] <= known):
         return function(rows)
-    num_rows = tf.shape(rows)[0]
+    if tf.executing_eagerly():
+        starts = range(0, len(rows), int(size))
+        return tf.concat([function(rows[start : start + size]) for start in starts], axis=0)
+    num_rows, function = tf.shape(rows)[0], tf.autograph.experimental.do_not_convert(function)
+    if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
+        function = tf.function(function, autograph=False)
     num_blocks = tf.maximum((num_rows + size - 1) // size, 1)
     size = (num_rows + num_blocks - 1) // num_blocks
     padded = tf.concat([rows, tf.tile(rows[-1:], [num_blocks * size - num_rows, 1])], axis=0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
+import gpflow
 import numpy as np
 from dask.callbacks import Callback
 
@@ -66,7 +67,9 @@ class DaskSource(Source):
         self._spans = list(itertools.pairwise(lazy.starts))
 
     def map_and_add(self, function: ChunkFunction, size: int, advance: Callable[[int], Any]) -> Any:
-        shared = dask.delayed(_BlockTotal(function, size, self.columns), traverse=False)
+        shared = dask.delayed(
+            _BlockTotal(function, size, self.columns, gpflow.config.config()), traverse=False
+        )
         parts, ticks = [], []
         for number, (start, stop) in enumerate(self._spans):
             if stop > start:
@@ -150,8 +153,11 @@ class _BlockTotal:
     function: ChunkFunction
     size: int
     columns: Columns
+    config: gpflow.config.Config
 
     def __call__(self, stretches: list[list[Any]], number: int, first_row: int) -> Any:
+        # A worker may be another process. Its threads share the setting, so none can put it back.
+        gpflow.config.set_config(self.config)
         with naming_batch(number):
             rows = self._checked(list(map(_joined, stretches)), first_row)
         return add_up(map(self.function, pieces(rows, self.size)))
