@@ -11,7 +11,7 @@ from .bases.family import Family, PureFamily
 from .bases.hilbert import HilbertSpace
 from .bases.hybrid import Hybrid
 from .bases.inducing_variables import SelectedFeatures
-from .jobs import Job, Settings, has_default_values, starting, swapping
+from .building import Builder, Settings, has_default_values, for_new_model, for_swap
 from .selection.candidates import Candidates
 from .selection.criteria import LOG_SCORES
 from .selection.table import ScoreTable
@@ -85,9 +85,9 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> SelectedFeatures:
         """The selected inducing variable. The kernel is left unchanged."""
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
-        with job.alone(keeps_changes=False):
-            return job.choose().features()
+        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
+        with builder.alone(keeps_changes=False):
+            return builder.choose().features()
 
     def score(
         self,
@@ -99,9 +99,9 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> ScoreTable:
         """Every candidate's index, prior weight, projection and score, and which are selected."""
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
-        with job.alone(keeps_changes=False):
-            return job.choose().table()
+        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
+        with builder.alone(keeps_changes=False):
+            return builder.choose().table()
 
     def build(
         self,
@@ -119,9 +119,9 @@ class Selector:
         and a noise variance of 0.1 by default, unless a trial of "evidence" shows that training
         from there would fall short. Then, and always with the hybrid, it starts at the search's.
         """
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood)
-        with job.alone(keeps_changes=True):
-            return job.build(keep_values=False)
+        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
+        with builder.alone(keeps_changes=True):
+            return builder.build(keep_values=False)
 
     def fit(
         self,
@@ -139,9 +139,9 @@ class Selector:
         `kernel` takes the fitted values. The optimiser's outcome is `model.optimizer_result`.
         """
         positive_integer("max_iterations", max_iterations)
-        job = self._job(data, kernel, noise_variance, mean_function, likelihood)
-        with job.alone(keeps_changes=True):
-            return job.fit(max_iterations)
+        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
+        with builder.alone(keeps_changes=True):
+            return builder.fit(max_iterations)
 
     def swap(self, model: Any, *, keep_values: bool = True, data: Any = None) -> Any:
         """
@@ -154,17 +154,17 @@ class Selector:
         :param keep_values: If false, the copies start as in `build` whatever their values.
         :param data: The training rows. An SGPR has its own, and an SVGP does not.
         """
-        job = swapping(self._settings, model, data)
-        with job.alone(keeps_changes=True):
-            return job.build(keep_values and not has_default_values(job.parts.kernel))
+        builder = for_swap(self._settings, model, data)
+        with builder.alone(keeps_changes=True):
+            return builder.build(keep_values and not has_default_values(builder.parts.kernel))
 
     @property
     def _settings(self) -> Settings:
         return Settings(self.family, self.num_inducing, self.criterion, self.progress)
 
-    def _job(self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Job:
+    def _builder(self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Builder:
         if likelihood is not None and noise_variance is not _NOISE_VARIANCE:
             raise ValueError(
                 "noise_variance and likelihood both set the noise. Pass only one of them."
             )
-        return starting(self._settings, data, kernel, noise_variance, mean, likelihood)
+        return for_new_model(self._settings, data, kernel, noise_variance, mean, likelihood)

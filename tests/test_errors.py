@@ -7,7 +7,7 @@ import pytest
 from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
-from gpflow_select.jobs import gaussian
+from gpflow_select.building import gaussian
 
 from .cases import CASES, make_data, values
 

@@ -74,7 +74,7 @@ def test_targets_that_are_all_alike_are_predicted_without_a_warning(kind, target
 
 
 def test_a_stream_with_weights_gives_the_bound_of_its_copies(monkeypatch):
-    from gpflow_select.jobs import variational
+    from gpflow_select.building import variational
 
     monkeypatch.setattr(variational, "_WORKING_ROWS", 200)
     Y, weights = KINDS["counts"][1], np.arange(500) % 3

@@ -10,7 +10,7 @@ from ..bases.hybrid.points import Amplitude, point_block
 from ..bases.rules.terms import parameters_of, signal_terms
 from ..data.rows import Rows
 from ..model import bound
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import TENSORS, Snapshot, leaves, log_prior, variable_of
 from ..training.fitting import coordinates_of
@@ -45,7 +45,7 @@ def moved(fit: KernelFit, Z: NumpyArray) -> tuple[NumpyArray, float]:
     return Z + unit * shift.numpy(), float(result.fun) / rows.Y.size
 
 
-def features_alone(points: Contender, features: Features, searched: Parts) -> Contender:
+def features_alone(points: Contender, features: Features, searched: ModelParts) -> Contender:
     """:param searched: The copy of the parts that has the noise and the mean of the search."""
     points.values.restore()
     parts = with_kernel(points.task, features, None, _VANISHING)

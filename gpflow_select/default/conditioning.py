@@ -16,7 +16,7 @@ from ..bases.kernels import leftover_variance
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.stored_sums import RowSum, is_same_key, with_gradient_of
 from ..support.arrays import Array, double, namespace, row_blocks
 from ..support.checks import warn
@@ -58,14 +58,14 @@ class Conditioning(ResizableState):
             **rows._asdict(), members=members, is_complete=is_complete, rows_id=rows_id, key=[]
         )
 
-    def sums_of(self, basis: Basis, parts: Parts, source: Source) -> Array:
+    def sums_of(self, basis: Basis, parts: ModelParts, source: Source) -> Array:
         basis, has_neighbours = basis.numpy().under(NumpyReader()), self.num_neighbours.numpy() > 0
         return source.total(functools.partial(_in_numpy, basis, parts, has_neighbours), "Summing")
 
-    def keep(self, basis: Basis, parts: Parts, sums: Array) -> None:
+    def keep(self, basis: Basis, parts: ModelParts, sums: Array) -> None:
         self.assign(sums=sums, key=self._key(basis, parts))
 
-    def refresh(self, basis: Basis, parts: Parts) -> None:
+    def refresh(self, basis: Basis, parts: ModelParts) -> None:
         if not is_same_key(self._key(basis, parts), self.key):
             self.keep(basis, parts, self.sums_of(basis, parts, self.source_after_a_change()))
 
@@ -78,7 +78,7 @@ class Conditioning(ResizableState):
             )
         return InMemorySource(rows)
 
-    def weights_posterior(self, basis: Basis, parts: Parts) -> tuple[tf.Tensor, tf.Tensor]:
+    def weights_posterior(self, basis: Basis, parts: ModelParts) -> tuple[tf.Tensor, tf.Tensor]:
         """As GPflow's LB and c. Call `refresh` first. A compiled function checks at each call."""
 
         def of_rows(rows: Rows) -> tf.Tensor:
@@ -95,7 +95,7 @@ class Conditioning(ResizableState):
         message = "The posterior is not finite. Check the kernel's and the likelihood's values."
         return LB, tf.debugging.check_numerics(c, message)
 
-    def _key(self, basis: Basis, parts: Parts) -> tf.Tensor:
+    def _key(self, basis: Basis, parts: ModelParts) -> tf.Tensor:
         few = Rows(*(each[:8] for each in self.rows(tensor_value)))
         # They stand for what a closure reads. A relative test forgives their round-off once lifted.
         probes = mean_at(parts.mean, few.X), parts.noise_at(few)
@@ -105,7 +105,7 @@ class Conditioning(ResizableState):
         return tf.concat([tf.reshape(double(each), [-1]) for each in numbers], 0)
 
 
-def _sums(basis: Basis, parts: Parts, has_neighbours: Any, rows: Rows, read: Reader) -> Array:
+def _sums(basis: Basis, parts: ModelParts, has_neighbours: Any, rows: Rows, read: Reader) -> Array:
     xp, features = namespace(rows.X), basis.scaled_features(read, rows.X)
     left = xp.cast(has_neighbours, np.float64) * leftover_variance(basis, rows.X, features, read)
     precisions = rows.weights / (parts.noise_at(rows) + rows.weights * left)
@@ -113,6 +113,6 @@ def _sums(basis: Basis, parts: Parts, has_neighbours: Any, rows: Rows, read: Rea
     return xp.gram(xp.concat([features, residual], 0) * xp.sqrt(precisions))
 
 
-def _in_numpy(basis: Basis, parts: Parts, has_neighbours: bool, rows: Rows) -> Array:
+def _in_numpy(basis: Basis, parts: ModelParts, has_neighbours: bool, rows: Rows) -> Array:
     read, blocks = NumpyReader(), row_blocks(rows.size, len(basis), least=2048)
     return sum(_sums(basis, parts, has_neighbours, rows.take(own), read) for own in blocks)

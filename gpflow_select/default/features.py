@@ -20,7 +20,7 @@ from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..data.sources.derived import Retargeted
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..selection.evidence.attempt import Attempt
 from ..selection.evidence.moves import Moves
 from ..selection.evidence.search import RACE_ROWS, Search
@@ -63,7 +63,7 @@ def for_residual(points: Contender, budget: int | None = None) -> Features | Non
     return found if budget or gain >= _CHANCE else None
 
 
-def for_targets(rival: Contender, parts: Parts, budget: int | None = None) -> Features | None:
+def for_targets(rival: Contender, parts: ModelParts, budget: int | None = None) -> Features | None:
     """
     Features for Y itself, unless they cannot catch up with `rival`. They win where the kernel
     suits the data badly. Seasons and lines go on for ever as points, so those are left to them.
@@ -90,7 +90,7 @@ def for_targets(rival: Contender, parts: Parts, budget: int | None = None) -> Fe
 
 def with_kernel(
     task: Task, features: Features, like: Any = None, point_amplitude: float = 1.0
-) -> Parts:
+) -> ModelParts:
     """The parts of a model on these features, which has no points yet.
 
     :param like: Another model's kernel, whose added terms it shares.
@@ -111,7 +111,7 @@ def _searched(task: Task) -> Source:
 
 
 def _search(
-    task: Task, source: Source, parts: Parts, budget: int | None, stops: Callable[..., bool]
+    task: Task, source: Source, parts: ModelParts, budget: int | None, stops: Callable[..., bool]
 ) -> tuple[Features | None, float]:
     """Also the gain over no features at all."""
     search = Search(task.family, source, parts)

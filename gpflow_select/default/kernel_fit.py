@@ -14,7 +14,7 @@ from ..bases.rules import matrices
 from ..bases.rules.terms import Term, active_columns, columns_of, signal_terms, terms_of
 from ..data.rows import Rows
 from ..model.noise import is_constant
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..selection.starts import amplified, mean_square, smooth_start
 from ..support.parameters import NumpyReader, Snapshot, is_trainable, leaves, log_prior
 from ..training.coordinates import Coordinates
@@ -41,7 +41,7 @@ _CHANCE = 3.0
 class KernelFit:
     """Each method leaves the parts at the values that it reached."""
 
-    def __init__(self, task: Task, parts: Parts, features: Features) -> None:
+    def __init__(self, task: Task, parts: ModelParts, features: Features) -> None:
         self.task, self.parts, self.features = task, parts, features
         self.kernel: HybridKernel = parts.kernel  # type: ignore[assignment]
         self.objective = Objective(task.source.columns.widths)
@@ -59,7 +59,7 @@ class KernelFit:
         """Races the user's values against smooth and short ones, and takes the best on."""
         variance = self.task.source.summary.inputs.variance
         self.objective.assign(spread=np.where(variance > 0, np.sqrt(variance), 1.0))
-        if not (is_warm or self.task.hints.is_warm):
+        if not (is_warm or self.task.warm_start.is_warm):
             self._arrange(0, _RACE_ROWS)
             starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(_SHORT)]
             self.race(starts, _RACE_ITERATIONS)

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from ..bases.rules import matrices
 from ..bases.rules.terms import columns_of, signal_terms
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray, row_blocks
 from ..support.loops import BLOCK_FLOATS, in_blocks
 from ..support.parameters import NumpyReader
@@ -25,7 +25,7 @@ _CELLS_AN_INPUT, _MOST_CELLS = 8, 64
 """How many cells are searched. A cell touches about 3^D others, but the cost has to stop."""
 
 
-def input_scale(parts: Parts, X: NumpyArray, level: float) -> NumpyArray:
+def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     """[D]: one over the step along each input at which half the variance of f's change is `level`."""
     here, there = X[:_NUM_PROBES], X[::-1][:_NUM_PROBES]
     steps = _SHARES[:, None, None] * (there - here)

@@ -20,7 +20,7 @@ from ..bases.rules.terms import active_columns, parameters_of, signal_terms
 from ..data.rows import Rows
 from ..model.means import mean_at
 from ..model.noise import is_constant, noise_level, noise_parameter
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray, double, lifted, lifted_cholesky
 from ..support.loops import added_up, gradients_of
 from ..support.parameters import TENSORS, float_variables, has_prior, is_trainable
@@ -115,7 +115,7 @@ class Objective(ResizableState):
         return float(self.weights.numpy()[targets].sum())
 
     @tf.autograph.experimental.do_not_convert
-    def __call__(self, parts: Parts) -> tf.Tensor:
+    def __call__(self, parts: ModelParts) -> tf.Tensor:
         """Without the priors that the user gave."""
         rows, noise, residual = self._observed(parts)
         head, sets = tensor_value(self.head), tensor_value(self.sets)
@@ -134,7 +134,7 @@ class Objective(ResizableState):
             + self.weak_prior(parts)
         )
 
-    def innovations(self, parts: Parts) -> Innovations:
+    def innovations(self, parts: ModelParts) -> Innovations:
         rows, noise, residual = self._observed(parts)
         noise, head, sets = noise / rows.weights, self.head.numpy(), self.sets.numpy()
         _, factor = _factored(parts, tf.gather(rows.X, head), tf.gather(noise, head))
@@ -154,24 +154,24 @@ class Objective(ResizableState):
         observed, targets = (rows.X.numpy(), residual.numpy()), np.r_[head, sets[:, -1]]
         return Innovations(*observed, whitener, precisions, targets, len(head))
 
-    def _observed(self, parts: Parts) -> tuple[Rows, tf.Tensor, tf.Tensor]:
+    def _observed(self, parts: ModelParts) -> tuple[Rows, tf.Tensor, tf.Tensor]:
         rows = Rows(*(tensor_value(getattr(self, name)) for name in Rows._fields))
         return rows, parts.noise_at(rows), rows.Y - mean_at(parts.mean, rows.X)
 
-    def _noise_floor(self, parts: Parts, count: tf.Tensor) -> Any:
+    def _noise_floor(self, parts: ModelParts, count: tf.Tensor) -> Any:
         """A steep wall. Rows that are near copies of one another would collapse the noise."""
         if not (is_constant(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
             return 0.0
         noise = noise_level(parts.likelihood, parts.noise_terms, TENSORS)[0, 0]
         return count * tf.math.log(tf.maximum(self.noise_floor / noise, 1.0)) ** 2
 
-    def _features_cost(self, parts: Parts, noise: tf.Tensor) -> tf.Tensor:
+    def _features_cost(self, parts: ModelParts, noise: tf.Tensor) -> tf.Tensor:
         """MacKay's: their weights' prior, and the degrees of freedom that they took from Y."""
         freedom, squares = tf.unstack(self.feature_fit)
         scale = double(parts.kernel.feature_scale)  # type: ignore[attr-defined]
         return (freedom * tf.math.log(scale / noise) + squares / scale) / 2
 
-    def weak_prior(self, parts: Parts) -> Any:
+    def weak_prior(self, parts: ModelParts) -> Any:
         """About √D standard deviations of the inputs. It is never written onto a parameter."""
         penalties = {}
         for term in signal_terms(parts.kernel):
@@ -188,7 +188,7 @@ class Objective(ResizableState):
         return sum(penalties.values())
 
 
-def _factored(parts: Parts, X: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _factored(parts: ModelParts, X: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The covariance of y at [..., n, D], and its Cholesky factor, which has no gradient."""
     terms, scale = signal_terms(parts.kernel), double(parts.kernel.point_scale)  # type: ignore[attr-defined]
     K = scale * matrices.matrix(TENSORS, terms, X)
@@ -214,7 +214,7 @@ def _with_gradients(value: tf.Tensor, sources: Sequence[Any], gradients: Sequenc
     )
 
 
-def _head_loss(parts: Parts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor) -> tf.Tensor:
+def _head_loss(parts: ModelParts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor) -> tf.Tensor:
     """Its gradient in the covariance S is (S⁻¹ - ααᵀ) / 2 for each output, with α = S⁻¹y."""
     S, factor = _factored(parts, X, noise)
     root, num_outputs = _inverse(factor), residual.shape[1]
@@ -226,7 +226,7 @@ def _head_loss(parts: Parts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor
 
 
 def _conditionals_loss(
-    parts: Parts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor, sets: tf.Tensor
+    parts: ModelParts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor, sets: tf.Tensor
 ) -> tf.Tensor:
     """
     Each has the gradient uwᵀ in its covariance, where z = uᵀy, w = u (1 - z²) / 2 - z (C⁻¹y, 0)

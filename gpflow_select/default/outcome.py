@@ -11,7 +11,7 @@ from ..bases.rules.scales import scale_is_free
 from ..bases.rules.terms import parameters_of, signal_terms
 from ..data.sources import Source
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..selection.outcome import Selection, warn_of_cap
 from ..selection.table import ScoreTable, with_points
 from ..support.arrays import solve_lower
@@ -27,12 +27,12 @@ from .task import Contender, Task, choose_neighbours
 
 
 def select_hybrid(
-    family: Any, budget: int | None, source: Source, parts: Parts, hints: Any, max_iterations: int
+    family: Any, budget: int | None, source: Source, parts: ModelParts, warm_start: Any, max_iterations: int
 ) -> "HybridSelection":
     bar = progress_bar(source.progress, "Fitting the kernel", None, "step")
     with bar, restored(parts), single_threaded_blas():
         best = selection.select(
-            Task(family, budget, source, parts, hints, max_iterations, bar.update)
+            Task(family, budget, source, parts, warm_start, max_iterations, bar.update)
         )
     if best.was_capped or best.features.was_capped:
         warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
@@ -79,7 +79,7 @@ class HybridSelection(Selection):
         model.optimizer_result = best.result
         return model
 
-    def _for_a_stream(self) -> Parts:
+    def _for_a_stream(self) -> ModelParts:
         """Its sums hold only while the points' kernel is fixed, so it gets a frozen copy."""
         parts = self.best.task.parts
         white = [each for term in parts.noise_terms for each in term.factors]

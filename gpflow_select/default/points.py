@@ -11,7 +11,7 @@ from ..bases.rules.seasons import seasons_of
 from ..bases.rules.terms import active_columns, signal_terms
 from ..data.rows import Rows
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray, row_blocks
 from ..support.parameters import NumpyReader
 from ..support.threads import shared_sum
@@ -31,7 +31,7 @@ def affordable(num_rows: int) -> int:
     return max(math.isqrt(_EXACT_ROWS**3 // num_rows), _FEWEST_POINTS)
 
 
-def leftover(parts: Parts, Z: NumpyArray, rows: Rows) -> float:
+def leftover(parts: ModelParts, Z: NumpyArray, rows: Rows) -> float:
     """The mean of K - Q over the noise, on the last rows: those least likely to be points."""
     rows, read = rows.take(slice(-_CHECKED_ROWS, None)), NumpyReader()
     points = point_block(signal_terms(parts.kernel), Z, Amplitude(1.0)).under(read)
@@ -39,7 +39,7 @@ def leftover(parts: Parts, Z: NumpyArray, rows: Rows) -> float:
     return float(np.mean(left * rows.weights / parts.noise_at(rows)))
 
 
-def by_variance(parts: Parts, rows: Rows, most: int, given: NumpyArray | None = None) -> NumpyArray:
+def by_variance(parts: ModelParts, rows: Rows, most: int, given: NumpyArray | None = None) -> NumpyArray:
     """
     Each is the row that the earlier ones leave most uncertain.
 
@@ -50,7 +50,7 @@ def by_variance(parts: Parts, rows: Rows, most: int, given: NumpyArray | None = 
 
 
 def beside_neighbours(
-    parts: Parts, rows: Rows, num_rows: int, given: NumpyArray | None = None
+    parts: ModelParts, rows: Rows, num_rows: int, given: NumpyArray | None = None
 ) -> NumpyArray:
     """As many as are affordable. A forecast needs more cycles than neighbours reach, so a series
     gets as many again among its latest rows."""
@@ -64,7 +64,7 @@ def beside_neighbours(
 
 
 def without_neighbours(
-    parts: Parts, rows: Rows, most: int, is_budget: bool, given: NumpyArray | None = None
+    parts: ModelParts, rows: Rows, most: int, is_budget: bool, given: NumpyArray | None = None
 ) -> tuple[NumpyArray, int | None]:
     """
     By variance if that reaches the exact GP, and otherwise by their gain in the fit.
@@ -93,12 +93,12 @@ def _distinct(X: NumpyArray) -> NumpyArray:
     return np.asarray(X[np.sort(np.unique(X, axis=0, return_index=True)[1])])
 
 
-def _covariance(parts: Parts, A: NumpyArray, B: NumpyArray) -> NumpyArray:
+def _covariance(parts: ModelParts, A: NumpyArray, B: NumpyArray) -> NumpyArray:
     read, terms = NumpyReader(), signal_terms(parts.kernel)
     return np.hstack([matrices.matrix(read, terms, A, B[s]) for s in row_blocks(len(B), len(A))])
 
 
-def _pivoted(parts: Parts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, int, NumpyArray]:
+def _pivoted(parts: ModelParts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, int, NumpyArray]:
     K, noise = _covariance(parts, pool, pool), 1 / np.mean(rows.weights / parts.noise_at(rows))
     tolerance = max(_TINY * noise, 1e-9 * K.diagonal().mean())
     _, order, rank, _ = scipy.linalg.lapack.dpstrf(K, tolerance, lower=True)
@@ -106,7 +106,7 @@ def _pivoted(parts: Parts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, in
 
 
 def _by_gain(
-    parts: Parts, rows: Rows, pool: NumpyArray, first: NumpyArray, most: int, stops_early: bool
+    parts: ModelParts, rows: Rows, pool: NumpyArray, first: NumpyArray, most: int, stops_early: bool
 ) -> NumpyArray:
     """With H = KᵀWK + K_zz and q = KᵀWy, takes the largest q²/H_jj and updates by rank one."""
     roots, size = np.sqrt(rows.weights / parts.noise_at(rows)), len(pool)

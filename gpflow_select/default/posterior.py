@@ -26,7 +26,7 @@ from ..bases.kernels import (
 )
 from ..data.rows import Rows
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.posterior import SelectedPosterior, marginals, owned_by, solver, white_noise
 from ..support.arrays import NumpyArray, lifted, lifted_cholesky
 from ..support.internals import is_compiling_with_xla
@@ -43,7 +43,7 @@ _ROWS_SHARING_WORK = 512
 @dataclass(frozen=True, eq=False)
 class Kriging:
     basis: Basis
-    parts: Parts
+    parts: ModelParts
     rows: Rows
     cells: Cells
     count: Any
@@ -133,7 +133,7 @@ class NeighbourPosterior(SelectedPosterior):
         count, *rest = map(tf.convert_to_tensor, cache[3:])
         if tf.get_static_value(count) == 0:
             return None
-        parts = Parts(self.kernel, self.likelihood, self.mean_function)
+        parts = ModelParts(self.kernel, self.likelihood, self.mean_function)
         rows = Rows(*rest[:4])
         return Kriging(basis, parts, rows, Cells(*rest[4:]), tf.minimum(count, tf.shape(rows.X)[0]))
 

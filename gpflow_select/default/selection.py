@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..bases.rules.scales import scale_is_free
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.copying import independent_copy
 from ..support.parameters import Snapshot
@@ -67,9 +67,9 @@ def _refitted(earlier: Contender, found: Features) -> Contender:
 
 
 def _with_points(fit: KernelFit) -> Contender:
-    task, given, rows = fit.task, fit.task.hints.Z, fit.rows.take(slice(WORKING_ROWS))
+    task, given, rows = fit.task, fit.task.warm_start.Z, fit.rows.take(slice(WORKING_ROWS))
     neighbours = task.family.neighbours if task.has_objective else 0
-    most = task.budget or min(task.hints.most_points or MOST_POINTS, MOST_POINTS)
+    most = task.budget or min(task.warm_start.most_points or MOST_POINTS, MOST_POINTS)
     if neighbours == 0 or task.budget:
         Z, needed = points.without_neighbours(fit.parts, rows, most, bool(task.budget), given)
         was_capped = not task.budget and len(Z) == most and needed is None
@@ -80,14 +80,14 @@ def _with_points(fit: KernelFit) -> Contender:
     return _contender(fit, Z, choices)
 
 
-def _within_budget(task: Task, unfitted: Parts | None) -> Contender:
+def _within_budget(task: Task, unfitted: ModelParts | None) -> Contender:
     """Points compete with features alone. With very many rows, spare points become features."""
     size, none = task.budget or 0, Features.none(task)
     fit = KernelFit(task, features.with_kernel(task, none), none)
     fit.on_head()
     if 4 * size > HEAD_ROWS:  # The points will resolve more than the head does.
         fit.on_conditionals()
-    Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.hints.Z)
+    Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.warm_start.Z)
     if needed is None:
         Z, loss = budget.moved(fit, Z)
         best = replace(_contender(fit, Z), loss=loss)
@@ -111,7 +111,7 @@ def _better(favourite: Contender, challenger: Contender) -> Contender:
 
 def _tries_features(task: Task) -> bool:
     """They add variance of their own, which would go behind the back of a limit on the kernel's."""
-    is_wanted = task.family.features is not None and task.hints.tries_features
+    is_wanted = task.family.features is not None and task.warm_start.tries_features
     return is_wanted and bool(task.candidates.blocks) and scale_is_free(task.parts.kernel)
 
 

@@ -11,7 +11,7 @@ from ..bases.kernels import leftover_variance
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.distinct import distinct_sample
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..model.sgpr import SelectedSGPR
 from ..support.arrays import NumpyArray
 from ..support.checks import warn
@@ -92,7 +92,7 @@ class HybridSGPR(SelectedSGPR, FollowsCheckpoints):
 
     # Following the rows.
 
-    def _hold(self, source: Source, summed: tuple[Frame, NumpyArray] | None = None) -> None:
+    def _hold(self, source: Source, summed: tuple[SumsLayout, NumpyArray] | None = None) -> None:
         is_replacing, had_neighbours = (
             "_rows" in vars(self),
             "_rows" in vars(self) and self.num_neighbours,

@@ -13,8 +13,8 @@ from ..bases.hybrid import Hybrid
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.distinct import Distinct, distinct_sample
-from ..model.parts import Parts
-from ..selection.outcome import Hints
+from ..model.parts import ModelParts
+from ..selection.outcome import WarmStart
 from ..support.arrays import NumpyArray
 from ..support.parameters import Snapshot
 from .conditioning import Conditioning
@@ -32,9 +32,9 @@ class Task:
     family: Hybrid
     budget: int | None
     source: Source
-    parts: Parts
+    parts: ModelParts
     """The user's own."""
-    hints: Hints
+    warm_start: WarmStart
     max_iterations: int
     tick: Callable[[], Any]
 
@@ -100,7 +100,7 @@ class Contender:
     """A fitted kernel with its points and features. It is judged on the working rows."""
 
     task: Task
-    parts: Parts
+    parts: ModelParts
     """With the model's kernel, which holds the inducing variable."""
     values: Snapshot
     features: Features

@@ -7,8 +7,8 @@ import scipy.spatial
 from ..bases.rules.terms import columns_of, signal_terms
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
-from ..jobs import Settings
-from ..jobs.gaussian import GaussianJob
+from ..building import Settings
+from ..building.sgpr import SGPRBuilder
 from ..model.noise import is_per_row, known_noise, noise_level
 from ..model.sgpr import SelectedSGPR
 from ..support.arrays import NumpyArray
@@ -81,7 +81,7 @@ def _remade(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
         budget = min(features.num_inducing, family.max_candidates)
         budget = None if getattr(model, "is_automatic", False) else budget
         settings = Settings(family.accepting_constants(), budget, "evidence", False)
-        return GaussianJob(settings, source, parts).fit(100)
+        return SGPRBuilder(settings, source, parts).fit(100)
     remade = SelectedSGPR(
         source, parts._replace(kernel=features.model_kernel(parts.kernel)), features, model.origin
     )

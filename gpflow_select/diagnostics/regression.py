@@ -12,7 +12,7 @@ from ..bases.spherical import SelectedSphericalHarmonics, SphericalHarmonics
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..model.noise import known_noise
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..support.parameters import as_model_float
 from ..training.sites import Sites, slopes
@@ -35,7 +35,7 @@ def as_regression(model: Any, rows: Rows) -> SelectedSGPR:
         likelihood = known_noise(1 / sites.precisions)
         rows = Rows.of(rows.X, sites.targets[:, None], rows.weights)
     family: Any = _FAMILIES.get(type(features), Hybrid)().functions_alone()
-    parts = Parts(features.model_kernel(model.kernel), likelihood, model.mean_function)
+    parts = ModelParts(features.model_kernel(model.kernel), likelihood, model.mean_function)
     if hasattr(model.kernel, "point_scale"):
         parts = parts._replace(kernel=model.kernel)
     return SelectedSGPR(InMemorySource(rows), parts, features, (family, True))

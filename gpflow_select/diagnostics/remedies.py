@@ -12,14 +12,14 @@ from ..bases.kernels import base_kernel
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..default.outcome import select_hybrid
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..selection.evidence.attempt import Attempt, attempted
 from ..selection.evidence.discovery import discover
 from ..selection.evidence.moves import Moves
 from ..selection.evidence.search import Search
 from ..selection.one_pass import listed_candidates
-from ..selection.outcome import Hints
+from ..selection.outcome import WarmStart
 from ..support.copying import independent_copy
 from ..support.internals import set_trainable
 from ..support.parameters import leaves, variable_of
@@ -28,7 +28,7 @@ from ..support.threads import single_threaded_blas
 _NAMES = "selection_is_poor", "budget_too_small", "candidates_ran_out", "box_too_tight"
 
 
-def copied_parts(model: SelectedSGPR) -> Parts:
+def copied_parts(model: SelectedSGPR) -> ModelParts:
     """As the user might have passed them: a kernel that is only frozen as a copy is free again."""
     parts = independent_copy(model.parts._replace(kernel=base_kernel(model.kernel)))
     scale = getattr(model.kernel, "point_scale", None)
@@ -100,6 +100,6 @@ def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, 
     losses = []
     for budget in (size, None if size < 512 else 2 * size):
         parts, source = copied_parts(model), InMemorySource(rows)
-        found = select_hybrid(family.functions_alone(), budget, source, parts, Hints(Z), 100)
+        found = select_hybrid(family.functions_alone(), budget, source, parts, WarmStart(Z), 100)
         losses.append(found.best.left_out.mean())
     return gains | {"budget_too_small": max(losses[0] - losses[1], 0.0)}

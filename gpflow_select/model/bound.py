@@ -10,10 +10,10 @@ from ..bases.kernels import remainder_variance
 from ..data.rows import Rows
 from ..support.arrays import Array, double, tensor_gram
 from ..support.parameters import TENSORS, Reader
-from .frame import Frame
+from .sums_layout import SumsLayout
 from .means import mean_at
 from .noise import noise_level
-from .parts import Parts
+from .parts import ModelParts
 
 
 class Moments(NamedTuple):
@@ -32,14 +32,14 @@ class Moments(NamedTuple):
 
 
 def from_sums(
-    basis: Basis, parts: Parts, frame: Frame, sums: Array, read: Reader, log_weights: Array = None
+    basis: Basis, parts: ModelParts, layout: SumsLayout, sums: Array, read: Reader, log_weights: Array = None
 ) -> Moments:
-    xp, extras, affine = read.xp, frame.num_extras, frame.num_affine
+    xp, extras, affine = read.xp, layout.num_extras, layout.num_affine
     noise = xp.cast(noise_level(parts.likelihood, basis.noise_terms, read), np.float64)[0, 0]
     log_weights = basis.log_weights(read)[0] if log_weights is None else log_weights
     scale = xp.exp((log_weights - xp.log(noise)) / 2)[:, None]
-    combination = frame.combination(parts.mean, read)[0]
-    count, log_noise, shapes = frame.tallies(sums)
+    combination = layout.combination(parts.mean, read)[0]
+    count, log_noise, shapes = layout.tallies(sums)
     return Moments(
         gram=scale * xp.transpose(scale) * sums[:-extras, :-extras],
         cross=scale / xp.sqrt(noise) * (sums[:-extras, -affine:] @ combination),
@@ -49,7 +49,7 @@ def from_sums(
     )
 
 
-def from_rows(basis: Basis, parts: Parts, rows: Rows) -> Moments:
+def from_rows(basis: Basis, parts: ModelParts, rows: Rows) -> Moments:
     """In TensorFlow, with nothing assumed fixed, and for rows that may lie outside the box."""
     noise, weights = parts.noise_at(rows), rows.weights
     roots = tf.sqrt(weights) * tf.math.rsqrt(noise)

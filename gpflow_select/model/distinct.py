@@ -12,7 +12,7 @@ import numpy as np
 from ..data.rows import Rows
 from ..data.summary import Summary
 from .noise import is_constant
-from .parts import Parts
+from .parts import ModelParts
 
 _NOTICEABLE = 1.05
 
@@ -29,7 +29,7 @@ class Distinct(NamedTuple):
         return self.scale * _NOTICEABLE < 1
 
 
-def distinct_sample(summary: Summary, parts: Parts) -> Distinct:
+def distinct_sample(summary: Summary, parts: ModelParts) -> Distinct:
     rows = sample = summary.sample
     # Noise that is known cannot collapse, and its weights are precisions.
     if not (is_constant(parts.likelihood) and parts.likelihood.trainable_variables):

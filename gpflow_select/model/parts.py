@@ -14,7 +14,7 @@ from .means import is_affine, is_trained_curve
 from .noise import RowNoise, is_constant, noise_level
 
 
-class Parts(NamedTuple):
+class ModelParts(NamedTuple):
     kernel: Kernel
     likelihood: Any
     mean: Any

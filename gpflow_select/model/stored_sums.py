@@ -17,10 +17,10 @@ from ..support.loops import added_up, gradients_of
 from ..support.parameters import TENSORS, float_variables, leaves, variable_of
 from ..support.pickling import stored
 from ..support.saved_state import python_value, resizable
-from .frame import Frame
+from .sums_layout import SumsLayout
 from .means import is_affine, mean_at
 from .noise import is_per_row, noise_parameter
-from .parts import Parts
+from .parts import ModelParts
 from .training_rows import STREAMED
 
 _NUM_PROBES = 16
@@ -38,7 +38,7 @@ class StoredSums(tf.Module):
     """
     The variables are
 
-    - `sums`, `x_origin` and `y_origin`, as `frame.py` describes;
+    - `sums`, `x_origin` and `y_origin`, as `sums_layout.py` describes;
     - `key`, every number that the features, a subtracted mean and varying noise depend on;
     - `probes`, made-up inputs at which those two functions enter the key;
     - `rows_id`, a checksum of the rows, or -1 where the model never held them.
@@ -58,21 +58,21 @@ class StoredSums(tf.Module):
     def is_streamed(self) -> bool:
         return bool(python_value(self.rows_id) == STREAMED)
 
-    def frame(self, basis: Basis, parts: Parts, read: Any = tf.convert_to_tensor) -> Frame:
-        return Frame.of(read(self.x_origin), read(self.y_origin), basis, parts)
+    def layout(self, basis: Basis, parts: ModelParts, read: Any = tf.convert_to_tensor) -> SumsLayout:
+        return SumsLayout.of(read(self.x_origin), read(self.y_origin), basis, parts)
 
     def replace(
         self,
         basis: Basis,
-        parts: Parts,
-        frame: Frame,
+        parts: ModelParts,
+        layout: SumsLayout,
         sums: NumpyArray,
         extent: Extent,
         rows_id: Any,
     ) -> None:
         """In place, for functions that were compiled earlier."""
-        self.x_origin.assign(frame.x_origin)
-        self.y_origin.assign(frame.y_origin)
+        self.x_origin.assign(layout.x_origin)
+        self.y_origin.assign(layout.y_origin)
         rng = np.random.default_rng(0)
         self.probes.assign(rng.uniform(extent.lowest, extent.highest, self.probes.shape))
         self.key.assign(self._key(basis, parts))
@@ -87,14 +87,14 @@ class StoredSums(tf.Module):
         self.sums.assign(self.sums + sums)
         self.rows_id.assign(rows_id)
 
-    def are_current(self, basis: Basis, parts: Parts, own_rows_id: tf.Variable) -> tf.Tensor:
+    def are_current(self, basis: Basis, parts: ModelParts, own_rows_id: tf.Variable) -> tf.Tensor:
         # Sums from a stream stand for themselves, whichever model they were restored into.
         is_theirs = (self.rows_id == own_rows_id) | (
             tf.minimum(self.rows_id, own_rows_id) == STREAMED
         )
         return is_same_key(self._key(basis, parts), self.key) & is_theirs
 
-    def _key(self, basis: Basis, parts: Parts) -> tf.Tensor:
+    def _key(self, basis: Basis, parts: ModelParts) -> tf.Tensor:
         numbers = [each for block in basis.blocks for each in block.key(TENSORS)]
         probes = tf.convert_to_tensor(self.probes)
         if not is_affine(parts.mean):

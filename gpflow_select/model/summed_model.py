@@ -20,9 +20,9 @@ from ..support.internals import hiding, set_trainable
 from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves, variable_of
 from ..support.saved_state import python_value
 from . import bound
-from .frame import Frame
+from .sums_layout import SumsLayout
 from .noise import check_noise
-from .parts import Parts
+from .parts import ModelParts
 from .stored_sums import OUT_OF_DATE, RowSum, StoredSums, with_gradient_of
 from .sums import sum_rows, sum_source
 from .training_rows import STREAMED, TrainingRows
@@ -37,10 +37,10 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def __init__(
         self,
         source: Source,
-        parts: Parts,
+        parts: ModelParts,
         inducing_variable: SelectedFeatures,
         origin: tuple[Family, bool],
-        summed: tuple[Frame, NumpyArray] | None = None,
+        summed: tuple[SumsLayout, NumpyArray] | None = None,
     ) -> None:
         """:param summed: The sums of the source, if selection has made them already."""
         # SGPR's own constructor insists on rows.
@@ -121,8 +121,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             self._state.forget()
             return
         self._refresh()
-        frame = self.summed()[0]
-        added = _inside(frame, sum_source(self._numpy_basis(), frame, source))
+        layout = self.summed()[0]
+        added = _inside(layout, sum_source(self._numpy_basis(), layout, source))
         self._held.hold(Rows.joined([self.rows(), source.rows]) if keeps_rows else None)  # type: ignore[list-item]
         self._state.add(added, self._held.checksum)
         if not keeps_rows:
@@ -131,8 +131,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     # For the rest of the package.
 
     @property
-    def parts(self) -> Parts:
-        return Parts(self.kernel, self.likelihood, self.mean_function)
+    def parts(self) -> ModelParts:
+        return ModelParts(self.kernel, self.likelihood, self.mean_function)
 
     @property
     def origin(self) -> tuple[Family, bool]:
@@ -164,17 +164,17 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
 
     def count_in_loss(self) -> float:
         """The total weight of the rows that `training_loss` is a sum over."""
-        frame, sums = self.summed()
-        return float(frame.tallies(sums)[0])
+        layout, sums = self.summed()
+        return float(layout.tallies(sums)[0])
 
     def mean_leftover(self) -> float:
         """Of K - Q over the noise, at the rows."""
         return float(bound.leftover(self.basis(), self._moments(self.basis()))) / self.num_data
 
-    def summed(self) -> tuple[Frame, NumpyArray]:
-        """The stored sums and their frame."""
-        frame = self._state.frame(self.basis(), self.parts, python_value)
-        return frame, python_value(self._state.sums)
+    def summed(self) -> tuple[SumsLayout, NumpyArray]:
+        """The stored sums and their layout."""
+        layout = self._state.layout(self.basis(), self.parts, python_value)
+        return layout, python_value(self._state.sums)
 
     # The rows and their sums.
 
@@ -191,7 +191,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def _numpy_basis(self) -> Basis:
         return self.basis().numpy().under(NumpyReader())
 
-    def _hold(self, source: Source, summed: tuple[Frame, NumpyArray] | None = None) -> None:
+    def _hold(self, source: Source, summed: tuple[SumsLayout, NumpyArray] | None = None) -> None:
         if source.rows is None and (reason := self.parts.needs_rows()):
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or freeze it.")
         if "_rows" in vars(self):  # The first rows were checked with the other arguments.
@@ -224,10 +224,10 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         check_noise(self.likelihood, self.num_data)
         return InMemorySource(self.rows())
 
-    def _sum(self, source: Source) -> tuple[Frame, NumpyArray]:
+    def _sum(self, source: Source) -> tuple[SumsLayout, NumpyArray]:
         basis = self._numpy_basis()
-        frame = Frame.around(source.summary.sample, basis, self.parts)
-        return frame, sum_source(basis, frame, source)
+        layout = SumsLayout.around(source.summary.sample, basis, self.parts)
+        return layout, sum_source(basis, layout, source)
 
     def _freeze_features(self) -> None:
         for leaf in leaves(self.basis().feature_parameters()):
@@ -254,34 +254,34 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         if self._has_variable_rows or parts.needs_rows() or (moves and fits_at_once):
             return bound.from_rows(basis, parts, self._tensor_rows())
         self._refresh()
-        frame = self._state.frame(basis, parts)
-        if frame.weight_outside(python_value(self._state.sums)) > 0:
+        layout = self._state.layout(basis, parts)
+        if layout.weight_outside(python_value(self._state.sums)) > 0:
             return bound.from_rows(basis, parts, self._tensor_rows())
 
         sums = (
-            tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, frame)
+            tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, layout)
         )
         sums = with_gradient_of(
-            self._row_sum(basis, frame), basis.feature_parameters() + parts.summed_leaves(), sums
+            self._row_sum(basis, layout), basis.feature_parameters() + parts.summed_leaves(), sums
         )
-        return bound.from_sums(basis, parts, frame, sums, TENSORS)
+        return bound.from_sums(basis, parts, layout, sums, TENSORS)
 
-    def _row_sum(self, basis: Basis, frame: Frame) -> RowSum:
+    def _row_sum(self, basis: Basis, layout: SumsLayout) -> RowSum:
         """A streamed model's has no rows to read, and fails when it runs."""
         return RowSum(
-            lambda rows: sum_rows(basis.under(TENSORS), frame, rows),
+            lambda rows: sum_rows(basis.under(TENSORS), layout, rows),
             lambda: self._held.checked(self._held.X, self._held.Y),
         )
 
-    def _checked_sums(self, basis: Basis, frame: Frame) -> tf.Tensor:
+    def _checked_sums(self, basis: Basis, layout: SumsLayout) -> tf.Tensor:
         """A compiled function checks on every call that the sums are current."""
         sums = tf.convert_to_tensor(self._state.sums)
         is_usable = is_current = self._state.are_current(basis, self.parts, self._held.checksum)
         if self.has_rows:
             is_usable |= tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
-            kept, again = sums, self._row_sum(basis, frame).total
+            kept, again = sums, self._row_sum(basis, layout).total
             sums = tf.cond(is_current | ~is_usable, lambda: kept, again)
-        is_usable &= frame.weight_outside(sums) == 0
+        is_usable &= layout.weight_outside(sums) == 0
         # XLA drops assertions, so there the answer is NaN.
         with tf.control_dependencies([tf.debugging.Assert(is_usable, [OUT_OF_DATE])]):
             return tf.stop_gradient(tf.where(is_usable, sums, np.nan))
@@ -291,8 +291,8 @@ def _is_variable(value: Any) -> bool:
     return isinstance(value, tf.Variable | gpflow.Parameter)
 
 
-def _inside(frame: Frame, sums: NumpyArray) -> NumpyArray:
-    if frame.weight_outside(sums) > 0:
+def _inside(layout: SumsLayout, sums: NumpyArray) -> NumpyArray:
+    if layout.weight_outside(sums) > 0:
         raise ValueError(
             "Some of these rows lie outside the box that was fixed at selection. Select again "
             "with bounds that cover them, or with the hybrid, or drop them."

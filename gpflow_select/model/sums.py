@@ -1,4 +1,4 @@
-"""The sums over rows that everything after selection is computed from. `frame.py` lays them out."""
+"""The sums over rows that everything after selection is computed from. `sums_layout.py` lays them out."""
 
 import functools
 from collections.abc import Iterator
@@ -10,29 +10,29 @@ from ..bases.waves import MadeOfWaves
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..support.arrays import Array, NumpyArray, namespace, row_blocks, tensor_gram
-from .frame import Frame
+from .sums_layout import SumsLayout
 from .tables import CHUNK_ROWS, TablePlan, is_wave
 
 
-def sum_rows(basis: Basis, frame: Frame, rows: Rows) -> Array:
+def sum_rows(basis: Basis, layout: SumsLayout, rows: Rows) -> Array:
     """For a basis that is `under` its kernel. In NumPy, by whichever way is faster."""
     if not isinstance(rows.X, np.ndarray):
-        extras, roots = frame.extras(basis, rows)
+        extras, roots = layout.extras(basis, rows)
         return tensor_gram(namespace(rows.X).concat([basis.features(rows.X), extras], 0) * roots)
-    extras, roots = frame.extras(basis, rows)
+    extras, roots = layout.extras(basis, rows)
     basis = basis.with_blocks([block.at_rows(rows.X) for block in basis.blocks])
-    if (plan := TablePlan.if_faster(_waves_of(basis), frame, rows.size)) is None:
+    if (plan := TablePlan.if_faster(_waves_of(basis), layout, rows.size)) is None:
         return sum_directly(basis, rows.X, extras, roots)
     by_tables = plan.tables_of(rows.X, extras, roots).sums(plan.basis)
     if len(plan.basis) == len(basis):
-        return by_tables if basis.order is None else frame.take(by_tables, basis.order)
+        return by_tables if basis.order is None else layout.take(by_tables, basis.order)
 
     ordered, sums = Basis(basis.blocks), np.empty((len(basis) + len(extras),) * 2)
     known = np.r_[is_wave(ordered), np.ones(len(extras), dtype=bool)]
     sums[np.ix_(known, known)] = by_tables
     sums[~known] = sum(Z[~known] @ Z.T for Z in _in_blocks(ordered, rows.X, extras, roots))
     sums[:, ~known] = sums[~known].T
-    return sums if basis.order is None else frame.take(sums, basis.order)
+    return sums if basis.order is None else layout.take(sums, basis.order)
 
 
 def _waves_of(basis: Basis) -> Basis:
@@ -61,7 +61,7 @@ def sum_directly(basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyAr
     return sums
 
 
-def sum_source(basis: Basis, frame: Frame, source: Source) -> NumpyArray:
-    plain = basis.with_blocks([block.at_rows(frame.x_origin[None]) for block in basis.blocks])
-    size = CHUNK_ROWS if TablePlan.if_faster(_waves_of(plain), frame, CHUNK_ROWS) else None
-    return np.asarray(source.total(functools.partial(sum_rows, basis, frame), "Summing", size))
+def sum_source(basis: Basis, layout: SumsLayout, source: Source) -> NumpyArray:
+    plain = basis.with_blocks([block.at_rows(layout.x_origin[None]) for block in basis.blocks])
+    size = CHUNK_ROWS if TablePlan.if_faster(_waves_of(plain), layout, CHUNK_ROWS) else None
+    return np.asarray(source.total(functools.partial(sum_rows, basis, layout), "Summing", size))

@@ -22,7 +22,7 @@ from ..bases.waves import MadeOfWaves, WaveGroup
 from ..data.rows import Rows
 from ..support.arrays import NumpyArray
 from .fourier_sums import coefficients, gram, look_up, real_table, seconds_for, transform
-from .frame import Frame
+from .sums_layout import SumsLayout
 
 CHUNK_ROWS = 2**19
 
@@ -63,19 +63,19 @@ class TablePlan:
     """Tables for `basis`, and for other waves of its blocks up to `reaches`."""
 
     basis: Basis
-    frame: Frame
+    layout: SumsLayout
     reaches: list[NumpyArray]
 
     @staticmethod
-    def if_faster(basis: Basis, frame: Frame, num_rows: int) -> "TablePlan | None":
+    def if_faster(basis: Basis, layout: SumsLayout, num_rows: int) -> "TablePlan | None":
         direct = num_rows * len(basis) * (len(basis) / 55e9 + 1.5e-9)
-        plan = TablePlan.smallest(basis, frame) if direct > 0.01 else None
+        plan = TablePlan.smallest(basis, layout) if direct > 0.01 else None
         return plan if plan and plan.seconds(num_rows) + 2e-8 * len(basis) ** 2 < direct else None
 
     @staticmethod
-    def for_search(basis: Basis, frame: Frame, budget: int, limit: int) -> "TablePlan | None":
+    def for_search(basis: Basis, layout: SumsLayout, budget: int, limit: int) -> "TablePlan | None":
         """With room for the selection to move and to grow."""
-        plan = TablePlan.smallest(basis, frame)
+        plan = TablePlan.smallest(basis, layout)
         if plan is None:
             return None
         sizes = sorted(map(len, plan.reaches))
@@ -88,17 +88,17 @@ class TablePlan:
             np.maximum(3 * own // 2, max(usual, math.ceil(budget ** (1 / len(own)))))
             for own in plan.reaches
         ]
-        plan = TablePlan(basis, frame, reaches)
+        plan = TablePlan(basis, layout, reaches)
         return plan if max(map(math.prod, plan._shapes())) <= _LARGEST_TABLE else None
 
     @staticmethod
-    def smallest(basis: Basis, frame: Frame) -> "TablePlan | None":
+    def smallest(basis: Basis, layout: SumsLayout) -> "TablePlan | None":
         groups = _groups(basis)
         sizes = sorted(len(group.axes) for group in groups)
         num_others = len(basis) - sum(len(group.rows) for group in groups)
         if not groups or sum(sizes[-2:]) > _MOST_AXES or num_others > _MOST_OTHERS:
             return None
-        plan = TablePlan(basis, frame, [group.multiples.max(axis=0, initial=1) for group in groups])
+        plan = TablePlan(basis, layout, [group.multiples.max(axis=0, initial=1) for group in groups])
         return plan if max(map(math.prod, plan._shapes())) <= _LARGEST_TABLE else None
 
     def _shapes(self) -> Iterator[list[int]]:
@@ -109,7 +109,7 @@ class TablePlan:
 
     def seconds(self, num_rows: int) -> float:
         """A rough cost on one core."""
-        num_values = self.frame.num_affine + len(_others(self.basis))
+        num_values = self.layout.num_affine + len(_others(self.basis))
         counts = itertools.chain([(num_values + 1) // 2] * len(self.reaches), itertools.repeat(1))
         return sum(
             n * seconds_for(shape, num_rows)
@@ -117,7 +117,7 @@ class TablePlan:
         )
 
     def tables(self, rows: Rows) -> "Tables":
-        return self.tables_of(rows.X, *self.frame.extras(self.basis, rows))
+        return self.tables_of(rows.X, *self.layout.extras(self.basis, rows))
 
     def tables_of(self, X: NumpyArray, extras: NumpyArray, roots: NumpyArray) -> "Tables":
         values = np.concatenate([_others(self.basis).features(X), extras])
@@ -185,7 +185,7 @@ class Tables:
 
     def _value_rows(self, basis: Basis, groups: list[WaveGroup]) -> tuple[NumpyArray, NumpyArray]:
         """Where the other functions and the extras are: in the sums, and among the values."""
-        size, known = len(basis) + self.plan.frame.num_extras, _others(self.plan.basis)
+        size, known = len(basis) + self.plan.layout.num_extras, _others(self.plan.basis)
         in_sums = np.setdiff1d(np.arange(size), np.concatenate([group.rows for group in groups]))
         matches = row_keys(_others(basis).names)[:, None] == row_keys(known.names)
         return in_sums, np.r_[np.nonzero(matches)[1], len(known) : len(self.of_values)]
@@ -194,7 +194,7 @@ class Tables:
         """What `sum_rows` gives, for any functions that the plan covers."""
         groups, (own, with_values, pairs) = _groups(basis), self._real
         in_sums, in_values = self._value_rows(basis, groups)
-        sums = np.empty((len(basis) + self.plan.frame.num_extras,) * 2)
+        sums = np.empty((len(basis) + self.plan.layout.num_extras,) * 2)
 
         def fill(rows: NumpyArray, columns: NumpyArray, entries: NumpyArray) -> None:
             sums[np.ix_(rows, columns)], sums[np.ix_(columns, rows)] = entries, entries.T
@@ -209,7 +209,7 @@ class Tables:
         for number, (i, j) in self._pairs():
             rows = np.moveaxis(look_up(pairs[number], groups[i]), 0, -1)
             fill(groups[j].rows, groups[i].rows, look_up(rows, groups[j]))
-        return sums if basis.order is None else self.plan.frame.take(sums, basis.order)
+        return sums if basis.order is None else self.plan.layout.take(sums, basis.order)
 
     def correlations(self, basis: Basis, weights: NumpyArray) -> Callable[[Basis], NumpyArray]:
         """
@@ -244,7 +244,7 @@ class Tables:
 
         def project(candidates: Basis) -> NumpyArray:
             groups = _groups(candidates)
-            result = np.empty((len(candidates) + self.plan.frame.num_extras, weights.shape[1]))
+            result = np.empty((len(candidates) + self.plan.layout.num_extras, weights.shape[1]))
             in_result, in_values = self._value_rows(candidates, groups)
             result[in_result] = of_values[in_values]
             for group, table in zip(groups, tables, strict=True):

@@ -10,7 +10,7 @@ from ..data.rows import Rows
 from ..data.sources import Source
 from ..model.means import mean_at
 from ..model.noise import RowNoise, noise_level
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader
 from ..support.pickling import stored
@@ -24,7 +24,7 @@ class Candidates:
     The quantities that depend on the data take one pass, which is made when one is first read.
     """
 
-    def __init__(self, basis: Basis, parts: Parts, source: Source, with_norms: bool) -> None:
+    def __init__(self, basis: Basis, parts: ModelParts, source: Source, with_norms: bool) -> None:
         """At the parts' present values."""
         read, summary, noise = NumpyReader(), source.summary, parts.row_noise()
         self.basis = basis.under(read)

@@ -10,7 +10,7 @@ from ..bases.indices import distinct_rows, row_keys
 from ..bases.inducing_variables import SelectedFeatures
 from ..data.sources import Source
 from ..data.summary import Extent
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.parameters import NumpyReader
 from ..support.ranking import best_first
 from .candidates import Candidates
@@ -21,7 +21,7 @@ from .table import ScoreTable, table_of
 
 class OnePass(Selection):
     def __init__(
-        self, family: PureFamily, criterion: Any, budget: int, source: Source, parts: Parts
+        self, family: PureFamily, criterion: Any, budget: int, source: Source, parts: ModelParts
     ) -> None:
         self._family, self._source, self._parts = family, source, parts
         self._name = "custom" if callable(criterion) else criterion

@@ -8,13 +8,13 @@ from gpflow.kernels import Kernel
 from ..bases.basis import Basis
 from ..bases.family import Family
 from ..bases.inducing_variables import SelectedFeatures
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..support.arrays import NumpyArray
 from ..support.checks import warn
 from .table import ScoreTable
 
 
-class Hints(NamedTuple):
+class WarmStart(NamedTuple):
     """What an earlier model knew, for a search that has a use for it."""
 
     Z: NumpyArray | None = None
@@ -41,7 +41,7 @@ class Selection(ABC):
     def model_kernel(self, kernel: Kernel, features: SelectedFeatures) -> Kernel:
         return features.model_kernel(kernel)
 
-    def summed(self) -> tuple[Frame, NumpyArray] | None:
+    def summed(self) -> tuple[SumsLayout, NumpyArray] | None:
         """The sums of all the rows, if selection has made them."""
         return None
 

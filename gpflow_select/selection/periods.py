@@ -7,7 +7,7 @@ from ..bases.rules.terms import active_columns
 from ..data.rows import Rows
 from ..model.fourier_sums import transform
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader, is_trainable
 from ..training.coordinates import Coordinates
@@ -18,7 +18,7 @@ _CYCLES = (4, 50_000)
 _SIGNIFICANT = 12.0
 
 
-def tune_periods(parts: Parts, rows: Rows) -> None:
+def tune_periods(parts: ModelParts, rows: Rows) -> None:
     """Over many cycles the bound has an optimum for each, and no gradient leads across them."""
     width = rows.X.shape[1]
     for season in seasons_of(parts.kernel, width):

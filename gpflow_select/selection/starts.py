@@ -11,7 +11,7 @@ from ..data.rows import Rows
 from ..data.summary import Extent
 from ..model.means import mean_at
 from ..model.noise import is_constant
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import Reader
 from ..training.coordinates import Coordinates
@@ -25,7 +25,7 @@ def amplified(
     return point
 
 
-def mean_square(parts: Parts, read: Reader, rows: Rows, centred: bool = False) -> float:
+def mean_square(parts: ModelParts, read: Reader, rows: Rows, centred: bool = False) -> float:
     """Of what the mean function leaves, and never zero."""
     residual = rows.Y - mean_at(parts.mean, rows.X, read)
     weights = rows.weights / (noise(rows) if (noise := parts.row_noise()) else 1.0)
@@ -35,7 +35,7 @@ def mean_square(parts: Parts, read: Reader, rows: Rows, centred: bool = False) -
 
 def smooth_start(
     coordinates: Coordinates,
-    parts: Parts,
+    parts: ModelParts,
     extent: Extent,
     rows: Rows,
     longest: float = np.inf,

@@ -8,7 +8,7 @@ from ..bases.rules.scales import input_scales
 from ..bases.rules.terms import signal_terms
 from ..data.summary import Summary
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.checks import warn
 from ..support.parameters import NumpyReader
 
@@ -18,7 +18,7 @@ _LIGHT = 0.1
 """A mean weight below this throws nine tenths of the evidence away, which few can mean."""
 
 
-def warn_about_inputs(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
+def warn_about_inputs(parts: ModelParts, summary: Summary, starts_afresh: bool) -> None:
     """:param starts_afresh: Whether trainable parameters will be restarted at the data's scale."""
     read = NumpyReader()
     scales = input_scales(signal_terms(parts.kernel), summary.inputs, read)
@@ -51,7 +51,7 @@ def warn_about_weights(summary: Summary) -> None:
         )
 
 
-def warn_about_targets(parts: Parts, summary: Summary, starts_afresh: bool) -> None:
+def warn_about_targets(parts: ModelParts, summary: Summary, starts_afresh: bool) -> None:
     rows, terms = summary.sample.take(slice(10_000)), signal_terms(parts.kernel)
     residual = rows.Y - mean_at(parts.mean, rows.X)
     size, spread = np.mean(residual**2), np.mean(residual.var(axis=0))

@@ -15,7 +15,7 @@ def independent_copy(module: T, shared: Sequence[Any] = ()) -> T:
     `deepcopy` shares functions, so a lambda in the copy would go on reading the old parameters.
     Here each function is made again, around the copies of what it refers to.
 
-    :param shared: Parts that the copy goes on sharing with `module`.
+    :param shared: ModelParts that the copy goes on sharing with `module`.
     """
     functions = {id(each): each for each in _functions(module, set())}
     memo: dict[int, Any] = {key: _blank(each) for key, each in functions.items()}

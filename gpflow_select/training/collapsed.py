@@ -7,9 +7,9 @@ import scipy.linalg
 
 from ..bases.basis import Basis
 from ..bases.block import Coupling
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..model.noise import noise_level
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import Array, NumpyArray, cholesky, inverse_from
 from ..support.parameters import Reader
 from .coordinates import Coordinates
@@ -33,19 +33,19 @@ class Collapsed:
 
     def __init__(
         self,
-        parts: Parts,
-        frame: Frame,
+        parts: ModelParts,
+        layout: SumsLayout,
         coordinates: Coordinates,
         basis: Basis,
         sums: Any,
         floors: NumpyArray | None,
     ) -> None:
-        self._parts, self._frame, self._white = parts, frame, basis.noise_terms
+        self._parts, self._layout, self._white = parts, layout, basis.noise_terms
         self._coordinates, self._basis, self._floors = coordinates, basis, floors
-        size, affine = len(basis), frame.num_affine
+        size, affine = len(basis), layout.num_affine
         self._gram = np.ascontiguousarray(sums[:size, :size])
         self._cross, self._squares = sums[:size, -affine:], sums[-affine:, -affine:]
-        self._count, self._log_noise, self._shapes = frame.tallies(sums)
+        self._count, self._log_noise, self._shapes = layout.tallies(sums)
         self._keeps = basis.keeps_residual()
         steps = _STEP * np.eye(coordinates.size)
         self._steps = np.concatenate([np.zeros((1, coordinates.size)), steps, -steps])
@@ -54,7 +54,7 @@ class Collapsed:
         at = self._coordinates.at(point + self._steps if with_gradient else point)
         log_weights = np.maximum(self._basis.log_weights(at), -1e4)
         log_noise = np.log(noise_level(self._parts.likelihood, self._white, at))[:, 0]
-        combinations = self._frame.combination(self._parts.mean, at)
+        combinations = self._layout.combination(self._parts.mean, at)
         traces: Any = sum(
             s[:, 0] * t for s, t in zip(self._basis.trace_scales(at), self._shapes, strict=True)
         )

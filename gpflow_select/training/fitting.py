@@ -9,9 +9,9 @@ from scipy.optimize import OptimizeResult
 from ..bases.basis import Basis
 from ..bases.rules.seasons import period_of, periods_of, seasons_of
 from ..data.summary import Summary
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..model.means import is_affine
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..model.summed_model import ROWS_IN_A_STEP
 from ..support.checks import warn
@@ -24,7 +24,7 @@ from .optimizer import minimize, require_finite, train, warn_unless_converged
 
 
 def coordinates_of(
-    parts: Parts,
+    parts: ModelParts,
     summary: Summary,
     held: Sequence[Any] = (),
     use_logs: bool = True,
@@ -51,11 +51,11 @@ def features_train(basis: Basis) -> bool:
     return any(map(is_trainable, basis.feature_parameters()))
 
 
-def train_on_sample(basis: Basis, parts: Parts, summary: Summary, max_iterations: int) -> None:
+def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_iterations: int) -> None:
     """For features that depend on trained parameters, and more rows than a step should visit."""
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves())
-    evaluate = Loss(coordinates, parts, basis, Frame.around(rows, basis, parts)).on(basis, rows)
+    evaluate = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts)).on(basis, rows)
     result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
     require_finite(result)
     coordinates.assign(result.x)

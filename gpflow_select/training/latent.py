@@ -12,7 +12,7 @@ from ..bases.rules.terms import noise_variance
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray, cholesky, row_blocks, solve_lower
 from ..support.parameters import NumpyReader
 from ..support.threads import shared_sum
@@ -50,7 +50,7 @@ class Latent:
     white: float
 
     @staticmethod
-    def at(basis: Basis, parts: Parts, rows: Rows, plain: NumpyArray | None = None) -> "Latent":
+    def at(basis: Basis, parts: ModelParts, rows: Rows, plain: NumpyArray | None = None) -> "Latent":
         """:param plain: The basis's features at the rows, if they are known."""
         read = NumpyReader()
         plain = basis.features(rows.X) if plain is None else plain
@@ -100,7 +100,7 @@ def divergence(root: NumpyArray, mean: NumpyArray) -> float:
 
 
 def polished(
-    basis: Basis, parts: Parts, source: Source, rows: Rows, start: Posterior
+    basis: Basis, parts: ModelParts, source: Source, rows: Rows, start: Posterior
 ) -> tuple[Posterior, float]:
     """Natural-gradient steps on every row, with the sites' true precisions. Also gives the loss."""
     basis = basis.under(NumpyReader())
@@ -132,7 +132,7 @@ def polished(
 
 def _natural_step(
     basis: Basis,
-    parts: Parts,
+    parts: ModelParts,
     root: NumpyArray,
     weights: NumpyArray,
     rows: Rows,

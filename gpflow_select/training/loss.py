@@ -9,9 +9,9 @@ import tensorflow as tf
 from ..bases.basis import Basis
 from ..data.rows import Rows
 from ..model import bound
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..model.noise import noise_level
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.sums import sum_rows
 from ..support.arrays import NumpyArray
 from ..support.parameters import TENSORS
@@ -24,8 +24,8 @@ from .traced_loss import Prior, TracedLoss
 class Loss:
     """In NumPy where it can be, since a call into a graph costs more than a small step does."""
 
-    def __init__(self, coordinates: Coordinates, parts: Parts, like: Basis, frame: Frame) -> None:
-        self.coordinates, self.parts, self.frame = coordinates, parts, frame
+    def __init__(self, coordinates: Coordinates, parts: ModelParts, like: Basis, layout: SumsLayout) -> None:
+        self.coordinates, self.parts, self.layout = coordinates, parts, layout
         self.needs_rows = any(map(coordinates.is_free, like.feature_parameters()))
         """Whether the features move in training, so that each step sums the rows again."""
         self._prior = Prior(coordinates)
@@ -35,7 +35,7 @@ class Loss:
         start = self.coordinates.start
         read = self.coordinates.at(np.stack([start, start]))
         try:
-            like.log_weights(read), self.frame.combination(self.parts.mean, read)
+            like.log_weights(read), self.layout.combination(self.parts.mean, read)
             noise_level(self.parts.likelihood, like.noise_terms, read)
         except NeedsOnePoint:
             return False
@@ -57,7 +57,7 @@ class Loss:
         coordinates = coordinates or self.coordinates
         if self._traced is None:
             evaluate = numerically(
-                Collapsed(self.parts, self.frame, coordinates, basis, data, floors), coordinates
+                Collapsed(self.parts, self.layout, coordinates, basis, data, floors), coordinates
             )
         else:
             floors = np.full(len(basis), -np.inf) if floors is None else floors
@@ -70,17 +70,17 @@ class Loss:
     def value(self, basis: Basis, data: NumpyArray | Rows, point: NumpyArray) -> float:
         if self._traced is not None:
             return self.on(basis, data)(point)[0]
-        collapsed = Collapsed(self.parts, self.frame, self.coordinates, basis, data, None)
+        collapsed = Collapsed(self.parts, self.layout, self.coordinates, basis, data, None)
         evaluate = numerically(functools.partial(collapsed, with_gradient=False), self.coordinates)
         return self._prior.added_to(evaluate, self.coordinates)(point)[0]
 
     def _framed(self, rows: Rows) -> list[NumpyArray]:
-        noise = np.ones(rows.size) if self.frame.noise is None else self.frame.noise(rows)
+        noise = np.ones(rows.size) if self.layout.noise is None else self.layout.noise(rows)
         return [rows.X, rows.Y, rows.weights, noise]
 
     def _trace(self, like: Basis) -> TracedLoss:
         """The basis is an argument, because tracing for each selection would cost far more."""
-        frame = self.frame
+        layout = self.layout
 
         def loss(floors: tf.Tensor, order: tf.Tensor, *rest: tf.Tensor) -> tf.Tensor:
             arrays, read = iter(rest), TENSORS
@@ -88,14 +88,14 @@ class Loss:
             basis = Basis(blocks, like.noise_terms, order if len(blocks) > 1 else None)
             if self.needs_rows:
                 X, Y, weights, noise = arrays
-                given: Any = frame.noise and (lambda _: noise)
-                placed = Frame(frame.x_origin, frame.y_origin, frame.num_shapes, frame.curve, given)
+                given: Any = layout.noise and (lambda _: noise)
+                placed = SumsLayout(layout.x_origin, layout.y_origin, layout.num_shapes, layout.curve, given)
                 sums = sum_rows(basis.under(read), placed, Rows(X, Y, weights, None))
             else:
                 (sums,) = arrays
             log_weights = basis.log_weights(read)[0]
-            moments = bound.from_sums(basis, self.parts, frame, sums, read, log_weights)
-            pull = frame.tallies(sums)[0] * pull_up(read, floors, log_weights)[0]
+            moments = bound.from_sums(basis, self.parts, layout, sums, read, log_weights)
+            pull = layout.tallies(sums)[0] * pull_up(read, floors, log_weights)[0]
             return pull - bound.lower_bound(basis, moments, read)
 
         specs = [tf.TensorSpec([None], tf.float64), tf.TensorSpec([None], tf.int64)]
@@ -105,7 +105,7 @@ class Loss:
                 array.ndim and len(array) and not any(array is b.indices for b in like.blocks)
             )
             specs.append(tf.TensorSpec(array.shape if is_sized else shape, array.dtype))
-        widths = len(frame.x_origin), len(frame.y_origin)
+        widths = len(layout.x_origin), len(layout.y_origin)
         shapes = (
             [[None, widths[0]], [None, widths[1]], [None], [None]]
             if self.needs_rows

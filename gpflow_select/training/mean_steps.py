@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.summary import Summary
 from ..model.means import affine_form, is_affine, mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader, has_prior, is_trainable, leaves
 from .coordinates import Coordinates, is_plain
@@ -38,7 +38,7 @@ def mean_steps(mean: Any, summary: Summary, held: Any) -> tuple[list[Any], Numpy
     return free, steps * (np.sqrt(summary.targets.variance.mean()) or 1.0)
 
 
-def start_mean(parts: Parts, summary: Summary) -> None:
+def start_mean(parts: ModelParts, summary: Summary) -> None:
     """By least squares, as far as its transforms and priors allow."""
     if not (free := _trainable(parts.mean)):
         return

@@ -15,7 +15,7 @@ from gpflow import likelihoods
 from ..data.rows import Rows
 from ..model.likelihoods import at_rows
 from ..model.means import mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray, double
 from ..support.parameters import as_model_float
 
@@ -70,7 +70,7 @@ class Sites:
         return Sites(*(old + step * (new - old) for old, new in pairs))
 
 
-def first_sites(parts: Parts, rows: Rows) -> Sites:
+def first_sites(parts: ModelParts, rows: Rows) -> Sites:
     """Each row's own, under a vague prior about the mean plus the constant that suits them all."""
     likelihood, offset = parts.likelihood, mean_at(parts.mean, rows.X)[:, 0]
     # A mean that trains has not been started yet, and on raw inputs may be anywhere.

@@ -12,9 +12,9 @@ from ..bases.rules.terms import noise_variance, parameters_of
 from ..data.rows import Rows
 from ..data.summary import Summary
 from ..model import bound
-from ..model.frame import Frame
+from ..model.sums_layout import SumsLayout
 from ..model.means import is_affine, mean_at
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
 from ..support.parameters import TENSORS, NumpyReader, Snapshot, leaves, log_prior
 from ..support.threads import shared_sum
@@ -41,7 +41,7 @@ class Fitted(NamedTuple):
 class Trainer:
     """On some rows in memory. It assigns the parts."""
 
-    def __init__(self, parts: Parts, summary: Summary, rows: Rows, tick: Callable[[], Any]) -> None:
+    def __init__(self, parts: ModelParts, summary: Summary, rows: Rows, tick: Callable[[], Any]) -> None:
         self._summary, self._rows, self._tick = summary, rows, tick
         self._parts = parts
         # These are judged by the expected log likelihood, and the rest by the sites.
@@ -68,7 +68,7 @@ class Trainer:
             else None
         )
 
-    def train(self, basis: Basis, parts: Parts, sites: Sites, max_iterations: int) -> Fitted:
+    def train(self, basis: Basis, parts: ModelParts, sites: Sites, max_iterations: int) -> Fitted:
         """Never lets the bound fall: a step that would lower it is halved."""
         basis = basis.under(NumpyReader())
         plain = basis.features(self._rows.X)
@@ -137,7 +137,7 @@ class _PriorFit:
     def __init__(
         self,
         basis: Basis,
-        parts: Parts,
+        parts: ModelParts,
         summary: Summary,
         rows: Rows,
         plain: NumpyArray,
@@ -149,10 +149,10 @@ class _PriorFit:
         unit = Gaussian()
         unit.variance = tf.ones([], tf.float64)
         self._parts = parts._replace(likelihood=unit)
-        self._frame = Frame.around(rows._replace(Y=0 * rows.Y), basis, self._parts)
+        self._layout = SumsLayout.around(rows._replace(Y=0 * rows.Y), basis, self._parts)
         self._quiet = quiet = Basis(basis.blocks, (), basis.order)
         self._loss = Loss(
-            coordinates_of(self._parts, summary, self._held), self._parts, quiet, self._frame
+            coordinates_of(self._parts, summary, self._held), self._parts, quiet, self._layout
         )
         self._leaves = leaves(parts)
 
@@ -164,7 +164,7 @@ class _PriorFit:
         rows = self._rows._replace(
             Y=sites.targets[:, None], weights=self._rows.weights * sites.precisions
         )
-        extras, roots = self._frame.extras(self._basis, rows)
+        extras, roots = self._layout.extras(self._basis, rows)
 
         def summed(own: slice) -> NumpyArray:
             Z = np.concatenate([self._plain[:, own], extras[:, own]])
@@ -180,7 +180,7 @@ class _PriorFit:
             result = minimize(evaluate, coordinates.start, 5, bounds=coordinates.bounds, ftol=1e-7)
             coordinates.assign(result.x)
         read = NumpyReader()
-        gram, cross, *_ = bound.from_sums(self._quiet, self._parts, self._frame, sums, read)
+        gram, cross, *_ = bound.from_sums(self._quiet, self._parts, self._layout, sums, read)
         if whiten := self._quiet.whitener(read):
             gram, cross = whiten(whiten(gram).T), whiten(cross)
         return Posterior(gram, cross[:, 0])

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import gpflow_select as gs
 from gpflow_select.data.rows import Rows
 from gpflow_select.model import sums, tables
-from gpflow_select.model.frame import Frame
-from gpflow_select.model.parts import Parts
+from gpflow_select.model.sums_layout import SumsLayout
+from gpflow_select.model.parts import ModelParts
 from gpflow_select.support.parameters import NumpyReader
 
 from ..cases import assert_close, make_data, stock_twin
@@ -46,13 +46,13 @@ def test_tables_give_the_direct_sums_and_correlations_of_any_functions(name):
             .as_basis(kernel, 3)
         )
     cover = cover.numpy().under(NumpyReader())
-    parts = Parts(kernel, gpflow.likelihoods.Gaussian(), gpflow.functions.Zero())
+    parts = ModelParts(kernel, gpflow.likelihoods.Gaussian(), gpflow.functions.Zero())
 
     @given(seed=st.integers(0, 999))
     def check(seed):
         rng = np.random.default_rng(seed)
         rows = Rows.of(X, Y, rng.uniform(0, 2, 90))
-        frame = Frame.around(rows, cover, parts)
+        frame = SumsLayout.around(rows, cover, parts)
         plan = tables.TablePlan.smallest(cover, frame)
         both = plan.tables(rows.take(slice(30))) + plan.tables(rows.take(slice(30, None)))
         everything = plan.everything()

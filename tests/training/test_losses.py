@@ -10,7 +10,7 @@ from gpflow.likelihoods import Gaussian
 
 import gpflow_select as gs
 from gpflow_select.data.rows import Rows
-from gpflow_select.model.parts import Parts
+from gpflow_select.model.parts import ModelParts
 from gpflow_select.training.coordinates import Coordinates
 from gpflow_select.training.dense_losses import exact_loss, points_loss
 from gpflow_select.training.loss import Loss
@@ -49,7 +49,7 @@ def taped(model, coordinates, *others):
 
 @pytest.mark.parametrize("name", PARTS)
 def test_the_exact_loss_is_gprs_and_a_weight_is_copies(name):
-    parts = Parts(*PARTS[name]())
+    parts = ModelParts(*PARTS[name]())
     coordinates, weights = Coordinates(parts, use_logs=False), 1 + np.arange(40) % 3
     copies = X.repeat(weights, axis=0), Y.repeat(weights, axis=0)
     model = gpflow.models.GPR(copies, parts.kernel, parts.mean, likelihood=parts.likelihood)
@@ -62,7 +62,7 @@ def test_the_exact_loss_is_gprs_and_a_weight_is_copies(name):
 
 @pytest.mark.parametrize("name", PARTS)
 def test_the_points_loss_is_sgprs(name):
-    parts, Z = Parts(*PARTS[name]()), X[:6] + 0.1
+    parts, Z = ModelParts(*PARTS[name]()), X[:6] + 0.1
     coordinates = Coordinates(parts, use_logs=False)
     model = gpflow.models.SGPR(
         (X, Y), parts.kernel, Z, mean_function=parts.mean, likelihood=parts.likelihood

@@ -31,7 +31,7 @@ def discover(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
         return attempt
 
     working = selected.named(np.concatenate([selected.names, nominees.names[strongest]]))
-    sums, one = moves.sums(Attempt(working, attempt.point)), -setting.frame.num_affine
+    sums, one = moves.sums(Attempt(working, attempt.point)), -setting.layout.num_affine
     is_new = np.arange(len(working)) >= len(selected)
     mean_squares = np.diag(sums)[: len(working)] / sums[one, one] + 1e-300
     generous = np.log(screen.mean_square / mean_squares)
@@ -44,7 +44,7 @@ def discover(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
 
     sizes = log_weights[chosen] + np.log(np.mean(problem.weights(chosen) ** 2, axis=1) + 1e-300)
     floors = np.where(is_new[chosen], sizes - 2.0, -np.inf)
-    summed = moves.seen, setting.frame.take(sums, chosen)
+    summed = moves.seen, setting.layout.take(sums, chosen)
     trial = moves.refit(Attempt(working.take(chosen), attempt.point, summed=summed), floors)
     trial = moves.reselect(moves.refit(trial), budget, cycles=2)
     return trial if trial.rank < attempt.rank else attempt

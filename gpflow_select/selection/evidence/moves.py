@@ -69,7 +69,7 @@ class Moves:
         self.threshold = _SIGNIFICANT + 2 * (seen.rows.Y.shape[1] - 1)
 
     def setting(self, point: NumpyArray) -> Setting:
-        return Setting(self.loss.parts, self.loss.frame, self.loss.coordinates.at(point))
+        return Setting(self.loss.parts, self.loss.layout, self.loss.coordinates.at(point))
 
     def sums(self, attempt: Attempt) -> NumpyArray:
         if (
@@ -160,7 +160,7 @@ class Moves:
             before, chosen = chosen, exchange(problem, costs, chosen, budget)
             if cycle and set(before) == set(chosen):
                 break
-            own = setting.frame.take(sums, chosen)
+            own = setting.layout.take(sums, chosen)
             attempt = Attempt(working.take(chosen), attempt.point, cost=costs[chosen].sum())
             attempt = replace(
                 self.refit(replace(attempt, summed=(self.seen, own))),

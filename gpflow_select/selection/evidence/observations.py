@@ -10,7 +10,7 @@ from ...bases.basis import Basis
 from ...bases.selectable import most_correlated
 from ...data.rows import Rows
 from ...data.sources import Source
-from ...model.frame import Frame
+from ...model.sums_layout import SumsLayout
 from ...model.sums import sum_directly
 from ...model.tables import CHUNK_ROWS, TablePlan
 from ...support.arrays import NumpyArray
@@ -27,15 +27,15 @@ class Residual(NamedTuple):
 class Sample:
     """Each basis that it is given is `under` its kernel."""
 
-    def __init__(self, rows: Rows, frame: Frame) -> None:
-        self.rows, self.frame = rows, frame
+    def __init__(self, rows: Rows, layout: SumsLayout) -> None:
+        self.rows, self.layout = rows, layout
         self.count = rows.size
         """How many rows the sums are over."""
         self._kept: tuple[NumpyArray, NumpyArray] | None = None
 
     def extras(self, basis: Basis) -> tuple[NumpyArray, NumpyArray]:
         if self._kept is None or basis.feature_parameters():
-            self._kept = self.frame.extras(basis, self.rows)
+            self._kept = self.layout.extras(basis, self.rows)
         return self._kept
 
     def covers(self, basis: Basis) -> NumpyArray:
@@ -66,7 +66,7 @@ class FromTables(Sample):
     """Exact on all the rows and over all the candidates that the plan covers, from one pass."""
 
     def __init__(self, sample: Sample, source: Source, scale: float, plan: TablePlan) -> None:
-        super().__init__(sample.rows, sample.frame)
+        super().__init__(sample.rows, sample.layout)
         self._plan, self._scale, self.count = plan, scale, source.summary.inputs.count
         self._tables = source.total(plan.tables, "Summing", CHUNK_ROWS)
 

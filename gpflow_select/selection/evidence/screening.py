@@ -8,9 +8,9 @@ import numpy as np
 
 from ...bases.basis import Basis
 from ...model import bound
-from ...model.frame import Frame
+from ...model.sums_layout import SumsLayout
 from ...model.noise import noise_level
-from ...model.parts import Parts
+from ...model.parts import ModelParts
 from ...support.arrays import NumpyArray, row_blocks, solve_lower
 from ...support.parameters import Reader
 from ...support.threads import shared_sum
@@ -24,8 +24,8 @@ _OVERLAP_ROWS = 384
 class Setting:
     """A model's parameters at one point."""
 
-    parts: Parts
-    frame: Frame
+    parts: ModelParts
+    layout: SumsLayout
     read: Reader
 
     @functools.cached_property
@@ -37,7 +37,7 @@ class Setting:
 
     def problem(self, basis: Basis, sums: NumpyArray, log_weights: NumpyArray) -> Problem:
         log_weights = np.maximum(log_weights, np.log(self.noise) - 200)  # clear of denormal numbers
-        moments = bound.from_sums(basis, self.parts, self.frame, sums, self.read, log_weights)
+        moments = bound.from_sums(basis, self.parts, self.layout, sums, self.read, log_weights)
         return Problem(
             moments.gram, moments.cross, basis.correlation(self.read), basis.keeps_residual()
         )
@@ -60,20 +60,20 @@ class Screen:
     """
 
     def __init__(self, setting: Setting, seen: Sample, selected: Basis, sums: NumpyArray) -> None:
-        self._setting, frame, everything = setting, setting.frame, np.arange(len(selected))
+        self._setting, layout, everything = setting, setting.layout, np.arange(len(selected))
         selected, log_weights = selected.under(setting.read), setting.log_weights(selected)
         problem, scale = (
             setting.problem(selected, sums, log_weights),
             np.exp(log_weights / 2)[:, None],
         )
-        combination = frame.combination(setting.parts.mean, setting.read)[0]
+        combination = layout.combination(setting.parts.mean, setting.read)[0]
         weights = np.zeros((len(sums), combination.shape[1]))
-        weights[: len(selected)], weights[-frame.num_affine :] = (
+        weights[: len(selected)], weights[-layout.num_affine :] = (
             -scale * problem.weights(everything),
             combination,
         )
         self.residual = seen.residual(selected, weights)
-        total = sums[-frame.num_affine, -frame.num_affine]
+        total = sums[-layout.num_affine, -layout.num_affine]
         self.mean_square = max(np.vdot(weights, sums @ weights) / total / weights.shape[1], 1e-300)
 
         num_rows, roots = max(_OVERLAP_ROWS, 3 * len(selected)), seen.extras(selected)[1]

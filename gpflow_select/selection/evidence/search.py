@@ -14,10 +14,10 @@ from ...bases.rules.terms import parameters_of, signal_terms
 from ...data.sources import Source
 from ...data.summary import Summary
 from ...model.distinct import distinct_sample
-from ...model.frame import Frame
+from ...model.sums_layout import SumsLayout
 from ...model.means import is_trained_curve
 from ...model.noise import RowNoise, known_noise
-from ...model.parts import Parts
+from ...model.parts import ModelParts
 from ...model.sums import sum_source
 from ...model.tables import TablePlan
 from ...support.arrays import NumpyArray
@@ -50,14 +50,14 @@ _WORTH_GROWING, _WORTH_A_ROUND = 0.005, 0.002
 class Search:
     """It assigns the parts' variables as it goes if code of the user's reads them."""
 
-    def __init__(self, family: Family, source: Source, parts: Parts) -> None:
+    def __init__(self, family: Family, source: Source, parts: ModelParts) -> None:
         self._source, summary = source, source.summary
         self.domains = family.domains(parts.kernel, summary.inputs, explore=True)
         parts, held = _simplified(parts, source, self.domains[0])
         self.distinct = distinct_sample(summary, parts)
         self.stock_coordinates = coordinates_of(parts, summary, held, use_logs=False)
-        frame = Frame.around(summary.sample, self.domains[0], parts)
-        self.loss = Loss(coordinates_of(parts, summary, held), parts, self.domains[0], frame)
+        layout = SumsLayout.around(summary.sample, self.domains[0], parts)
+        self.loss = Loss(coordinates_of(parts, summary, held), parts, self.domains[0], layout)
         self._count = self.distinct.rows.size if self.distinct.is_merged else summary.inputs.count
         extent = replace(summary.inputs, count=self._count)
         self._near = Neighbourhood(extent, family.max_candidates, family.domain_is_free)
@@ -71,7 +71,7 @@ class Search:
     def _on_sample(self, num_rows: int) -> Moves:
         if num_rows > RACE_ROWS >= self.distinct.rows.size:
             return self._race
-        sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.frame)
+        sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.layout)
         return Moves(
             self._near, self.loss, sample, self._race if sample.count > 2 * RACE_ROWS else None
         )
@@ -148,7 +148,7 @@ class Search:
             return None
         read = self.loss.coordinates.at(attempt.point)
         plan = TablePlan.for_search(
-            attempt.basis.under(read), self.loss.frame, budget, self._near.limit
+            attempt.basis.under(read), self.loss.layout, budget, self._near.limit
         )
         if plan is None or plan.seconds(self._count) > 1 + 4e-8 * self._count * budget:
             return None
@@ -208,7 +208,7 @@ class Search:
             yield attempted(moves.reselect, best, budget, 3, self._sum_everything)
 
     def _sum_everything(self, basis: Basis) -> NumpyArray:
-        return self.distinct.scale * sum_source(basis, self.loss.frame, self._source)
+        return self.distinct.scale * sum_source(basis, self.loss.layout, self._source)
 
     def _unless_chance(self, best: Attempt, start: Attempt, budget: int) -> Attempt:
         """Even on pure noise the search gains a little, from tuning each input's box and scale."""
@@ -230,10 +230,10 @@ class Search:
         order = (
             np.arange(len(attempt.basis)) if attempt.basis.order is None else attempt.basis.order
         )
-        return self.loss.frame.take(sums, np.argsort(order)) / self.distinct.scale
+        return self.loss.layout.take(sums, np.argsort(order)) / self.distinct.scale
 
 
-def _simplified(parts: Parts, source: Source, domain: Basis) -> tuple[Parts, list[Any]]:
+def _simplified(parts: ModelParts, source: Source, domain: Basis) -> tuple[ModelParts, list[Any]]:
     """Sums cannot follow trainable noise that varies, a curved mean, or harmonics' periods."""
     summary, noise = source.summary, parts.row_noise()
     held = leaves(parts.mean) if is_trained_curve(parts.mean) else []
@@ -254,7 +254,7 @@ def _simplified(parts: Parts, source: Source, domain: Basis) -> tuple[Parts, lis
     return parts, held + noise.leaves()
 
 
-def _fit_exactly(parts: Parts, summary: Summary) -> None:
+def _fit_exactly(parts: ModelParts, summary: Summary) -> None:
     """On 400 rows, which take a second."""
     rows, coordinates = summary.sample.take(slice(400)), coordinates_of(parts, summary)
     coordinates.assign(smooth_start(coordinates, parts, summary.inputs, rows))

@@ -5,8 +5,8 @@ import numpy as np
 from ...bases.family import PureFamily
 from ...bases.inducing_variables import SelectedFeatures
 from ...data.sources import Source
-from ...model.frame import Frame
-from ...model.parts import Parts
+from ...model.sums_layout import SumsLayout
+from ...model.parts import ModelParts
 from ...support.arrays import NumpyArray
 from ...support.checks import warn
 from ...support.parameters import restored
@@ -23,7 +23,7 @@ from .search import Search
 
 class Searched(Selection):
     def __init__(
-        self, family: PureFamily, budget: int | None, source: Source, parts: Parts
+        self, family: PureFamily, budget: int | None, source: Source, parts: ModelParts
     ) -> None:
         self._family, self._source, self._parts = family, source, parts
         with restored(parts):
@@ -42,9 +42,9 @@ class Searched(Selection):
         with restored(self._parts):
             return scored(self._search, self._best, self._source)
 
-    def summed(self) -> tuple[Frame, NumpyArray] | None:
+    def summed(self) -> tuple[SumsLayout, NumpyArray] | None:
         sums = None if self._parts.needs_rows() else self._search.sums_of_everything(self._best)
-        return None if sums is None else (self._search.loss.frame, sums)
+        return None if sums is None else (self._search.loss.layout, sums)
 
     def counts_copies_once(self) -> bool:
         return self._search.distinct.is_lighter

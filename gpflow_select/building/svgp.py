@@ -15,8 +15,8 @@ from ..data.sources import InMemorySource
 from ..model.likelihoods import check_targets
 from ..model.means import mean_at
 from ..model.noise import RowNoise, known_noise
-from ..model.parts import Parts
-from ..selection.outcome import Hints, Selection
+from ..model.parts import ModelParts
+from ..selection.outcome import WarmStart, Selection
 from ..selection.units import warn_about_weights
 from ..support.arrays import NumpyArray, solve_lower
 from ..support.checks import warn
@@ -28,8 +28,8 @@ from ..training.latent import polished
 from ..training.optimizer import MAX_ITERATIONS
 from ..training.sites import Sites, first_sites
 from ..training.variational import Fitted, Trainer
-from .base import Job
-from .gaussian import GaussianJob
+from .base import Builder
+from .sgpr import SGPRBuilder
 
 _WORKING_ROWS = 30_000
 _PILOT_ROWS, _PILOT_BUDGET = 2000, 32
@@ -44,12 +44,12 @@ _SETTLED = 0.25
 class _Round:
     selection: Selection
     features: SelectedFeatures
-    parts: Parts
+    parts: ModelParts
     fitted: Fitted
     values: Snapshot
 
 
-class VariationalJob(Job):
+class SVGPBuilder(Builder):
     def choose(self) -> Selection:
         if isinstance(self.parts.likelihood, Gaussian):
             return self._as_gaussian().choose()
@@ -94,7 +94,7 @@ class VariationalJob(Job):
         likelihood, rows, budget = self.parts.likelihood, self._rows, self.settings.budget
         self.source.total(functools.partial(check_targets, likelihood), "Checking")
         warn_about_weights(self.source.summary)
-        if isinstance(likelihood, StudentT) and self.hints.Z is None:
+        if isinstance(likelihood, StudentT) and self.warm_start.Z is None:
             _start_at_scale(likelihood, rows)
         with (
             progress_bar(self.settings.progress, "Training", None, "step") as bar,
@@ -108,11 +108,11 @@ class VariationalJob(Job):
                 pilot,
                 _PILOT_ROWS,
                 min(max_iterations, 8),
-                self.hints._replace(tries_features=False),
+                self.warm_start._replace(tries_features=False),
             )
             best = None
             for _ in range(_MOST_ROUNDS):
-                hints = self.hints._replace(
+                warm_start = self.warm_start._replace(
                     tries_features=best is None or len(best.features.indices.numpy()) > 0,
                     is_warm=best is not None,
                     most_points=int(np.sqrt(_WORK / rows.size)),
@@ -120,7 +120,7 @@ class VariationalJob(Job):
                 before, last = (
                     last,
                     self._round(
-                        trainer, last.fitted.sites, budget, rows.size, max_iterations, hints
+                        trainer, last.fitted.sites, budget, rows.size, max_iterations, warm_start
                     ),
                 )
                 best = last if best is None or last.fitted.loss < best.fitted.loss else best
@@ -140,17 +140,17 @@ class VariationalJob(Job):
         budget: int | None,
         num_rows: int,
         iterations: int,
-        hints: Hints,
+        warm_start: WarmStart,
     ) -> _Round:
         rows = Rows.of(self._rows.X, sites.targets[:, None], self._rows.weights)
         rows = rows.take(slice(num_rows))
         noise = known_noise(1 / sites.precisions[:num_rows])
         source = InMemorySource(rows, progress=self.settings.progress)
-        regression = GaussianJob(
+        regression = SGPRBuilder(
             self.settings._replace(budget=budget),
             source,
             self.parts._replace(likelihood=noise),
-            hints._replace(is_on_sites=True),
+            warm_start._replace(is_on_sites=True),
         )
         selection = regression.choose(MAX_ITERATIONS)
         selection.assign()
@@ -159,11 +159,11 @@ class VariationalJob(Job):
         fitted = trainer.train(self._basis(features, parts), parts, sites, iterations)
         return _Round(selection, features, parts, fitted, Snapshot([parts, self.parts]))
 
-    def _basis(self, features: SelectedFeatures, parts: Parts) -> Any:
+    def _basis(self, features: SelectedFeatures, parts: ModelParts) -> Any:
         return features.as_basis(parts.kernel, self.source.columns.widths[0]).numpy()
 
-    def _as_gaussian(self) -> GaussianJob:
-        return GaussianJob(self.settings, self.source, self.parts, self.hints)
+    def _as_gaussian(self) -> SGPRBuilder:
+        return SGPRBuilder(self.settings, self.source, self.parts, self.warm_start)
 
     def _from_sgpr(self, sgpr: Any) -> gpflow.models.SVGP:
         """An SVGP counts `White` as part of f, so its best q is that for the likelihood's noise."""
@@ -183,7 +183,7 @@ class VariationalJob(Job):
         return LB, solve_lower(LB, sums[:size, size:])
 
     def _model(
-        self, features: SelectedFeatures, parts: Parts, mean: NumpyArray, root: NumpyArray
+        self, features: SelectedFeatures, parts: ModelParts, mean: NumpyArray, root: NumpyArray
     ) -> gpflow.models.SVGP:
         # The lower factor of RᵀR, without forming it.
         factor = np.asarray(np.linalg.qr(root, mode="r")).T
@@ -200,7 +200,7 @@ class VariationalJob(Job):
         )
 
 
-def _whitened_sums(basis: Any, parts: Parts, rows: Rows) -> NumpyArray:
+def _whitened_sums(basis: Any, parts: ModelParts, rows: Rows) -> NumpyArray:
     read = NumpyReader()
     features = basis.scaled_features(read, rows.X)
     features = whiten(features) if (whiten := basis.whitener(read)) else features

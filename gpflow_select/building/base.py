@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..data.sources import Source
-from ..model.parts import Parts
-from ..selection.outcome import Hints, Selection
+from ..model.parts import ModelParts
+from ..selection.outcome import WarmStart, Selection
 from ..support.parameters import restored
 
 _LOCKS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -28,11 +28,11 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job(ABC):
+class Builder(ABC):
     settings: Settings
     source: Source
-    parts: Parts
-    hints: Hints = field(default_factory=Hints)
+    parts: ModelParts
+    warm_start: WarmStart = field(default_factory=WarmStart)
 
     @contextmanager
     def alone(self, keeps_changes: bool) -> Iterator[None]:
@@ -43,7 +43,7 @@ class Job(ABC):
         ):
             yield
 
-    def functions_alone(self) -> "Job":
+    def functions_alone(self) -> "Builder":
         """For a selection that goes into a model of the user's."""
         family = self.settings.family.functions_alone()
         return replace(self, settings=self.settings._replace(family=family))

@@ -17,7 +17,7 @@ from ..support.parameters import NumpyReader, Snapshot
 from ..training.fitting import features_train, train_model, train_on_sample, warn_about_fit
 from ..training.mean_steps import start_mean
 from ..training.optimizer import MAX_ITERATIONS
-from .base import Job
+from .base import Builder
 
 _COLLAPSE = 0.75
 """How far copies of rows may shrink the noise before their own optimum is passed over."""
@@ -25,23 +25,23 @@ _CHEAP_STEP = 3000 * 128**2
 """The N M² up to which a hybrid's kernel trains on every row: about 50 ms a step."""
 
 
-class GaussianJob(Job):
+class SGPRBuilder(Builder):
     def choose(self, max_iterations: int | None = None, keep_values: bool = False) -> Selection:
         """:param max_iterations: Of the training to follow, if there is any."""
         (family, budget, criterion, _), source, parts = self.settings, self.source, self.parts
         searches, is_hybrid = self.settings.searches, isinstance(family, Hybrid)
         if searches or max_iterations:
-            if not self.hints.is_warm and (is_hybrid or not keep_values):
+            if not self.warm_start.is_warm and (is_hybrid or not keep_values):
                 start_mean(parts, source.summary)
             tune_periods(parts, source.summary.sample)
         warn_about_inputs(parts, source.summary, starts_afresh=searches)
-        if not self.hints.is_on_sites:
+        if not self.warm_start.is_on_sites:
             warn_about_targets(parts, source.summary, starts_afresh=searches)
             if parts.likelihood.trainable_variables:  # Otherwise weights are precisions.
                 warn_about_weights(source.summary)
         if is_hybrid:
             iterations = max_iterations or MAX_ITERATIONS
-            return select_hybrid(family, budget, source, parts, self.hints, iterations)
+            return select_hybrid(family, budget, source, parts, self.warm_start, iterations)
         if searches:
             return Searched(family, budget, source, parts)
         return OnePass(family, criterion, budget, source, parts)  # type: ignore[arg-type]

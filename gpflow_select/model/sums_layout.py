@@ -21,11 +21,11 @@ from ..support.arrays import Array, NumpyArray, as_float, namespace, ones_per_ro
 from ..support.parameters import Reader
 from .means import affine_form, is_affine, mean_at
 from .noise import RowNoise
-from .parts import Parts
+from .parts import ModelParts
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class SumsLayout:
     x_origin: Array
     y_origin: Array
     num_shapes: int
@@ -34,14 +34,14 @@ class Frame:
     noise: RowNoise | None = None
 
     @staticmethod
-    def of(x_origin: Array, y_origin: Array, basis: Basis, parts: Parts) -> "Frame":
+    def of(x_origin: Array, y_origin: Array, basis: Basis, parts: ModelParts) -> "SumsLayout":
         curve = None if is_affine(parts.mean) else parts.mean
-        return Frame(x_origin, y_origin, basis.num_trace_shapes, curve, parts.row_noise())
+        return SumsLayout(x_origin, y_origin, basis.num_trace_shapes, curve, parts.row_noise())
 
     @staticmethod
-    def around(rows: Rows, basis: Basis, parts: Parts) -> "Frame":
+    def around(rows: Rows, basis: Basis, parts: ModelParts) -> "SumsLayout":
         y_origin = np.average(rows.Y, axis=0, weights=rows.weights) * is_affine(parts.mean)
-        return Frame.of(rows.X.mean(axis=0), y_origin, basis, parts)
+        return SumsLayout.of(rows.X.mean(axis=0), y_origin, basis, parts)
 
     @property
     def num_affine(self) -> int:

@@ -1,4 +1,4 @@
-"""Checks what the user passed, before any work, and makes a job of it."""
+"""Checks what the user passed, before any work, and makes a builder for it."""
 
 from typing import Any
 
@@ -16,29 +16,29 @@ from ..data.sources import Source, as_source
 from ..model.likelihoods import check_likelihood, check_per_row
 from ..model.means import check_mean
 from ..model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
-from ..model.parts import Parts
+from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
-from ..selection.outcome import Hints, require_enough
+from ..selection.outcome import WarmStart, require_enough
 from ..support.checks import require_memory
 from ..support.copying import independent_copy
 from ..support.parameters import NumpyReader, as_model_float, is_trainable, leaves, variable_of
-from .base import Job, Settings
-from .gaussian import GaussianJob
-from .variational import VariationalJob
+from .base import Builder, Settings
+from .sgpr import SGPRBuilder
+from .svgp import SVGPBuilder
 
 
-def starting(
+def for_new_model(
     settings: Settings, data: Any, kernel: Any, noise: Any, mean: Any, likelihood: Any
-) -> Job:
+) -> Builder:
     is_ours = likelihood is None
     if is_ours:
         remedy = "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
         likelihood = gaussian_noise(noise, remedy)
-    parts = Parts(
+    parts = ModelParts(
         base_kernel(kernel), likelihood, gpflow.functions.Zero() if mean is None else mean
     )
-    kind = GaussianJob if isinstance(likelihood, Gaussian) else VariationalJob
-    settings = settings if kind is GaussianJob else _for_an_svgp(settings)
+    kind = SGPRBuilder if isinstance(likelihood, Gaussian) else SVGPBuilder
+    settings = settings if kind is SGPRBuilder else _for_an_svgp(settings)
     source = _checked(settings, as_source(data, settings.progress), parts)
     # GPflow's floor of 1e-6 suits targets of about unit size, and would swamp far smaller ones.
     variance = source.summary.targets.variance.mean()
@@ -50,7 +50,7 @@ def starting(
     return kind(settings, source, _with_known_noise(parts))
 
 
-def swapping(settings: Settings, model: Any, data: Any) -> Job:
+def for_swap(settings: Settings, model: Any, data: Any) -> Builder:
     is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
     if not (is_svgp or isinstance(model, SGPR_deprecated)):
         raise TypeError(
@@ -67,8 +67,8 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
             model.data if data is None else data, settings.progress, getattr(model, "columns", None)
         )
     old, kind = (
-        Parts(base_kernel(model.kernel), model.likelihood, model.mean_function),
-        VariationalJob if is_svgp else GaussianJob,
+        ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function),
+        SVGPBuilder if is_svgp else SGPRBuilder,
     )
     settings = _for_an_svgp(settings) if is_svgp else settings
     _checked(settings, source, old)
@@ -80,7 +80,7 @@ def swapping(settings: Settings, model: Any, data: Any) -> Job:
         settings,
         source,
         _with_known_noise(parts),
-        Hints(np.array(Z.numpy(), np.float64) if is_usable else None),
+        WarmStart(np.array(Z.numpy(), np.float64) if is_usable else None),
     )
 
 
@@ -98,7 +98,7 @@ def _for_an_svgp(settings: Settings) -> Settings:
     return settings._replace(family=settings.family.functions_alone())
 
 
-def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
+def _checked(settings: Settings, source: Source, parts: ModelParts) -> Source:
     family, kernel = settings.family, parts.kernel
     if isinstance(kernel, gpflow.kernels.MultioutputKernel):
         raise TypeError(
@@ -142,7 +142,7 @@ def _checked(settings: Settings, source: Source, parts: Parts) -> Source:
     return source
 
 
-def _with_known_noise(parts: Parts) -> Parts:
+def _with_known_noise(parts: ModelParts) -> ModelParts:
     """An array of variances is known noise. GPflow makes it trainable, so this takes a copy."""
     if not (is_per_row(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
         return parts
@@ -151,7 +151,7 @@ def _with_known_noise(parts: Parts) -> Parts:
     return parts._replace(likelihood=likelihood)
 
 
-def _require_independent(copy: Parts, old: Parts, source: Source) -> None:
+def _require_independent(copy: ModelParts, old: ModelParts, source: Source) -> None:
     X = as_model_float(source.summary.sample.X[:2])
     with tf.GradientTape() as tape:
         copy.kernel(X), copy.mean(X)
