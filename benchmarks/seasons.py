@@ -1,8 +1,11 @@
-"""Seasonal kernels on CO₂ and on births, beside the exact GP with the same kernel."""
+"""Forecasts from a plain Matérn, beside hand-written seasonal kernels and the usual forecasters."""
 
+import argparse
+import json
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -11,9 +14,10 @@ from gpflow import kernels as k
 
 import gpflow_select as gs
 
-from .problems.series import births, co2
+from .outside.calling import rival_scores
+from .problems.series import births, co2, el_nino, hourly_load
 from .protocol import Rows, fit_exact, scores
-from .timing import compiled_step, seconds
+from .timing import seconds
 
 _EXACT_ROWS = 1200
 
@@ -40,51 +44,82 @@ def births_kernel() -> Any:
     )
 
 
-def _apart(X: Any, Y: Any, is_train: Any, is_test: Any) -> tuple[Rows, Rows]:
-    Y = (Y - Y[is_train].mean()) / Y[is_train].std()
-    return (X[is_train], Y[is_train]), (X[is_test], Y[is_test])
+class Forecast(NamedTuple):
+    series: str
+    origin: float
+    train: Rows
+    test: Rows
+    kernel: Any
+    """Makes the hand-written one, if there is one."""
+    told: dict[str, Any]
+    """To the rivals: the periods, and how many days a unit of X is."""
 
 
-def problems() -> Iterator[tuple[str, Any, Rows, Rows]]:
-    X, Y = co2()
-    for origin in (1985, 1992, 1999):
-        ahead = X[:, 0] - origin
-        yield (
-            f"CO₂, two years from {origin}",
-            co2_kernel,
-            *_apart(X, Y, ahead < 0, (ahead >= 0) & (ahead < 2)),
-        )
-    X, Y = births()
-    for year in range(1977, 1989):
-        ahead = X[:, 0] - 365.25 * (year - 1969)
-        yield (
-            f"births in {year}",
+def forecasts() -> Iterator[Forecast]:
+    days, counts = births()
+    yearly = {"periods": [1.0], "days": 365.25}
+    series = {
+        "CO₂": (co2(), (1985, 1992, 1999), 2, co2_kernel, yearly),
+        "births": (
+            (days, np.log(counts)),
+            365.25 * (np.array([1977, 1980, 1982, 1983, 1986, 1988]) - 1969),
+            365,
             births_kernel,
-            *_apart(X, np.log(Y), ahead < 0, (ahead >= 0) & (ahead < 365)),
-        )
-    is_test = np.random.default_rng(0).permutation(len(X)) < len(X) // 10
-    yield "births, a random tenth", births_kernel, *_apart(X, np.log(Y), ~is_test, is_test)
+            {"periods": [7.0, 365.25], "days": 1},
+        ),
+        "El Niño": (el_nino(), (1980, 1990, 2000), 10, None, yearly),
+        "hourly": (
+            hourly_load(),
+            (1512, 1680, 1848),
+            168,
+            None,
+            {"periods": [168, 24], "days": 1 / 24},
+        ),
+    }
+    for name, ((X, Y), origins, horizon, *rest) in series.items():
+        for origin in origins:
+            past, future = X[:, 0] < origin, (X[:, 0] >= origin) & (X[:, 0] < origin + horizon)
+            own = (Y - Y[past].mean()) / Y[past].std()
+            yield Forecast(
+                name, float(origin), (X[past], own[past]), (X[future], own[future]), *rest
+            )
 
 
-def compare(with_exact: bool = True) -> pd.DataFrame:
-    table = {}
-    for name, kernel, train, test in problems():
-        fitted: list[Any] = []
-        duration = seconds(lambda: fitted.append(gs.Selector().fit(train, kernel())))  # noqa: B023
-        bounds = train[0].min(), 1.05 * test[0].max() - 0.05 * train[0].min()
-        fitted.append(gs.Selector(gs.HilbertSpace(bounds=bounds), 256).fit(train, kernel()))
-        if with_exact:
-            fitted.append(fit_exact(train, kernel(), slice(-_EXACT_ROWS, None), 100))
-        row = table[name] = {"seconds": duration, "M": fitted[0].inducing_variable.num_inducing}
-        for method, model in zip(("hybrid", "Hilbert, M = 256", "exact"), fitted, strict=False):
-            measured = scores(model, test)
-            row |= {method: measured["nll"], f"coverage, {method}": measured["coverage"]}
-        if with_exact and "random" in name:
-            row["seconds, one exact step"] = seconds(compiled_step(fitted[-1]))
-        print(name, {key: round(value, 2) for key, value in row.items()}, flush=True)
-    return pd.DataFrame(table).T
+OURS = {
+    "default": lambda each: gs.Selector().fit(each.train, k.Matern52()),
+    "default, hand-written": lambda each: gs.Selector().fit(each.train, each.kernel()),
+    "exact, hand-written": lambda each: fit_exact(
+        each.train, each.kernel(), slice(-_EXACT_ROWS, None), 100
+    ),
+}
+METHODS = [*OURS, "ets", "stl", "prophet"]
+
+
+def measure(method: str, each: Forecast, python: str) -> dict[str, float]:
+    if method not in OURS:
+        return rival_scores(python, method, each.told, each.train, each.test)
+    fitted: list[Any] = []
+    duration = seconds(lambda: fitted.append(OURS[method](each)))
+    return scores(fitted[0], each.test) | {"seconds": duration}
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("python", help="one that has prophet and statsmodels")
+    parser.add_argument("methods", nargs="*", default=METHODS)
+    parser.add_argument("--records", type=Path, default=Path("results/seasons.jsonl"))
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(compare().round(2).to_markdown())
+    arguments.records.parent.mkdir(exist_ok=True)
+    arguments.records.touch()
+    records = list(map(json.loads, arguments.records.read_text().splitlines()))
+    done = {(each["series"], each["origin"], each["method"]) for each in records}
+    for each in forecasts():
+        for method in arguments.methods:
+            if (*each[:2], method) not in done and (each.kernel or "hand" not in method):
+                records.append({"series": each.series, "origin": each.origin, "method": method})
+                records[-1] |= measure(method, each, arguments.python)
+                with arguments.records.open("a") as file:
+                    print(json.dumps(records[-1]), file=file)
+    medians = pd.DataFrame(records).groupby(["series", "method"], sort=False).median()
+    print(medians.drop(columns="origin").round(2).to_markdown())

@@ -6,15 +6,19 @@ import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
+from unittest import mock
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
 import gpflow_select as gs
+from gpflow_select.default import selection
 
 from . import datasets, problems
-from .protocol import NumpyArray, Rows, fit_peer, matern, scores
+from .problems.series import hourly_load
+from .protocol import NumpyArray, Rows, draw, fit_peer, matern, scores
 from .timing import compiled_step, report, seconds, synthetic_rows
 
 _BATCH = 250_000
@@ -32,7 +36,7 @@ def peer() -> None:
     for name in datasets.DATASETS:
         train, _ = problems.rows(name, 0)
         theirs = seconds(lambda: fit_peer(train, 64, 0))  # noqa: B023
-        targets = (8, 5) if len(train[0]) >= 5000 else (3, 1.5)
+        targets = (8, 4) if len(train[0]) >= 5000 else (3, 1)
         for (family, selector), target in zip(selectors.items(), targets, strict=True):
             ours = seconds(lambda: selector.fit(train, matern(train[0].shape[1])))  # noqa: B023
             report(
@@ -68,11 +72,11 @@ def budget() -> None:
 def step() -> None:
     selector, sizes = gs.Selector(gs.HilbertSpace(), 256, "in_between"), (10**4, 10**5, 10**6)
     models = [selector.build(synthetic_rows(size), matern(4)) for size in sizes]
-    models.append(gs.Selector(num_inducing=256).build(synthetic_rows(10**5), matern(4)))
+    models += [gs.Selector().build(synthetic_rows(size), matern(4)) for size in sizes[:2]]
     steps = list(map(compiled_step, models))
     # In turn, so that a drift in the machine's speed hits all alike.
-    small, medium, big, hybrid = np.median(
-        [[seconds(s, 10) for s in steps] for _ in range(10)], axis=0
+    small, medium, big, default_small, default = np.median(
+        [[seconds(s, 5) for s in steps] for _ in range(5)], axis=0
     )
     X, Y = synthetic_rows(10**5)
     stock = seconds(compiled_step(gpflow.models.SGPR((X, Y), matern(4), X[:256].copy())), 3)
@@ -81,7 +85,8 @@ def step() -> None:
         stock / medium,
         "at least 320",
     )
-    report(f"the same / the hybrid's, {1e3 * hybrid:.1f} ms", stock / hybrid, "none")
+    report(f"the same / the default's, {1e3 * default:.0f} ms", stock / default, "none")
+    report("the default's step at 1e5 rows / at 1e4", default / default_small, "about 1")
     report("our step at 1e6 rows / at 1e4", big / small, "about 1")
 
 
@@ -156,11 +161,7 @@ def _streamed(num_rows: int) -> tuple[float, float]:
 
 
 def stream() -> None:
-    results = []
-    for num_rows in (10**7, 10**8):  # A process each, since peak memory only rises.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            results.append(process.submit(_streamed, num_rows).result())
-    (small, small_peak), (big, big_peak) = results
+    (small, small_peak), (big, big_peak) = (_in_a_process(_streamed, n) for n in (10**7, 10**8))
     report(
         f"a streamed fit of 1e8 rows, {big:.0f} s / of 1e7, {small:.0f} s",
         big / small,
@@ -169,9 +170,61 @@ def stream() -> None:
     report(f"its peak memory in MB, against {small_peak:.0f} at 1e7", big_peak, "under 2,000")
 
 
-# The stream is first, because a new process starts from its parent's peak memory.
+def _rough_map(count: int, seed: int) -> Rows:
+    """Detail at every scale, so that no number of points holds it."""
+    rng, waves = np.random.default_rng(seed), np.random.default_rng(0).normal(size=(3, 40))
+    X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 40)
+    signal = sum(
+        np.sin(r * X @ w[:2] + 9 * w[2]) / r**0.5 for r, w in zip(rates, waves.T, strict=True)
+    )
+    return X, (signal + 0.1 * rng.normal(size=count))[:, None]
+
+
+def _default_fit(num_rows: int) -> tuple[float, ...]:
+    """The times of the fit and of 20,000 predictions, their RMSE, and the peak memory in MB."""
+    train, test, fitted = _rough_map(num_rows, 1), _rough_map(20_000, 2), []
+    fitting = seconds(lambda: fitted.append(gs.Selector().fit(train, matern(2))))
+    predicting = seconds(lambda: fitted.append(scores(fitted[0], test)["rmse"]))
+    return fitting, predicting, fitted[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def million() -> None:
+    small, big = (_in_a_process(_default_fit, num_rows) for num_rows in (10**5, 10**6))
+    report(
+        f"the default on 1e6 rows, {big[0]:.1f} s / on 1e5, {small[0]:.1f} s",
+        big[0] / small[0],
+        "under 5",
+    )
+    report(
+        f"20,000 predictions of RMSE {big[2]:.3f}, {big[1]:.1f} s / the fit",
+        big[1] / big[0],
+        "under 1",
+    )
+    report("its peak memory in MB", big[3], "under 3,000")
+
+
+def looking() -> None:
+    """What the search for seasons costs: fits with it over fits without."""
+    rng, hours = np.random.default_rng(0), hourly_load()[0]
+    series = {"none": (hours, draw(matern(1), hours / 50, 0.1, rng)), "two": hourly_load()}
+    gs.Selector().fit(synthetic_rows(100), matern(4))
+    for (name, rows), target in zip(series.items(), (1.1, 3), strict=True):
+        ours = seconds(lambda: gs.Selector().fit(rows, matern(1)))  # noqa: B023
+        with mock.patch.object(selection, "try_season", return_value=False):
+            blind = seconds(lambda: gs.Selector().fit(rows, matern(1)))  # noqa: B023
+        report(f"seasons: {name}. {ours:.1f} s / {blind:.1f} s", ours / blind, f"at most {target}")
+
+
+def _in_a_process(function: Any, *arguments: Any) -> Any:
+    """Peak memory only rises."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+# These two are first, because a new process starts from its parent's peak memory.
 PARTS = {
-    each.__name__: each for each in (stream, peer, large, budget, step, direct_pass, whole_fit)
+    each.__name__: each
+    for each in (stream, million, peer, large, looking, budget, step, direct_pass, whole_fit)
 }
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
-"""Forecasts CO₂ (Keeling and Whorf's, from statsmodels) with a season whose period is trained."""
+"""Forecasts CO₂ (Keeling and Whorf's, from statsmodels) from a plain kernel."""
 
 import sys
 
 import gpflow
 import numpy as np
-from gpflow.kernels import Matern32, Periodic, SquaredExponential
 from statsmodels.datasets import co2
 
 import gpflow_select as gs
@@ -14,13 +13,11 @@ X = (series.index.year + series.index.dayofyear / 365.25).to_numpy()[:, None]
 Y = series.to_numpy()[:, None]
 is_past = X[:, 0] < 1999
 
-season = Periodic(SquaredExponential(5.0), period=1.02)
-kernel = SquaredExponential(400.0, 30.0) + season * SquaredExponential(1.0, 50.0) + Matern32(0.3)
-mean = gpflow.functions.Constant(Y[is_past].mean())
+kernel, mean = gpflow.kernels.Matern52(), gpflow.functions.Linear()
 model = gs.Selector().fit((X[is_past], Y[is_past]), kernel, mean_function=mean)
 
 error = np.sqrt(np.mean((model.predict_f(X[~is_past])[0] - Y[~is_past]) ** 2))
-print(f"Period {season.period.numpy():.4f} years")
+print(f"It found a {gs.predict_terms(model, X[:1], added=True)[-1].name} years")
 print(f"Forecast RMSE {error:.2f} ppm")
 figure = gs.plot_fit(model, limits=(X.min(), 2004))
 figure.axes[0].plot(X[~is_past], Y[~is_past], ".", color="tab:red", markersize=2)

@@ -11,7 +11,7 @@ from .bases.family import Family, PureFamily
 from .bases.hilbert import HilbertSpace
 from .bases.hybrid import Hybrid
 from .bases.inducing_variables import SelectedFeatures
-from .building import Builder, Settings, has_default_values, for_new_model, for_swap
+from .building import Builder, Settings, for_new_model, for_swap, has_default_values
 from .selection.candidates import Candidates
 from .selection.criteria import LOG_SCORES
 from .selection.table import ScoreTable
@@ -21,6 +21,7 @@ from .training.optimizer import MAX_ITERATIONS
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
 _NOISE_VARIANCE = 0.1
+"""The paper's start, for standardised targets."""
 
 
 @stored
@@ -30,7 +31,8 @@ class Selector:
     Selects inducing points and basis functions, and makes a GPflow model on them.
 
     Wherever a method takes `data`, that is `(X, Y)` or `(X, Y, weights)` in memory, memory-mapped
-    or in Dask, or a `tf.data.Dataset` of such batches.
+    or in Dask, or a `tf.data.Dataset` of such batches. Pass `likelihood` in place of `noise_variance`
+    to freeze the noise, give it a prior or let it vary, and for labels or counts.
 
     :param family: `Hybrid()`, `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`. By
         default the first under "evidence", and the second under any other criterion.
@@ -84,8 +86,10 @@ class Selector:
         mean_function: Any = None,
         likelihood: Likelihood | None = None,
     ) -> SelectedFeatures:
-        """The selected inducing variable. The kernel is left unchanged."""
-        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
+        """The selected inducing variable, for any GPflow model. The kernel is left unchanged."""
+        builder = self._builder(
+            data, kernel, noise_variance, mean_function, likelihood
+        ).functions_alone()
         with builder.alone(keeps_changes=False):
             return builder.choose().features()
 
@@ -99,7 +103,9 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> ScoreTable:
         """Every candidate's index, prior weight, projection and score, and which are selected."""
-        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood).functions_alone()
+        builder = self._builder(
+            data, kernel, noise_variance, mean_function, likelihood
+        ).functions_alone()
         with builder.alone(keeps_changes=False):
             return builder.choose().table()
 
@@ -137,6 +143,8 @@ class Selector:
         A trained SGPR or, for a likelihood that is not Gaussian, an SVGP.
 
         `kernel` takes the fitted values. The optimiser's outcome is `model.optimizer_result`.
+
+        :param max_iterations: Of each run of the optimiser. A fit that they cut short warns.
         """
         positive_integer("max_iterations", max_iterations)
         builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
@@ -162,7 +170,9 @@ class Selector:
     def _settings(self) -> Settings:
         return Settings(self.family, self.num_inducing, self.criterion, self.progress)
 
-    def _builder(self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any) -> Builder:
+    def _builder(
+        self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any
+    ) -> Builder:
         if likelihood is not None and noise_variance is not _NOISE_VARIANCE:
             raise ValueError(
                 "noise_variance and likelihood both set the noise. Pass only one of them."

@@ -20,6 +20,7 @@ from .support.parameters import as_model_float
 __all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
 
 _NAMED_BUDGET = 64
+"""The default of 0.1.0, which a pure family keeps."""
 
 
 class _Estimator(BaseEstimator):
@@ -109,6 +110,8 @@ class _Estimator(BaseEstimator):
 class SelectedGPRegressor(RegressorMixin, _Estimator):
     """
     Gaussian process regression on selected points and features, on standardised inputs and targets.
+
+    Constant columns are skipped, and dates are read in seconds.
 
     :param num_inducing: By default automatic, or 64 with a pure family or a one-pass criterion.
     :param family: The hybrid by default. Any `bounds` are in standardised units.

@@ -23,8 +23,10 @@ def printed_numbers(name, monkeypatch, *arguments):
 
 
 def test_quickstart(monkeypatch, tmp_path):
-    selection, inducing_points = printed_numbers("quickstart.py", monkeypatch, tmp_path / "fit.png")
-    assert selection < min(0.5, inducing_points)
+    first, selected, points, default = printed_numbers(
+        "quickstart.py", monkeypatch, tmp_path / "fit.png"
+    )
+    assert selected < first / 2 and default < min(points / 2, 1.0)
     assert (tmp_path / "fit.png").exists()
 
 
@@ -40,6 +42,17 @@ def test_co2_forecast(monkeypatch, tmp_path):
     assert period == pytest.approx(1, abs=0.002) and error < 1.5
 
 
+def test_dense_map(monkeypatch, tmp_path):
+    among, in_hole = printed_numbers("dense_map.py", monkeypatch, tmp_path / "map.png")
+    assert among < 0.15 < in_hole < 0.8
+
+
+def test_trieste(monkeypatch):
+    pytest.importorskip("trieste")
+    before, after, least = printed_numbers("trieste_optimisation.py", monkeypatch)[-3:]
+    assert least <= after < before - 0.1
+
+
 def test_likelihoods(monkeypatch, tmp_path):
     errors = printed_numbers("likelihoods.py", monkeypatch, tmp_path / "fit.png")
     assert len(errors) == 4 and max(errors) < 0.3
@@ -47,7 +60,7 @@ def test_likelihoods(monkeypatch, tmp_path):
 
 def test_swap_into_sgpr(monkeypatch):
     before, after = printed_numbers("swap_into_sgpr.py", monkeypatch)
-    assert after < before
+    assert after < before - 0.3
 
 
 def test_custom_loop(monkeypatch):
@@ -66,16 +79,29 @@ def test_streaming(monkeypatch):
     assert len(errors) == 2 and max(errors) < 0.01
 
 
-def test_the_readmes_example():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    names = {}
-    exec(code, names)
-    assert (names["mean"] - names["Y"]).numpy().std() < 0.11
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_each_pages_example_runs_and_holds(page, tmp_path):
+    if page.stem == "gpfy":
+        pytest.importorskip("gpfy")
+    code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+    (tmp_path / "example.py").write_text(code)
+    names = runpy.run_path(str(tmp_path / "example.py"))
+    if page.stem == "README":
+        assert names["swapped"].training_loss() < names["sgpr"].training_loss() - 100
+        assert (names["mean"] - names["Y"]).numpy().std() < 0.11
+    else:
+        assert "assert" in code
 
 
 def test_the_reference_covers_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in gs.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in gs.__all__ if f"::: gpflow_select.{name}\n" not in reference] == []
 
 
 def test_the_docs_link_only_to_files_and_tests_that_exist():

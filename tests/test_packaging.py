@@ -1,6 +1,8 @@
 import os
+import re
 import shutil
 import subprocess
+import sys
 import venv
 import zipfile
 
@@ -19,6 +21,8 @@ import gpflow_select
 assert settings() == before
 print(*{name.split(".")[0] for name in set(sys.modules) - loaded})
 """
+
+QUICK = "tests/support", "tests/default/test_neighbours.py", "tests/selection/test_criteria.py"
 
 FIT = """
 import importlib.util, sys, gpflow, numpy as np, gpflow_select as gs
@@ -40,7 +44,9 @@ def test_importing_changes_no_setting_and_loads_no_optional_library():
     not os.environ.get("GPFLOW_SELECT_TEST_INSTALL"),
     reason="installs TensorFlow again; set GPFLOW_SELECT_TEST_INSTALL=1",
 )
-def test_a_fit_runs_when_installed_without_extras_from_a_wheel_and_from_git(tmp_path):
+def test_a_fit_runs_when_installed_without_extras_from_a_wheel_and_from_git_on_the_oldest_set(
+    tmp_path,
+):
     subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "clone"], check=True)
     run_python("-m", "build", "--wheel", "--outdir", tmp_path, tmp_path / "clone")
     (wheel,) = tmp_path.glob("*.whl")
@@ -48,8 +54,21 @@ def test_a_fit_runs_when_installed_without_extras_from_a_wheel_and_from_git(tmp_
 
     venv.create(tmp_path / "env", with_pip=True)
     outside = {"cwd": tmp_path, "python": tmp_path / "env" / "bin" / "python"}
+    # The oldest set has no wheels for Python 3.12.
+    oldest = ["--constraint", ROOT / ".ci" / "oldest.txt"] * (sys.version_info < (3, 12))
+    install = "-m", "pip", "install", "--quiet", "--no-compile", *oldest
     for requirement in (wheel, f"git+{(tmp_path / 'clone').as_uri()}"):
-        run_python("-m", "pip", "install", "--quiet", "--no-compile", requirement, **outside)
+        run_python(*install, requirement, **outside)
         assert float(run_python("-I", "-c", FIT, **outside)) < 0.05
         run_python("-m", "pip", "uninstall", "--yes", "gpflow_select", **outside)
+
+    run_python(*install, "pytest", "hypothesis", **outside)
+    run_python("-m", "pytest", *QUICK, cwd=tmp_path / "clone", python=outside["python"])
     shutil.rmtree(tmp_path / "env")
+
+
+def test_the_oldest_set_is_the_lower_bounds():
+    bounds = dict(re.findall(r"([\w-]+)(?:\[.*])?>=([\d.]+)", (ROOT / "setup.cfg").read_text()))
+    pins = dict(re.findall(r"([\w-]+)==([\d.]+)", (ROOT / ".ci" / "oldest.txt").read_text()))
+    del pins["distributed"]
+    assert [name for name, pin in pins.items() if not pin.startswith(bounds[name])] == []

@@ -1,97 +1,78 @@
-"""Error against time, beside GPyTorch, GPBoost and gradient boosting. Each fits and predicts."""
+"""Error and time beside what a user would pick instead. Each time includes predicting."""
 
 import argparse
-import json
-import subprocess
-import tempfile
 import warnings
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import sklearn.datasets
-from matplotlib.figure import Figure
 
 import gpflow_select as gs
 
 from .. import problems
-from ..protocol import Rows, matern, scores, split
+from ..protocol import Rows, fit_peer, matern, scores, split, standardised
 from ..timing import seconds
-
-OURS = {"hybrid": (None, (64, None)), "HilbertSpace": (gs.HilbertSpace(), (64, 256))}
-RIVALS = {
-    "gradient boosting": ("boosting", (100, 1000)),
-    "GPyTorch SGPR": ("gpytorch_sgpr", (64, 256)),
-    "GPBoost Vecchia": ("vecchia", (10, 20)),
-}
+from .calling import rival_scores
 
 
-def _photograph() -> tuple[Rows, Rows]:
+def _photograph(num_pixels: int) -> tuple[Any, Any]:
     brightness = sklearn.datasets.load_sample_image("china.jpg").mean(axis=2)
-    pixels = np.argwhere(brightness >= 0)[
-        np.random.default_rng(0).permutation(brightness.size)[:20_000]
-    ]
-    return split(1.0 * pixels, brightness[tuple(pixels.T)][:, None], 0)
+    order = np.random.default_rng(0).permutation(brightness.size)[:num_pixels]
+    pixels = np.argwhere(brightness >= 0)[order]
+    return 1.0 * pixels, brightness[tuple(pixels.T)][:, None]
 
 
+def _with_patches_masked() -> tuple[Rows, Rows]:
+    """Twenty squares of 30 pixels a side."""
+    X, Y = _photograph(20_000)
+    centres = np.random.default_rng(1).uniform(0, X.max(axis=0), (20, 2))
+    is_test = np.any(np.abs(X[:, None] - centres).max(axis=2) < 15, axis=1)
+    return standardised((X[~is_test], Y[~is_test]), (X[is_test], Y[is_test]))
+
+
+OURS: dict[str, Callable[[Rows], Any]] = {
+    "default": lambda rows: gs.Selector().fit(rows, matern(rows[0].shape[1])),
+    "HilbertSpace, M = 256": lambda rows: gs.Selector(gs.HilbertSpace(), 256).fit(
+        rows, matern(rows[0].shape[1])
+    ),
+    "stock SGPR, M = 64": lambda rows: fit_peer(rows, 64, 0),
+}
+RIVALS = {
+    "gradient boosting": ("boosting", 1000),
+    "GPyTorch SGPR": ("gpytorch_sgpr", 256),
+    "GPBoost Vecchia": ("vecchia", 20),
+}
+_ON_TABLES = [*OURS, "gradient boosting", "GPyTorch SGPR"]
+_ON_MAPS = ["default", "HilbertSpace, M = 256", "gradient boosting", "GPBoost Vecchia"]
 PROBLEMS = {
-    "kin8nm": lambda: problems.rows("kin8nm", 0),
-    "pol": lambda: problems.rows("pol", 101),
-    "20,000 pixels": _photograph,
+    "kin8nm": (lambda: problems.rows("kin8nm", 0), _ON_TABLES),
+    "pol": (lambda: problems.rows("pol", 101), _ON_TABLES),
+    "protein": (lambda: problems.rows("protein", 101), [*list(OURS)[:2], "gradient boosting"]),
+    "pixels": (lambda: split(*_photograph(20_000), 0), _ON_MAPS),
+    "patches": (_with_patches_masked, _ON_MAPS),
+    "many pixels": (lambda: split(*_photograph(200_000), 0), _ON_MAPS),
 }
 
 
-def _ours(family: object, size: int | None, train: Rows, test: Rows) -> dict[str, float]:
+def measure(method: str, train: Rows, test: Rows, python: str) -> dict[str, float]:
+    if method in RIVALS:
+        return rival_scores(python, *RIVALS[method], train, test)
     measured: dict[str, float] = {}
-    selector, kernel = gs.Selector(family, size), matern(train[0].shape[1])
-    duration = seconds(lambda: measured.update(scores(selector.fit(train, kernel), test)))
-    return {"seconds": duration, "rmse": measured["rmse"]}
-
-
-def measure(name: str, python: str, folder: Path) -> list[dict[str, object]]:
-    (train, test), records = PROBLEMS[name](), []
-    np.savez(
-        folder / "rows.npz", X=train[0], y=train[1][:, 0], X_test=test[0], y_test=test[1][:, 0]
-    )
-    for method, (family, sizes) in OURS.items():
-        records += [
-            {"method": method, "size": s or "auto"} | _ours(family, s, train, test) for s in sizes
-        ]
-    for method, (function, sizes) in RIVALS.items():
-        for size in sizes if function != "vecchia" or train[0].shape[1] == 2 else ():
-            command = [
-                python,
-                Path(__file__).with_name("rivals.py"),
-                folder / "rows.npz",
-                function,
-                str(size),
-            ]
-            printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-            records.append({"method": method, "size": size} | json.loads(printed.splitlines()[-1]))
-    return [{"problem": name} | each for each in records]
-
-
-def draw(frame: pd.DataFrame, path: Path) -> None:
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    for axis, (name, own) in zip(
-        figure.subplots(1, len(PROBLEMS)), frame.groupby("problem", sort=False), strict=True
-    ):
-        for method, runs in own.groupby("method", sort=False):
-            axis.plot(runs.seconds, runs.rmse, "o-" if method in OURS else "s--", label=method)
-        axis.set(title=name, xscale="log", xlabel="seconds", ylabel="test RMSE")
-    axis.legend()
-    figure.savefig(path, dpi=90)
+    duration = seconds(lambda: measured.update(scores(OURS[method](train), test)))
+    return measured | {"seconds": duration}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.outside", description=__doc__)
     parser.add_argument("python", help="one that has gpytorch, gpboost and scikit-learn")
-    parser.add_argument("--figure", type=Path, default=Path("rivals.png"))
-    arguments = parser.parse_args()
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    arguments, table = parser.parse_args(), {}
     warnings.simplefilter("ignore")
-    with tempfile.TemporaryDirectory() as scratch:
-        results = pd.DataFrame(
-            [r for name in PROBLEMS for r in measure(name, arguments.python, Path(scratch))]
-        )
-    draw(results, arguments.figure)
-    print(results.round(3).to_markdown(index=False))
+    for name in arguments.problems:
+        rows, methods = PROBLEMS[name][0](), PROBLEMS[name][1]
+        for method in methods:
+            table[name, method] = measure(method, *rows, arguments.python)
+            print(name, method, pd.Series(table[name, method]).round(3).to_dict(), flush=True)
+    print(pd.DataFrame(table).T.round(3).to_markdown())

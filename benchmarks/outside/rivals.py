@@ -12,7 +12,7 @@ def boosting(X, y, X_test, size):
 
     start = time.perf_counter()
     model = HistGradientBoostingRegressor(max_iter=size, early_stopping=False, random_state=0)
-    return model.fit(X, y).predict(X_test), start
+    return model.fit(X, y).predict(X_test), None, start
 
 
 def vecchia(X, y, X_test, size):
@@ -27,7 +27,8 @@ def vecchia(X, y, X_test, size):
         num_neighbors=size,
     )
     model.fit(y=y)
-    return model.predict(gp_coords_pred=X_test)["mu"], start
+    found = model.predict(gp_coords_pred=X_test, predict_var=True)
+    return found["mu"], found["var"], start
 
 
 def gpytorch_sgpr(X, y, X_test, size):
@@ -59,11 +60,82 @@ def gpytorch_sgpr(X, y, X_test, size):
         (-bound(model(X), y)).backward()
         optimizer.step()
     with torch.no_grad():
-        return model.eval()(X_test).mean.numpy(), start
+        return model.eval()(X_test).mean.numpy(), None, start
+
+
+def prophet(X, y, X_test, setting):
+    """It is told the periods. X is in units of `days` days."""
+    import pandas as pd
+    from prophet import Prophet
+
+    start, days = time.perf_counter(), setting["days"]
+    past, future = (
+        pd.DataFrame(
+            {"ds": pd.Timestamp("1950") + pd.to_timedelta((A - X.min())[:, 0] * days, "D")}
+        )
+        for A in (X, X_test)
+    )
+    model = Prophet(
+        yearly_seasonality=False,
+        weekly_seasonality=False,
+        daily_seasonality=False,
+        interval_width=0.95,
+    )
+    for number, period in enumerate(setting["periods"]):
+        steps = period / np.median(np.diff(X[:, 0]))
+        model.add_seasonality(f"season {number}", period * days, int(min(steps / 2, 10)))
+    found = model.fit(past.assign(y=y)).predict(future)
+    return (
+        found.yhat.to_numpy(),
+        ((found.yhat_upper - found.yhat_lower) / 3.92).to_numpy() ** 2,
+        start,
+    )
+
+
+def _on_a_grid(forecast, X, y, X_test, setting):
+    """statsmodels needs even steps, with a whole number of them in a period, and takes one period."""
+    import pandas as pd
+
+    start, x, period = time.perf_counter(), X[:, 0], setting["periods"][0]
+    count = round(period / np.median(np.diff(x)))
+    grid = np.arange(x[-1], x[0], -period / count)[::-1]
+    ahead = np.arange(1, int((X_test.max() - x[-1]) * count / period) + 2)
+    found = forecast(pd.Series(np.interp(grid, x, y)), count, len(grid), len(grid) + len(ahead) - 1)
+    moments = found.predicted_mean, found.var_pred_mean
+    return *(np.interp(X_test[:, 0], x[-1] + ahead * period / count, m) for m in moments), start
+
+
+def ets(*arguments):
+    from statsmodels.tsa.exponential_smoothing.ets import ETSModel
+
+    def forecast(series, count, first, last):
+        model = ETSModel(
+            series, trend="add", damped_trend=True, seasonal="add", seasonal_periods=count
+        )
+        return model.fit(disp=False).get_prediction(first, last)
+
+    return _on_a_grid(forecast, *arguments)
+
+
+def stl(*arguments):
+    from statsmodels.tsa.arima.model import ARIMA
+    from statsmodels.tsa.forecasting.stl import STLForecast
+
+    def forecast(series, count, first, last):
+        model = STLForecast(
+            series, ARIMA, model_kwargs={"order": (1, 1, 1), "trend": "t"}, period=count
+        )
+        return model.fit().get_prediction(first, last)
+
+    return _on_a_grid(forecast, *arguments)
 
 
 if __name__ == "__main__":
     rows, rival = np.load(sys.argv[1]), globals()[sys.argv[2]]
-    mean, started = rival(rows["X"], rows["y"], rows["X_test"], int(sys.argv[3]))
-    seconds = time.perf_counter() - started
-    print(json.dumps({"seconds": seconds, "rmse": np.sqrt(np.mean((mean - rows["y_test"]) ** 2))}))
+    mean, variance, started = rival(rows["X"], rows["y"], rows["X_test"], json.loads(sys.argv[3]))
+    squared = (mean - rows["y_test"]) ** 2
+    scores = {"seconds": time.perf_counter() - started, "rmse": np.sqrt(squared.mean())}
+    if variance is not None:
+        scores["nll"] = np.mean(np.log(2 * np.pi * variance) + squared / variance) / 2
+        scores["coverage"] = np.mean(squared <= 1.96**2 * variance)
+    print(json.dumps(scores))

@@ -15,7 +15,9 @@ from .family import PureFamily, check_max_candidates
 from .selectable import Selectable
 
 PAPER_FACTOR = 1.2
+"""The paper's box, over the data's half range."""
 _FACTOR_RANGE = (1.1, 16.0)
+"""In a tighter box the boundary shows in the fit, and in a wider one features are collinear."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from .indices import as_indices
 from .rules.terms import noise_terms
 
 _WIDEST_GUESS = 1024
+"""Columns. It only ends the search for a width that does not exist."""
 
 
 class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[misc]

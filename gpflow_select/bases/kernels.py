@@ -86,7 +86,8 @@ class FiniteRankKernel(WrappedKernel):
 
     With it K - Q is zero, so SGPR's bound is the marginal likelihood of the finite model. Between
     two points outside the box it is `kernel`, and between one inside and one outside it is zero.
-    It shares the parameters of `kernel`, and keeps its `White` terms.
+    It shares the parameters of `kernel`, to which `variance` and `lengthscales` lead, and keeps
+    its `White` terms.
     """
 
     def __init__(self, kernel: Kernel, inducing_variable: SelectedFeatures) -> None:

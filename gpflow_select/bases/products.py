@@ -83,18 +83,3 @@ class ProductTree:
         weighted = scratch("weighted", left.shape)
         grids = (np.multiply(left, column, out=weighted) @ right.T for column in values.T)
         return np.stack([grid[self._pairs] for grid in grids], axis=1)
-
-
-def tree_of(codes: NumpyArray) -> ProductTree:
-    """The search tries the same functions in one box after another."""
-    is_small = codes.size <= 2**13
-    return (
-        _recent_tree(codes.astype(np.int64).tobytes(), codes.shape[1])
-        if is_small
-        else ProductTree(codes)
-    )
-
-
-@functools.lru_cache(maxsize=8)
-def _recent_tree(codes: bytes, width: int) -> ProductTree:
-    return ProductTree(np.frombuffer(codes, np.int64).reshape(-1, width))

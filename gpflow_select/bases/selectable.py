@@ -10,6 +10,7 @@ from ..support.arrays import NumpyArray
 from ..support.parameters import Reader
 
 _NOMINEES = 48
+"""As many as a round of the search has room for."""
 
 
 class Selectable(ABC):

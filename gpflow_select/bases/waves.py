@@ -1,6 +1,5 @@
 """Sines and cosines at whole multiples of an angle."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from ..support.arrays import (
     NumpyArray,
     as_float,
     namespace,
-    row_blocks,
 )
 from ..support.internals import is_compiling_with_xla
 from ..support.threads import scratch
@@ -70,30 +68,6 @@ def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
     return values if rows is None else tf.gather(values, rows)
 
 
-def low_waves(angles: NumpyArray, highest: int, is_sine: bool) -> NumpyArray:
-    """[highest + 1, D, N]: every multiple on every axis at once, by Chebyshev's recurrence."""
-    table = scratch("low waves", (max(highest, 1) + 1, *angles.shape))
-    tangent = np.tan(angles / 2)  # a tenth of the cost of a cosine
-    scale = 2 / (1 + tangent * tangent)
-    twice_cosine = 2 * scale - 2
-    table[0], table[1] = (0.0, scale * tangent) if is_sine else (1.0, scale - 1)
-    for k in range(2, highest + 1):
-        np.multiply(twice_cosine, table[k - 1], out=table[k])
-        table[k] -= table[k - 2]
-    return table
-
-
-def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
-    """Σ_n values_n exp(i k t_n) for k < `count`, as [count, P], from about 2√count waves."""
-    stride = math.isqrt(count - 1) + 1
-    total = np.zeros((values.shape[1], stride, stride), dtype=complex)
-    for rows in row_blocks(len(angle), 4 * stride):
-        coarse, fine = _powers(stride * angle[rows], stride, "coarse"), _powers(angle[rows], stride)
-        for output, column in zip(total, values[rows].T, strict=True):
-            output += (coarse * column) @ fine.T
-    return total.reshape(len(total), -1).T[:count]
-
-
 def nyquist(angle: NumpyArray) -> int:
     """
     The highest multiple that the gaps between these angles resolve.
@@ -104,9 +78,9 @@ def nyquist(angle: NumpyArray) -> int:
     return int(min(np.pi / np.quantile(gaps, 0.25), 4 * len(angle))) if len(gaps) else 0
 
 
-def _powers(angle: NumpyArray, count: int, name: str = "powers") -> NumpyArray:
+def _powers(angle: NumpyArray, count: int) -> NumpyArray:
     """exp(i k t) for k < `count`, by doubling."""
-    table = scratch(name, (count, len(angle)), complex)
+    table = scratch("powers", (count, len(angle)), complex)
     table[0] = 1.0
     # One half-angle tangent gives both the cosine and the sine.
     tangent = np.tan(angle / 2)

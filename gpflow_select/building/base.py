@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..data.sources import Source
 from ..model.parts import ModelParts
-from ..selection.outcome import WarmStart, Selection
+from ..selection.outcome import Selection, WarmStart
 from ..support.parameters import restored
 
 _LOCKS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()

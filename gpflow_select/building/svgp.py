@@ -16,7 +16,7 @@ from ..model.likelihoods import check_targets
 from ..model.means import mean_at
 from ..model.noise import RowNoise, known_noise
 from ..model.parts import ModelParts
-from ..selection.outcome import WarmStart, Selection
+from ..selection.outcome import Selection, WarmStart
 from ..selection.units import warn_about_weights
 from ..support.arrays import NumpyArray, solve_lower
 from ..support.checks import warn
@@ -32,8 +32,11 @@ from .base import Builder
 from .sgpr import SGPRBuilder
 
 _WORKING_ROWS = 30_000
+"""Each step reads them, with their features in memory."""
 _PILOT_ROWS, _PILOT_BUDGET = 2000, 32
+"""The pilot only has to smooth the first sites, so it is small."""
 _MOST_ROUNDS, _MOST_ITERATIONS = 4, 30
+"""Safeguards. The sites usually settle in two rounds of ten iterations."""
 _WORK = 2.5e9
 """The most N M² that the automatic budget may come to, since each step here reads the rows."""
 _SETTLED = 0.25

@@ -9,7 +9,9 @@ from ..support.arrays import NumpyArray
 from .rows import Rows
 
 SAMPLE_ROWS = 160_000
+"""Two fourfold steps beyond the 10,000 that the search starts on."""
 _SAMPLE_FLOATS = 2**23
+"""64 MB."""
 _HIGHEST_HASH = np.uint64(2**64 - 1)
 
 

@@ -15,6 +15,7 @@ from ..support.loops import BLOCK_FLOATS, in_blocks
 from ..support.parameters import NumpyReader
 
 _NUM_PROBES = 32
+"""Pairs of rows. A stationary kernel needs only the usual distance between them."""
 _SHARES = 2.0 ** np.arange(-20, 1)
 """Of the way from a row to another: down to the spacing of a million rows in one input."""
 _GROWTH = 1.2

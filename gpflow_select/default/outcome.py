@@ -27,7 +27,12 @@ from .task import Contender, Task, choose_neighbours
 
 
 def select_hybrid(
-    family: Any, budget: int | None, source: Source, parts: ModelParts, warm_start: Any, max_iterations: int
+    family: Any,
+    budget: int | None,
+    source: Source,
+    parts: ModelParts,
+    warm_start: Any,
+    max_iterations: int,
 ) -> "HybridSelection":
     bar = progress_bar(source.progress, "Fitting the kernel", None, "step")
     with bar, restored(parts), single_threaded_blas():

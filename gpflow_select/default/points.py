@@ -23,6 +23,7 @@ _TINY = 1e-4
 _EXACT_ROWS, _FEWEST_POINTS = 1500, 256
 """So many rows can all be points, in about a second. More rows get the same N M², to this floor."""
 _CHECKED_ROWS = 512
+"""They give a mean leftover to within a tenth."""
 _WORTH_GROWING, _FEWEST_BY_GAIN = 0.004, 128
 """In nats a target, from the last fifth of the points. A fifth of fewer points is too noisy."""
 
@@ -39,7 +40,9 @@ def leftover(parts: ModelParts, Z: NumpyArray, rows: Rows) -> float:
     return float(np.mean(left * rows.weights / parts.noise_at(rows)))
 
 
-def by_variance(parts: ModelParts, rows: Rows, most: int, given: NumpyArray | None = None) -> NumpyArray:
+def by_variance(
+    parts: ModelParts, rows: Rows, most: int, given: NumpyArray | None = None
+) -> NumpyArray:
     """
     Each is the row that the earlier ones leave most uncertain.
 

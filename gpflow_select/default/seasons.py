@@ -6,8 +6,8 @@ import numpy as np
 
 from ..bases.rules.seasons import periods_of
 from ..bases.rules.terms import columns_of
-from ..model.fourier_sums import transform
 from ..support.arrays import NumpyArray
+from ..support.nufft import wave_sums
 from ..support.parameters import Snapshot
 from .kernel_fit import KernelFit, extendable_terms
 from .objective import Innovations
@@ -31,6 +31,7 @@ _SIGNIFICANT = 6.0
 _WORTH_A_TERM = 15.0
 """Nats. Chance gives about ten, as the best of ten thousand frequencies."""
 _RACE_ITERATIONS = 6
+"""By then the better start is ahead."""
 
 
 class Peak(NamedTuple):
@@ -90,7 +91,7 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     angles = 2 * np.pi * (found.X[:, column] - values[0]) / span
     alpha = found.whitener.T @ (found.whitener @ found.residual)
     count = int(highest * _STEPS_A_CYCLE)
-    sums = transform([angles / _STEPS_A_CYCLE], alpha.T, [2 * count + 1])[:, count:]
+    sums = wave_sums(angles / _STEPS_A_CYCLE, alpha, count + 1).T
     cycles = np.arange(count + 1) / _STEPS_A_CYCLE
 
     nodes = np.geomspace(_LEAST_CYCLES, highest, _NUM_NORMS)

@@ -18,6 +18,7 @@ from .task import WORKING_ROWS, Contender, Features, Task
 MOST_POINTS = 1536
 """The cap on the automatic budget without neighbours. Picking them takes seconds by here."""
 _NEIGHBOURS = 30, 60, 100
+"""Two inputs seldom gain beyond the first. The last costs ten times as much."""
 _MOST_SEASONS = 3
 """A day, a week and a year."""
 

@@ -11,11 +11,11 @@ from ..bases.kernels import leftover_variance
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.distinct import distinct_sample
-from ..model.sums_layout import SumsLayout
 from ..model.sgpr import SelectedSGPR
+from ..model.sums_layout import SumsLayout
 from ..support.arrays import NumpyArray
 from ..support.checks import warn
-from ..support.internals import FollowsCheckpoints, hidden_names
+from ..support.internals import FollowsCheckpoints, hiding
 from ..support.parameters import NumpyReader
 from ..support.pickling import stored
 from ..support.saved_state import python_value
@@ -28,16 +28,15 @@ _OPTIONAL = {"_objective": Objective, "_conditioning": Conditioning}
 _NEIGHBOURS_ONCE_NEEDED = 60
 """When added rows outgrow the points. It is the middle one of those that `fit` chooses among."""
 _CHECKED_ROWS = 512
+"""They give a mean leftover to within a tenth."""
 
 
 @stored
-class HybridSGPR(SelectedSGPR, FollowsCheckpoints):
+class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # type: ignore[misc]
     """
     With an automatic budget or with neighbours, `training_loss` is that of `objective.py`, and the
     nearest rows correct each prediction. Otherwise it is a plain `SelectedSGPR`.
     """
-
-    _TF_MODULE_IGNORED_PROPERTIES = hidden_names(SelectedSGPR, *_OPTIONAL)
 
     def __init__(
         self,

@@ -5,10 +5,10 @@ import scipy.cluster.vq
 import scipy.spatial
 
 from ..bases.rules.terms import columns_of, signal_terms
-from ..data.rows import Rows
-from ..data.sources import InMemorySource
 from ..building import Settings
 from ..building.sgpr import SGPRBuilder
+from ..data.rows import Rows
+from ..data.sources import InMemorySource
 from ..model.noise import is_per_row, known_noise, noise_level
 from ..model.sgpr import SelectedSGPR
 from ..support.arrays import NumpyArray
@@ -17,7 +17,9 @@ from ..training.fitting import train_model
 from .remedies import copied_parts
 
 _BLOCKS, _FOLDS, _HELD_OUT_ROWS = 16, 4, 4000
+"""Each fold is a whole fit, so there are few, on few rows."""
 _TREE_INPUTS, _ROWS_WITHOUT_A_TREE = 4, 5000
+"""With more inputs a k-d tree is no faster than all pairs."""
 
 
 def block_coverage(model: SelectedSGPR, rows: Rows) -> float:

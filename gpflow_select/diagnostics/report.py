@@ -19,7 +19,9 @@ from .regression import as_regression
 from .remedies import remedy_gains
 
 _TRIED_ROWS = 10_000
+"""As many as the search itself uses."""
 _LEAST_COVERAGE, _MOST_CORRELATION = 0.75, 0.2
+"""Loose enough that an exact GP with a fair kernel passes."""
 _WORTHWHILE = 0.03
 """The least gain, in nats for each target, that is called a problem."""
 
@@ -40,9 +42,18 @@ class Diagnosis:
     """
     What `diagnose` found. `print` it for the report.
 
-    `gains` maps the name of each flag to the rise in the bound, in nats for each target, that its
-    remedy gave. `inputs_used` maps each column of X that the features vary in to how many do.
-    `periods` has the column of X and the period of each season in the model's kernel.
+    - `box_too_tight`, `budget_too_small`, `candidates_ran_out`: another box or boundary, twice the
+      functions, or functions beyond the candidates gain at least 0.03 nats a target, more than
+      chance would, and half as much as the best of these three.
+    - `selection_is_poor`: the same budget and candidates do better, with training and reselection.
+    - `gains` has what each of those four remedies added, and `advice` what to change.
+    - `inputs_used` maps each column of X to how many features vary in it.
+    - `num_inducing`, `num_points` and `num_neighbours` give the model's size.
+    - `periods` has the column of X and the period, in its units, of each season.
+    - `block_coverage` is the share of rows in 95% intervals when the model is made again without
+      their clusters. Under 0.75, `blocks_poorly_covered` is set.
+    - `residual_correlation` is between nearest rows. Over 0.2, `residuals_correlated` is set.
+    - `intervals_too_narrow` is either of those two.
     """
 
     box_too_tight: bool

@@ -10,10 +10,10 @@ from ..bases.kernels import remainder_variance
 from ..data.rows import Rows
 from ..support.arrays import Array, double, tensor_gram
 from ..support.parameters import TENSORS, Reader
-from .sums_layout import SumsLayout
 from .means import mean_at
 from .noise import noise_level
 from .parts import ModelParts
+from .sums_layout import SumsLayout
 
 
 class Moments(NamedTuple):
@@ -32,7 +32,12 @@ class Moments(NamedTuple):
 
 
 def from_sums(
-    basis: Basis, parts: ModelParts, layout: SumsLayout, sums: Array, read: Reader, log_weights: Array = None
+    basis: Basis,
+    parts: ModelParts,
+    layout: SumsLayout,
+    sums: Array,
+    read: Reader,
+    log_weights: Array = None,
 ) -> Moments:
     xp, extras, affine = read.xp, layout.num_extras, layout.num_affine
     noise = xp.cast(noise_level(parts.likelihood, basis.noise_terms, read), np.float64)[0, 0]

@@ -15,6 +15,7 @@ from .noise import is_constant
 from .parts import ModelParts
 
 _NOTICEABLE = 1.05
+"""Under a twentieth of copies shrink the noise by less than its own uncertainty."""
 
 
 class Distinct(NamedTuple):

@@ -14,32 +14,13 @@ import numpy as np
 from ..bases.waves import WaveGroup
 from ..support.arrays import NumpyArray, row_blocks
 
-_TOLERANCE = 1e-12
 _SECONDS_PER_ROW = {1: 4e-8, 2: 1.3e-7, 3: 1.2e-6}
+"""Measured, by the number of axes. They only choose between two ways to the same sums."""
 
 
 def seconds_for(shape: list[int], num_rows: int) -> float:
     """A rough cost of one transform on one core."""
     return 1e-3 + num_rows * _SECONDS_PER_ROW[len(shape)] + 3e-8 * math.prod(2 * n for n in shape)
-
-
-def transform(angles: list[NumpyArray], values: NumpyArray, shape: list[int]) -> NumpyArray:
-    """Σ_n values_vn exp(i k·t_n), as [V, *shape]. Two real rows share each complex transform."""
-    import finufft  # It loads an OpenMP runtime, which most fits have no need of.
-
-    count = len(values)
-    scales = np.maximum(np.abs(values).max(axis=1), 1e-300)
-    packed = np.zeros(((count + 1) // 2, values.shape[1]), dtype=complex)
-    packed.real, packed.imag[: count // 2] = (values[i::2] / scales[i::2, None] for i in (0, 1))
-    tolerance = max(_TOLERANCE, 1e-15 * max(shape))  # A high multiple of an angle is no more exact.
-    plan = finufft.Plan(1, tuple(shape), len(packed), tolerance, 1, nthreads=1, upsampfac=2.0)
-    plan.setpts(*(each - 2 * np.pi * np.rint(each / (2 * np.pi)) for each in angles))
-    both = plan.execute(packed).reshape(len(packed), *shape)
-    mirrored = np.flip(both, tuple(range(1, both.ndim))).conj()
-    tables = np.empty((count, *shape), dtype=complex)
-    tables[::2], tables[1::2] = (both + mirrored) / 2, ((both - mirrored) / 2j)[: count // 2]
-    tables *= scales.reshape(-1, *[1] * len(shape))
-    return tables
 
 
 def real_table(table: NumpyArray, first_axis: int = 0) -> NumpyArray:

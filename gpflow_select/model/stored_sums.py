@@ -17,13 +17,14 @@ from ..support.loops import added_up, gradients_of
 from ..support.parameters import TENSORS, float_variables, leaves, variable_of
 from ..support.pickling import stored
 from ..support.saved_state import python_value, resizable
-from .sums_layout import SumsLayout
 from .means import is_affine, mean_at
 from .noise import is_per_row, noise_parameter
 from .parts import ModelParts
+from .sums_layout import SumsLayout
 from .training_rows import STREAMED
 
 _NUM_PROBES = 16
+"""It is the size of a saved variable."""
 _ROWS_AT_ONCE = 4096
 """In TensorFlow. With a thousand functions, a temporary then has 32 MB."""
 
@@ -58,7 +59,9 @@ class StoredSums(tf.Module):
     def is_streamed(self) -> bool:
         return bool(python_value(self.rows_id) == STREAMED)
 
-    def layout(self, basis: Basis, parts: ModelParts, read: Any = tf.convert_to_tensor) -> SumsLayout:
+    def layout(
+        self, basis: Basis, parts: ModelParts, read: Any = tf.convert_to_tensor
+    ) -> SumsLayout:
         return SumsLayout.of(read(self.x_origin), read(self.y_origin), basis, parts)
 
     def replace(

@@ -20,11 +20,11 @@ from ..support.internals import hiding, set_trainable
 from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves, variable_of
 from ..support.saved_state import python_value
 from . import bound
-from .sums_layout import SumsLayout
 from .noise import check_noise
 from .parts import ModelParts
 from .stored_sums import OUT_OF_DATE, RowSum, StoredSums, with_gradient_of
 from .sums import sum_rows, sum_source
+from .sums_layout import SumsLayout
 from .training_rows import STREAMED, TrainingRows
 
 ROWS_IN_A_STEP = 10_000
@@ -259,7 +259,9 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             return bound.from_rows(basis, parts, self._tensor_rows())
 
         sums = (
-            tf.convert_to_tensor(self._state.sums) if is_eager else self._checked_sums(basis, layout)
+            tf.convert_to_tensor(self._state.sums)
+            if is_eager
+            else self._checked_sums(basis, layout)
         )
         sums = with_gradient_of(
             self._row_sum(basis, layout), basis.feature_parameters() + parts.summed_leaves(), sums

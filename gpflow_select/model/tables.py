@@ -21,14 +21,19 @@ from ..bases.indices import row_keys
 from ..bases.waves import MadeOfWaves, WaveGroup
 from ..data.rows import Rows
 from ..support.arrays import NumpyArray
-from .fourier_sums import coefficients, gram, look_up, real_table, seconds_for, transform
+from ..support.nufft import transform
+from .fourier_sums import coefficients, gram, look_up, real_table, seconds_for
 from .sums_layout import SumsLayout
 
 CHUNK_ROWS = 2**19
+"""Each chunk costs an FFT, which so many rows outweigh."""
 
 _MOST_AXES = 3
+"""finufft has no transform in more."""
 _MOST_OTHERS = 32
+"""Each function that is no wave costs a transform of its own."""
 _LARGEST_TABLE = 2**22
+"""Entries: 64 MB, and eight times that on the FFT's finer grid."""
 _SEARCHED_REACH = {1: 2**13, 2: 160, 3: 24}
 """How far the search's tables reach on each axis, for each number of axes in a table."""
 
@@ -98,7 +103,9 @@ class TablePlan:
         num_others = len(basis) - sum(len(group.rows) for group in groups)
         if not groups or sum(sizes[-2:]) > _MOST_AXES or num_others > _MOST_OTHERS:
             return None
-        plan = TablePlan(basis, layout, [group.multiples.max(axis=0, initial=1) for group in groups])
+        plan = TablePlan(
+            basis, layout, [group.multiples.max(axis=0, initial=1) for group in groups]
+        )
         return plan if max(map(math.prod, plan._shapes())) <= _LARGEST_TABLE else None
 
     def _shapes(self) -> Iterator[list[int]]:

@@ -75,7 +75,11 @@ def fit_phase_truncation(
     Fits gpfy's `SphericalHarmonics(phase_truncation=m)` by L-BFGS-B on the collapsed bound.
 
     The phases, the noise and the kernel's trainable parameters are trained together, from the
-    kernel's values. `kernel` is left unchanged.
+    kernel's values. `kernel` is left unchanged. It needs the `gpfy` extra and imports JAX, which
+    gpfy switches to 64 bits.
+
+    The result has `predict_f`, `predict_y`, `predict_log_density`, `kernel`, `noise_variance`,
+    `num_inducing`, `phase_truncation`, `max_degree`, `elbo` and `optimizer_result`.
 
     :param num_inducing: The budget. m is chosen to come nearest to it.
     :param max_degree: The last shell. By default the first from degree 4 that has a non-zero

@@ -19,6 +19,7 @@ from ..support.pickling import stored
 from ..training.coordinates import Coordinates
 
 _STEP = 1e-5
+"""The cube root of the round-off, which is best for a central difference."""
 
 
 @stored

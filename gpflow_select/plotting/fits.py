@@ -17,6 +17,7 @@ from ..terms import listed_terms, predict_terms
 from .figures import pyplot
 
 _LINE_POINTS, _MAP_SIDE, _SHOWN_ROWS, _SHOWN_CYCLES = 1500, 80, 5000, 3
+"""About what a figure of the default size can show."""
 _COLOUR = "tab:blue"
 
 

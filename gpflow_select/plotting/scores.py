@@ -10,6 +10,7 @@ from ..support.arrays import NumpyArray
 from .figures import pyplot
 
 _DECADES = 12
+"""Of scores that are shown. The rest is round-off."""
 _CHOSEN = "#d62728"
 
 

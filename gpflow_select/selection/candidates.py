@@ -21,6 +21,11 @@ class Candidates:
     """
     One entry for each of J candidate functions φ_j, in the paper's orthonormal convention.
 
+    A criterion of yours maps this to J scores, and the highest win, as in
+    `lambda c: c.prior_weight**0.5 * c.squared_projection`. It has `indices`, `prior_weight`,
+    `log_prior_weight`, `projection` [J, P], `squared_projection` (summed over the P outputs),
+    `squared_norm` and `noise_variance`.
+
     The quantities that depend on the data take one pass, which is made when one is first read.
     """
 

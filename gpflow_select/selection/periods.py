@@ -5,17 +5,21 @@ import numpy as np
 from ..bases.rules.seasons import harmonic_range, period_of, seasons_of
 from ..bases.rules.terms import active_columns
 from ..data.rows import Rows
-from ..model.fourier_sums import transform
 from ..model.means import mean_at
 from ..model.parts import ModelParts
 from ..support.arrays import NumpyArray
+from ..support.nufft import wave_sums
 from ..support.parameters import NumpyReader, is_trainable
 from ..training.coordinates import Coordinates
 
 _REACH = 0.05
+"""How far off a period may start. Further on, a peak may be another season."""
 _STEPS_A_CYCLE = 16
+"""The third harmonic's peak is then five steps wide."""
 _CYCLES = (4, 50_000)
+"""With fewer a gradient finds the period, and with more the transform is too large."""
 _SIGNIFICANT = 12.0
+"""The power that the best of many thousands of steps seldom has by chance."""
 
 
 def tune_periods(parts: ModelParts, rows: Rows) -> None:
@@ -47,7 +51,7 @@ def _best_factor(
     nominal = span * _STEPS_A_CYCLE
     steps = np.arange(int(nominal * (1 - _REACH)), int(nominal * (1 + _REACH)) + 2)
     reach = steps[-1] * harmonics[-1]
-    sums = transform([2 * np.pi * cycles / nominal], values, [2 * reach + 1])[:, reach:]
+    sums = wave_sums(2 * np.pi * cycles / nominal, values.T, reach + 1).T
     spectrum = np.sum(np.abs(sums) ** 2, axis=0) / (np.sum(values**2) + 1e-300)
     power = spectrum[np.outer(harmonics, steps)].sum(axis=0)
     best = 1 + int(np.argmax(power[1:-1]))

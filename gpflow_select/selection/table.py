@@ -36,7 +36,13 @@ class Levels(NamedTuple):
 @stored
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
-    """What `Selector.score` returns. Each array has one row for each candidate."""
+    """
+    What `Selector.score` returns. Each array has one row for each of J candidates.
+
+    They are `indices`, `prior_weight`, `projection` [J, P], `score`, `selected`, and `blocks`,
+    which says which block of functions each is in. `criterion` is its name. For the hybrid the
+    first rows are its points `Z`, with `blocks` and `indices` of -1.
+    """
 
     indices: NumpyArray
     prior_weight: NumpyArray

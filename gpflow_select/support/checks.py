@@ -14,7 +14,7 @@ MEMORY_LIMIT = 4 * 2**30
 
 @stored
 class SelectionWarning(UserWarning):
-    """The result is usable, but probably not what was wanted."""
+    """Every warning is one of these. The result is usable, but probably not what was wanted."""
 
 
 def warn(message: str) -> None:

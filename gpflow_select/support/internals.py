@@ -9,20 +9,15 @@ from gpflow.base import Module
 from tensorflow.python.saved_model.save_context import in_save_context
 
 
-def hiding(*names: str) -> type[Module]:
+def hiding(*names: str, base: type[Module] = Module) -> type[Module]:
     """
     A base class whose attributes `names` are saved, but not listed among a module's variables.
 
     `gpflow.set_trainable(model, True)` reaches every variable that is listed, even one that was
     made with trainable=False.
     """
-    return type(
-        "Hiding", (Module,), {"_TF_MODULE_IGNORED_PROPERTIES": hidden_names(Module, *names)}
-    )
-
-
-def hidden_names(base: type[Module], *names: str) -> frozenset[str]:
-    return frozenset(base._TF_MODULE_IGNORED_PROPERTIES | set(names))
+    ignored = base._TF_MODULE_IGNORED_PROPERTIES | set(names)
+    return type("Hiding", (base,), {"_TF_MODULE_IGNORED_PROPERTIES": ignored})
 
 
 class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):

@@ -3,6 +3,7 @@
 from typing import Any
 
 DELAY_SECONDS = 2.0
+"""A bar that flashes by is only noise."""
 
 
 def progress_bar(enabled: bool, description: str, total: int | None, unit: str) -> Any:

@@ -19,6 +19,7 @@ from .arrays import NumpyArray
 T = TypeVar("T")
 
 _LARGEST_SCRATCH = 2**18
+"""Larger arrays leave the cache anyway, and would be kept for the life of the thread."""
 _WORTH_A_THREAD = 4e5
 """Elementwise operations. Fewer take about as long as starting one."""
 _local = threading.local()

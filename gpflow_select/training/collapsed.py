@@ -7,14 +7,15 @@ import scipy.linalg
 
 from ..bases.basis import Basis
 from ..bases.block import Coupling
-from ..model.sums_layout import SumsLayout
 from ..model.noise import noise_level
 from ..model.parts import ModelParts
+from ..model.sums_layout import SumsLayout
 from ..support.arrays import Array, NumpyArray, cholesky, inverse_from
 from ..support.parameters import Reader
 from .coordinates import Coordinates
 
 _STEP = 1e-5
+"""The cube root of the round-off, which is best for a central difference."""
 
 
 def pull_up(read: Reader, floors: Array, log_weights: Array) -> tuple[Array, Array]:

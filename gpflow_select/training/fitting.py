@@ -9,11 +9,11 @@ from scipy.optimize import OptimizeResult
 from ..bases.basis import Basis
 from ..bases.rules.seasons import period_of, periods_of, seasons_of
 from ..data.summary import Summary
-from ..model.sums_layout import SumsLayout
 from ..model.means import is_affine
 from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..model.summed_model import ROWS_IN_A_STEP
+from ..model.sums_layout import SumsLayout
 from ..support.checks import warn
 from ..support.parameters import frozen, has_prior, is_trainable, leaves, log_prior
 from ..support.progress import progress_bar
@@ -55,7 +55,9 @@ def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_itera
     """For features that depend on trained parameters, and more rows than a step should visit."""
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves())
-    evaluate = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts)).on(basis, rows)
+    evaluate = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts)).on(
+        basis, rows
+    )
     result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
     require_finite(result)
     coordinates.assign(result.x)

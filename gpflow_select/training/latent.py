@@ -50,7 +50,9 @@ class Latent:
     white: float
 
     @staticmethod
-    def at(basis: Basis, parts: ModelParts, rows: Rows, plain: NumpyArray | None = None) -> "Latent":
+    def at(
+        basis: Basis, parts: ModelParts, rows: Rows, plain: NumpyArray | None = None
+    ) -> "Latent":
         """:param plain: The basis's features at the rows, if they are known."""
         read = NumpyReader()
         plain = basis.features(rows.X) if plain is None else plain

@@ -9,10 +9,10 @@ import tensorflow as tf
 from ..bases.basis import Basis
 from ..data.rows import Rows
 from ..model import bound
-from ..model.sums_layout import SumsLayout
 from ..model.noise import noise_level
 from ..model.parts import ModelParts
 from ..model.sums import sum_rows
+from ..model.sums_layout import SumsLayout
 from ..support.arrays import NumpyArray
 from ..support.parameters import TENSORS
 from .collapsed import Collapsed, pull_up
@@ -24,7 +24,9 @@ from .traced_loss import Prior, TracedLoss
 class Loss:
     """In NumPy where it can be, since a call into a graph costs more than a small step does."""
 
-    def __init__(self, coordinates: Coordinates, parts: ModelParts, like: Basis, layout: SumsLayout) -> None:
+    def __init__(
+        self, coordinates: Coordinates, parts: ModelParts, like: Basis, layout: SumsLayout
+    ) -> None:
         self.coordinates, self.parts, self.layout = coordinates, parts, layout
         self.needs_rows = any(map(coordinates.is_free, like.feature_parameters()))
         """Whether the features move in training, so that each step sums the rows again."""
@@ -89,7 +91,9 @@ class Loss:
             if self.needs_rows:
                 X, Y, weights, noise = arrays
                 given: Any = layout.noise and (lambda _: noise)
-                placed = SumsLayout(layout.x_origin, layout.y_origin, layout.num_shapes, layout.curve, given)
+                placed = SumsLayout(
+                    layout.x_origin, layout.y_origin, layout.num_shapes, layout.curve, given
+                )
                 sums = sum_rows(basis.under(read), placed, Rows(X, Y, weights, None))
             else:
                 (sums,) = arrays

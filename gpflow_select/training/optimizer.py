@@ -17,6 +17,7 @@ from .coordinates import Coordinates
 LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
+"""Only a safeguard: fits take tens."""
 
 
 def numerically(evaluate: Callable[..., Any], coordinates: Coordinates) -> LossAndGradient:

@@ -20,7 +20,9 @@ from ..support.arrays import NumpyArray, double
 from ..support.parameters import as_model_float
 
 _LARGEST_CHI_SQUARED = 6.0
+"""A target is then within 2.5 deviations of its mean."""
 _LEAST_PRECISION = 1e-8
+"""As a share of the mean. It keeps a target finite."""
 
 
 class Slopes(NamedTuple):

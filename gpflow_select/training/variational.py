@@ -12,9 +12,9 @@ from ..bases.rules.terms import noise_variance, parameters_of
 from ..data.rows import Rows
 from ..data.summary import Summary
 from ..model import bound
-from ..model.sums_layout import SumsLayout
 from ..model.means import is_affine, mean_at
 from ..model.parts import ModelParts
+from ..model.sums_layout import SumsLayout
 from ..support.arrays import NumpyArray
 from ..support.parameters import TENSORS, NumpyReader, Snapshot, leaves, log_prior
 from ..support.threads import shared_sum
@@ -41,7 +41,9 @@ class Fitted(NamedTuple):
 class Trainer:
     """On some rows in memory. It assigns the parts."""
 
-    def __init__(self, parts: ModelParts, summary: Summary, rows: Rows, tick: Callable[[], Any]) -> None:
+    def __init__(
+        self, parts: ModelParts, summary: Summary, rows: Rows, tick: Callable[[], Any]
+    ) -> None:
         self._summary, self._rows, self._tick = summary, rows, tick
         self._parts = parts
         # These are judged by the expected log likelihood, and the rest by the sites.

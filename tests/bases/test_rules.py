@@ -69,11 +69,11 @@ def test_numpy_and_tensorflow_agree_on_every_rule(name):
         1e-6,
     )
     for read, rows in (NumpyReader(), X), (TENSORS, tf.constant(X)):
-        assert_close(matrices.matrix(read, terms_of(kernel), rows)[0], kernel(X), 1e-7)
+        assert_close(matrices.matrix(read, terms_of(kernel), rows), kernel(X), 1e-7)
         assert_close(
-            matrices.matrix(read, terms_of(kernel), rows[:3], rows)[0], kernel(X[:3], X), 1e-7
+            matrices.matrix(read, terms_of(kernel), rows[:3], rows), kernel(X[:3], X), 1e-7
         )
-        assert_close(matrices.diagonal(read, terms_of(kernel), rows)[0], kernel(X, full_cov=False))
+        assert_close(matrices.diagonal(read, terms_of(kernel), rows), kernel(X, full_cov=False))
 
 
 @pytest.mark.parametrize("name", ["rational quadratic", "changing season", "nested"])

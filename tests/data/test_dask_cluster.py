@@ -4,12 +4,14 @@ import functools
 import os
 
 import dask.array
+import gpflow
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
+import gpflow_select as gs
+from gpflow_select.default import features, selection
 from gpflow_select.selection.evidence import search
-from gpflow_select.selection.hybrid import selection
 
 from ..cases import CASES, HYBRID, assert_close, index_set, make_data, stock_twin
 
@@ -52,11 +54,19 @@ def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
 
         # So that the searches, too, go back to the workers.
         monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
-        monkeypatch.setattr(selection, "_WORKING_ROWS", 500)
+        for module in features, selection:
+            monkeypatch.setattr(module, "WORKING_ROWS", 500)
         for case, budget in (CASES["hilbert"], 12), (HYBRID, 80):
             model = case.selector(budget, "evidence").fit(source(), case.kernel(2))
             assert_close(model.elbo(), stock_twin(model, data).elbo(), 1e-6)
         assert 0 < len(model.inducing_variable.Z) < 80
         with pytest.raises(ValueError, match=r"batch 0.*NaN"):
             model.add_data((source()[0][:200] * np.nan, data[1][:200]))
+        with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
+            selector = gs.Selector(gs.Hybrid(None, neighbours=5), 6)
+            ours, expected = (
+                selector.fit(each, gpflow.kernels.Cosine() + gpflow.kernels.RBF())
+                for each in (source(), data)
+            )
+            assert_close(ours.predict_y(data[0][:5]), expected.predict_y(data[0][:5]), 1e-3)
     assert len(set(readers())) >= 2 and str(os.getpid()) not in readers()

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import gpflow_select as gs
 from gpflow_select.data.rows import Rows
 from gpflow_select.model import sums, tables
-from gpflow_select.model.sums_layout import SumsLayout
 from gpflow_select.model.parts import ModelParts
+from gpflow_select.model.sums_layout import SumsLayout
 from gpflow_select.support.parameters import NumpyReader
 
 from ..cases import assert_close, make_data, stock_twin

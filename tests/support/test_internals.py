@@ -30,6 +30,29 @@ def test_what_checkpoints_leave_out_a_saved_model_keeps(tmp_path):
     assert tf.saved_model.load(str(tmp_path / "saved")).rows.value == 3.0
 
 
+def test_optional_attributes_follow_a_checkpoint(tmp_path):
+    class Holder(internals.FollowsCheckpoints):
+        def optional_names(self):
+            return [name for name in "ab" if name in vars(self)]
+
+        def blank(self, name):
+            return tf.Variable(0.0)
+
+    saved, other = Holder(), Holder()
+    saved.a, other.b = tf.Variable(1.0), tf.Variable(2.0)
+    path = tf.train.Checkpoint(m=saved).write(str(tmp_path / "c"))
+    tf.train.Checkpoint(m=other).read(path).assert_consumed()
+    assert other.optional_names() == ["a"] and other.a == 1.0
+
+
+def test_tracing_for_a_saved_model_is_noticed(tmp_path):
+    module = tf.Module()
+    module.ask = tf.function(lambda: internals.is_saving(), input_signature=[])
+    assert not module.ask()
+    tf.saved_model.save(module, str(tmp_path))
+    assert tf.saved_model.load(str(tmp_path)).ask()
+
+
 def test_a_lone_variable_can_be_frozen():
     internals.set_trainable(variable := tf.Variable(1.0), False)
     assert not variable.trainable

@@ -9,6 +9,7 @@ from gpflow.kernels import Kernel
 
 from ...data.summary import Extent
 from ...support.arrays import Array, NumpyArray, as_float, namespace, ones_per_row
+from ...support.nufft import wave_sums
 from ...support.parameters import Reader
 from ..block import Coupling
 from ..box import BoxBlock
@@ -16,7 +17,7 @@ from ..linear import is_linear, linear_blocks
 from ..rules.densities import MATERN_SMOOTHNESS, matern_log_shape
 from ..rules.terms import Term, active_columns, refusal, signal_terms, terms_of
 from ..selectable import most_correlated
-from ..waves import Axis, MadeOfWaves, WaveGroup, nyquist, wave_sums, waves
+from ..waves import Axis, MadeOfWaves, WaveGroup, nyquist, waves
 
 _TAKES = "a Matern12, Matern32 or Matern52 on each input, with White, Constant or Linear added"
 

@@ -16,6 +16,7 @@ from .block import blocks_for, matern_terms
 from .inducing_variable import SelectedFourierFeatures
 
 _EXPLORED_FACTORS = (PAPER_FACTOR, 2.0)
+"""The paper's box, and one for smoother functions."""
 
 
 def additive(kernel_class: type[Kernel], num_inputs: int, **parameters: Any) -> Sum:

@@ -10,19 +10,22 @@ import numpy as np
 from ...data.summary import Extent
 from ...support.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ...support.checks import require_memory
+from ...support.nufft import wave_sums
 from ...support.parameters import Reader
 from ...support.ranking import best_first
 from ..block import Remainder
 from ..box import BoxBlock
 from ..indices import stepped
-from ..products import Factors, ProductTree, multiply_axes, tree_of
+from ..products import Factors, ProductTree, multiply_axes
 from ..rules.densities import Spectrum
-from ..waves import Axis, MadeOfWaves, WaveGroup, low_waves, wave_sums, waves
+from ..waves import Axis, MadeOfWaves, WaveGroup, waves
 from .grids import factorisations, grid, heaviest
 from .scan import scan
 
 _LARGEST_GRID_INPUTS = 8
+"""Beyond this a grid of 8,000 candidates has two frequencies an input at most."""
 _PEAKS, _PEAK_REACH = 12, 6
+"""A season's first harmonics, and the frequencies beside each that its changes need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +46,11 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
 
     @functools.cached_property
     def _tree(self) -> ProductTree:
-        return tree_of(self.indices)
+        return ProductTree(self.indices)
 
     def _factors(self, X: Array) -> Factors:
         angles = np.pi * self.positions(X)
-        if not isinstance(X, np.ndarray):
-            return lambda axis, frequencies: waves(angles[axis], frequencies, self.first)
-        is_low, highest = self._low_axes
-        table, places = low_waves(angles[is_low], highest, bool(self.first)), np.cumsum(is_low) - 1
-        return lambda axis, frequencies: (
-            table[frequencies, places[axis]]
-            if is_low[axis]
-            else waves(angles[axis], frequencies, self.first)
-        )
-
-    @functools.cached_property
-    def _low_axes(self) -> tuple[NumpyArray, int]:
-        """The axes that one table of low frequencies serves, and its last."""
-        highest = self.indices.max(axis=0, initial=0)
-        is_low = highest <= min(2 * np.median(highest) + 8, 64)
-        return is_low, int(highest[is_low].max(initial=0))
+        return lambda axis, frequencies: waves(angles[axis], frequencies, self.first)
 
     def features(self, X: Array) -> Array:
         if isinstance(X, np.ndarray):

@@ -23,6 +23,7 @@ from .layout import (
 )
 
 _EXPLORED_BOXES = {"neumann": (1.2, 2.0), "dirichlet": (4.0,)}
+"""Cosines suit a tight box. Sines vanish at its edge, so they need a wide one."""
 
 
 @stored

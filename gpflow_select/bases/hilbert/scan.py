@@ -12,13 +12,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...support.arrays import NumpyArray
+from ...support.nufft import wave_sums
 from ...support.threads import ordered_map
-from ..waves import nyquist, wave_sums, waves
+from ..waves import nyquist, waves
 
 _NOMINEES = 24
+"""Of each order of product. A round of the search has room for twice as many."""
 _PRODUCTS_PER_SQUARED_INPUT = 3000
+"""With the next, it keeps a scan at about the cost of a round."""
 _PRODUCT_ROWS = 2000
+"""The correlations only nominate, so a sample will do."""
 _SUSPECTS = 4
+"""As many as the largest product that is scanned has inputs."""
 
 
 def scan(angles: NumpyArray, first: int, residual: NumpyArray, limit: int) -> NumpyArray:

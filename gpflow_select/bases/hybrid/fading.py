@@ -25,6 +25,7 @@ from ..rules import matrices
 from .points import Amplitude
 
 _UNBOUNDED = 1e100
+"""In place of infinity, whose differences are NaN."""
 _NUM_GAPS = 4
 """On each input. It is the size of a saved variable."""
 _NARROWEST_GAP, _TAIL = 0.02, 0.01

@@ -25,6 +25,7 @@ LogDensity = Callable[[Any, tf.Tensor], tf.Tensor]
 MATERN_SMOOTHNESS = {kernels.Matern12: 0.5, kernels.Matern32: 1.5, kernels.Matern52: 2.5}
 
 _LOW_HARMONICS = 12
+"""The harmonics of a season that hold nearly all of its variance at ordinary lengthscales."""
 _USERS_DENSITIES: dict[type, LogDensity] = {}
 
 
@@ -33,7 +34,8 @@ def register_log_spectral_density(kernel_class: type) -> Callable[[LogDensity], 
     Lets features represent a stationary kernel of yours, alone or in sums and products.
 
     Decorate `f(kernel, omega)`, written in TensorFlow, which maps float64 angular frequencies
-    [J, D] to log S(ω) [J], where S(ω) = ∫ k(r) exp(-i ω·r) dr is even in each frequency.
+    [J, D] to log S(ω) [J], where S(ω) = ∫ k(r) exp(-i ω·r) dr is even in each frequency. A subclass
+    of a stock kernel needs this too, since it may have changed `K`.
     """
 
     def register(log_density: LogDensity) -> LogDensity:

@@ -12,8 +12,11 @@ from .matrices import ISOTROPIC, with_values
 from .terms import active_columns, terms_of
 
 HIGHEST_HARMONIC = 256
+"""Enough for the days of a year."""
 _NODES = 8 * HIGHEST_HARMONIC
+"""Of the quadrature: so many that aliases of even a Matérn 1/2 are faint."""
 _ROUND_OFF = 1e-14
+"""Of that quadrature, as a share of the variance."""
 
 
 def is_season(kernel: Any, num_columns: int) -> bool:

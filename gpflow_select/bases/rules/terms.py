@@ -23,7 +23,8 @@ def register_kernel_rule(kernel_class: type) -> Callable[[Rule], Rule]:
     """
     Lets features represent a kernel of yours that is a combination of kernels which have rules.
 
-    Decorate `f(kernel)`, which returns sums and products of the kernels that `kernel` holds.
+    Decorate `f(kernel)`, which returns sums and products of the kernels that `kernel` holds. It is
+    checked against yours on a few rows.
     """
 
     def register(rule: Rule) -> Rule:

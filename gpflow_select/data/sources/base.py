@@ -16,6 +16,7 @@ from ..rows import Columns, Rows
 from ..summary import Summary
 
 CHUNK_ROWS = 2**15
+"""Enough to hide Python's overhead, and a few MB with tens of columns."""
 
 ChunkFunction: TypeAlias = Callable[[Rows], Any]
 """Maps some rows to something that supports `+`."""

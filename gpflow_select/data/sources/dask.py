@@ -15,6 +15,7 @@ from ..rows import Columns, Rows
 from .base import ChunkFunction, Source, add_up, naming_batch, pieces, row_range
 
 _FAN_IN = 8
+"""How many partial sums a worker holds at once."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from .base import naming_batch, pieces
 from .local import LocalSource
 
 _LONGEST_DOUBTFUL_ROW = 16
+"""A flat element this short is more likely one row than a batch."""
 
 
 class DatasetSource(LocalSource):

@@ -12,6 +12,7 @@ from .attempt import Attempt
 from .moves import Moves
 
 _MOST_RESHAPED = 8
+"""Each costs two sums, and an input that few features use gains little."""
 
 
 def reshape(attempt: Attempt, moves: Moves, step: float) -> Attempt:

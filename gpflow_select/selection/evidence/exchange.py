@@ -8,7 +8,9 @@ import scipy.linalg
 from ...support.arrays import NumpyArray, cholesky, inverse_from, solve_lower
 
 _ROUND_OFF = 1e-13
+"""Of a Gram matrix, as a share of its diagonal."""
 _CYCLES = 3
+"""A safeguard: the second usually changes nothing."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from .domains import reshape
 from .moves import Moves
 
 _ITERATIONS = 300
+"""About what users give GPflow's optimiser."""
 _TOLERANCE = 0.005
 """The shortfall that counts as none, in nats for each target."""
 _GOOD_ENOUGH = 0.02

@@ -22,7 +22,9 @@ _SIGNIFICANT = 30.0
 """A χ² that the best of a million null candidates seldom reaches."""
 
 _ITERATIONS = 20
+"""A refit starts from the last, and another follows."""
 _MANY_INPUTS, _FREE_ORDER, _NATS_AN_INPUT = 8, 4, 3.0
+"""See `Pool.promise`. Products of up to four inputs are those that the scan can find."""
 
 
 @dataclass(frozen=True)

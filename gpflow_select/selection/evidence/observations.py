@@ -10,8 +10,8 @@ from ...bases.basis import Basis
 from ...bases.selectable import most_correlated
 from ...data.rows import Rows
 from ...data.sources import Source
-from ...model.sums_layout import SumsLayout
 from ...model.sums import sum_directly
+from ...model.sums_layout import SumsLayout
 from ...model.tables import CHUNK_ROWS, TablePlan
 from ...support.arrays import NumpyArray
 from ...support.threads import shared_sum

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...bases.basis import Basis
 from ...model import bound
-from ...model.sums_layout import SumsLayout
 from ...model.noise import noise_level
 from ...model.parts import ModelParts
+from ...model.sums_layout import SumsLayout
 from ...support.arrays import NumpyArray, row_blocks, solve_lower
 from ...support.parameters import Reader
 from ...support.threads import shared_sum
@@ -18,6 +18,7 @@ from .exchange import Problem
 from .observations import Sample
 
 _OVERLAP_ROWS = 384
+"""They give the share of a candidate that is spanned to a few per cent."""
 
 
 @dataclass(frozen=True)

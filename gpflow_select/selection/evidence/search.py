@@ -14,11 +14,11 @@ from ...bases.rules.terms import parameters_of, signal_terms
 from ...data.sources import Source
 from ...data.summary import Summary
 from ...model.distinct import distinct_sample
-from ...model.sums_layout import SumsLayout
 from ...model.means import is_trained_curve
 from ...model.noise import RowNoise, known_noise
 from ...model.parts import ModelParts
 from ...model.sums import sum_source
+from ...model.sums_layout import SumsLayout
 from ...model.tables import TablePlan
 from ...support.arrays import NumpyArray
 from ...support.parameters import Snapshot, as_model_float, is_trainable, leaves
@@ -40,7 +40,9 @@ CAP = 1024
 """The largest automatic budget."""
 
 RACE_ROWS, _SEARCH_ROWS = 2000, 10_000
+"""A round of several starts on the first costs about what one start does on the second."""
 _BUDGET_THAT_FIXES_THE_BOX = 102
+"""The first step beyond 64. Tables are for one box, which has settled by then."""
 _CLOSING_STEPS = (1.3, 1.15, 1.07)
 """The factors by which the last rounds vary the box."""
 _WORTH_GROWING, _WORTH_A_ROUND = 0.005, 0.002

@@ -5,8 +5,8 @@ import numpy as np
 from ...bases.family import PureFamily
 from ...bases.inducing_variables import SelectedFeatures
 from ...data.sources import Source
-from ...model.sums_layout import SumsLayout
 from ...model.parts import ModelParts
+from ...model.sums_layout import SumsLayout
 from ...support.arrays import NumpyArray
 from ...support.checks import warn
 from ...support.parameters import restored

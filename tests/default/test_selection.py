@@ -6,12 +6,12 @@ import pytest
 import tensorflow as tf
 from gpflow import kernels as k
 from gpflow.covariances import Kuf, Kuu
+from gpflow_select.selection.hybrid import selection
+from gpflow_select.selection.hybrid.support import with_fades
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.bases.hybrid.fading import Support
-from gpflow_select.selection.hybrid import selection
-from gpflow_select.selection.hybrid.support import with_fades
 
 from ..cases import (
     assert_close,
