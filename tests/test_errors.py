@@ -7,7 +7,7 @@ import pytest
 from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
-from gpflow_select.building import gaussian
+from gpflow_select.building import sgpr
 
 from .cases import CASES, make_data, values
 
@@ -148,7 +148,7 @@ def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gaussian, "train", interrupt)
+    monkeypatch.setattr(sgpr, "train_model", interrupt)
     kernel = Matern52()
     with pytest.raises(KeyboardInterrupt):
         gs.Selector(gs.HilbertSpace(), 8).fit(data, kernel)

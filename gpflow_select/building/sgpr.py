@@ -6,7 +6,6 @@ from ..bases.hybrid import Hybrid
 from ..default.outcome import HybridSelection, select_hybrid
 from ..model.noise import noise_level
 from ..model.sgpr import SelectedSGPR
-from ..model.summed_model import ROWS_IN_A_STEP
 from ..selection.evidence.selection import Searched
 from ..selection.one_pass import OnePass
 from ..selection.outcome import Selection
@@ -14,7 +13,13 @@ from ..selection.periods import tune_periods
 from ..selection.units import warn_about_inputs, warn_about_targets, warn_about_weights
 from ..support.checks import warn
 from ..support.parameters import NumpyReader, Snapshot
-from ..training.fitting import features_train, train_model, train_on_sample, warn_about_fit
+from ..training.fitting import (
+    ROWS_IN_A_STEP,
+    features_train,
+    train_model,
+    train_on_sample,
+    warn_about_fit,
+)
 from ..training.mean_steps import start_mean
 from ..training.optimizer import MAX_ITERATIONS
 from .base import Builder
@@ -31,7 +36,7 @@ class SGPRBuilder(Builder):
         (family, budget, criterion, _), source, parts = self.settings, self.source, self.parts
         searches, is_hybrid = self.settings.searches, isinstance(family, Hybrid)
         if searches or max_iterations:
-            if not self.warm_start.is_warm and (is_hybrid or not keep_values):
+            if self.warm_start.starts_mean and (is_hybrid or not keep_values):
                 start_mean(parts, source.summary)
             tune_periods(parts, source.summary.sample)
         warn_about_inputs(parts, source.summary, starts_afresh=searches)

@@ -117,6 +117,7 @@ class SVGPBuilder(Builder):
             for _ in range(_MOST_ROUNDS):
                 warm_start = self.warm_start._replace(
                     tries_features=best is None or len(best.features.indices.numpy()) > 0,
+                    starts_mean=False,
                     is_warm=best is not None,
                     most_points=int(np.sqrt(_WORK / rows.size)),
                 )

@@ -11,8 +11,8 @@ from ..bases.rules.terms import parameters_of, signal_terms
 from ..data.rows import Rows
 from ..model import bound
 from ..model.parts import ModelParts
-from ..support.arrays import NumpyArray
-from ..support.parameters import TENSORS, Snapshot, leaves, log_prior, variable_of
+from ..support.arrays import NumpyArray, double
+from ..support.parameters import TENSORS, Snapshot, as_model_float, leaves, log_prior, variable_of
 from ..training.fitting import coordinates_of
 from ..training.optimizer import train
 from .features import with_kernel
@@ -31,10 +31,10 @@ def moved(fit: KernelFit, Z: NumpyArray) -> tuple[NumpyArray, float]:
     rows = fit.rows.take(slice(_MOVING_ROWS))
     tensors = Rows(*map(tf.constant, rows))
     # A column that the kernel has no gradient in, such as Coregion's, stays exactly as it is.
-    shift, unit = tf.Variable(np.zeros(Z.shape)), np.sqrt(summary.inputs.variance)
+    shift, unit = tf.Variable(as_model_float(0 * Z)), np.sqrt(summary.inputs.variance)
 
     def loss() -> tf.Tensor:
-        points = point_block(signal_terms(parts.kernel), Z + unit * shift, Amplitude(1.0))
+        points = point_block(signal_terms(parts.kernel), Z + unit * double(shift), Amplitude(1.0))
         basis = Basis((points.under(TENSORS),))
         lower = bound.lower_bound(basis, bound.from_rows(basis, parts, tensors))
         return fit.objective.weak_prior(parts) - lower - log_prior(leaves(parts))

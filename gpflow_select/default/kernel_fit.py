@@ -26,10 +26,14 @@ from .task import Features, Task
 
 _RACE_ROWS, _RACE_ITERATIONS = 256, 15
 """Enough to tell which start leads to the better optimum, at a fifth of the head's cost."""
+FEW_ITERATIONS = 6
+"""Of a race between starts for an added term. By then the better one is ahead."""
 _SHORT = 0.03
 """A start of this share of the smooth lengthscales. A rough function looks like noise to those."""
 _LOCAL_RATIOS = LOCAL_RATIO, 30.0, 200.0
 """The head cannot see how fine the detail of dense rows is, so a local term has three starts."""
+_LOCAL_SHARE = 0.25
+"""Of the noise, that a local term starts with. Little enough to gain at once if any share does."""
 _NOISE_FLOOR = 0.02
 """Of the conditionals' mean square error. It binds only where rows are near copies."""
 ROUGHLY, _CLOSELY = 5e-4, 5e-5
@@ -41,13 +45,16 @@ _CHANCE = 3.0
 class KernelFit:
     """Each method leaves the parts at the values that it reached."""
 
-    def __init__(self, task: Task, parts: ModelParts, features: Features) -> None:
+    def __init__(
+        self, task: Task, parts: ModelParts, features: Features, head_only: bool = False
+    ) -> None:
         self.task, self.parts, self.features = task, parts, features
         self.kernel: HybridKernel = parts.kernel  # type: ignore[assignment]
         self.objective = Objective(task.source.columns.widths)
         self.scale = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
         self._optimizer = gpflow.optimizers.Scipy()
+        self._has_sets = not head_only and task.distinct.rows.size > HEAD_ROWS
         self._start = Snapshot(task.parts)
 
     @functools.cached_property
@@ -68,12 +75,12 @@ class KernelFit:
 
     def on_conditionals(self, share: float = 1 / 3) -> None:
         """Finds the sets at the present values first. A third is enough until the last round."""
-        if self.rows.size <= HEAD_ROWS and share < 1:
+        if not self._has_sets and share < 1:
             return
         error = self.objective.innovations(self.parts).mean_square_error
         self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
         self._arrange(int(share * NUM_CONDITIONALS))
-        if self.rows.size > HEAD_ROWS:
+        if self._has_sets:
             error = self.objective.innovations(self.parts).mean_square_error
             self.objective.assign(noise_floor=_NOISE_FLOOR * error)
         require_finite(self.train(tolerance=ROUGHLY if share < 1 else _CLOSELY))
@@ -86,38 +93,46 @@ class KernelFit:
         self.objective.assign(feature_fit=share * np.array([found.freedom, squares]))
 
     def try_local_terms(self) -> bool:
-        """A Matérn 3/2 with half the noise's variance, beside each term that may be extended."""
+        """A Matérn 3/2 with a share of the noise's variance, beside each term that may be extended."""
         extended = extendable_terms(self.kernel, self.rows.X.shape[1])
         if not extended or any(name.endswith("local") for name in self.kernel.optional_names()):
             return False
         before, noise = Snapshot(self.parts), np.median(self.parts.noise_at(self.rows))
+        innovations = self.objective.innovations(self.parts)
         names = [self.kernel.add_local(number) for number in extended]
 
-        def start(ratio: float) -> None:
+        def start(ratio: float) -> float:
             before.restore()
-            self.scale_noise(0.5)
+            self.scale_noise(1 - _LOCAL_SHARE)
             for name, term in zip(names, extended.values(), strict=True):
                 local = getattr(self.kernel, name)
-                local.variance.assign(noise / 2 / len(names))
+                local.variance.assign(_LOCAL_SHARE * noise / len(names))
                 local.lengthscales.assign(_lengths(term, self.rows.X.shape[1]) / ratio)
+            return float(self.objective.innovations(self.parts).losses.sum())
 
-        starts = [functools.partial(start, ratio) for ratio in _LOCAL_RATIOS]
-        size = Coordinates([getattr(self.kernel, name) for name in names]).size
-        return self.keep_if_it_gains(size + _CHANCE, names, before, starts, 0)
+        def trade_places() -> None:
+            """The user's kernel may have taken the short scale, and left the long one."""
+            start(1.0)
+            self.smooth_kernel()
+            for name in names:
+                getattr(self.kernel, name).variance.assign(innovations.mean_square_error)
 
-    def keep_if_it_gains(
-        self, nats: float, names: list[str], before: Snapshot, starts: Any, iterations: int
-    ) -> bool:
-        """Trains with the terms that were just added, or takes them out again."""
-        old = self.result
-        self.race(starts, iterations)
-        if self.train().fun < old.fun - nats:
-            return True
+        # Training needs a new trace, which a term that starts out no better seldom repays.
+        old, (loss, ratio) = self.result, min((start(each), each) for each in _LOCAL_RATIOS)
+        if loss < innovations.losses.sum():
+            self.race([functools.partial(start, ratio), trade_places], FEW_ITERATIONS)
+            size = Coordinates([getattr(self.kernel, name) for name in names]).size
+            if self.train().fun < old.fun - size - _CHANCE:
+                return True
+        self.take_out(names, before, old)
+        return False
+
+    def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
+        """Goes back to before these terms were added."""
         for name in names:
             delattr(self.kernel, name)
-        before.restore()
-        self.result = old
-        return False
+        values.restore()
+        self.result = result
 
     def race(self, starts: Sequence[Callable[[], Any]], iterations: int) -> None:
         raced = []
@@ -141,7 +156,7 @@ class KernelFit:
 
     def loss(self) -> tf.Tensor:
         """What the model's `training_loss` will be."""
-        return self.objective(self.parts) - log_prior(leaves(self.parts))
+        return self.objective(self.parts, self._has_sets) - log_prior(leaves(self.parts))
 
     def start_smooth(self, factor: float = 1.0) -> None:
         """The user's parameters at the scale of the data, with each term an equal share of Y."""
@@ -154,6 +169,12 @@ class KernelFit:
             prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:_RACE_ROWS]))
             point = amplified(coordinates, point, [term], wanted - np.log(max(prior, 1e-300)))
         coordinates.assign(point)
+
+    def smooth_kernel(self) -> None:
+        """As `start_smooth`, for the user's kernel alone."""
+        others = Snapshot([self.parts.likelihood, self.parts.mean])
+        self.start_smooth()
+        others.restore()
 
     def scale_noise(self, factor: float) -> None:
         likelihood = self.parts.likelihood

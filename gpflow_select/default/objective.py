@@ -58,10 +58,14 @@ class Innovations(NamedTuple):
         errors = (self.whitener @ self.residual) ** 2 / self.precisions[:, None]
         return float(errors[first:].mean())
 
+    @property
+    def losses(self) -> NumpyArray:
+        squares = np.mean((self.whitener @ self.residual) ** 2, axis=1)
+        return np.asarray(np.log(2 * np.pi / self.precisions) + squares) / 2
+
     def loss_of_all(self, num_rows: int) -> float:
         """An estimate of -log p(Y) for each target."""
-        squares = np.mean((self.whitener @ self.residual) ** 2, axis=1)
-        head, later = np.split((np.log(2 * np.pi / self.precisions) + squares) / 2, [self.num_head])
+        head, later = np.split(self.losses, [self.num_head])
         share = (num_rows - self.num_head) / max(len(later), 1)
         return float(head.sum() + share * later.sum()) / num_rows
 
@@ -115,8 +119,12 @@ class Objective(ResizableState):
         return float(self.weights.numpy()[targets].sum())
 
     @tf.autograph.experimental.do_not_convert
-    def __call__(self, parts: ModelParts) -> tf.Tensor:
-        """Without the priors that the user gave."""
+    def __call__(self, parts: ModelParts, has_sets: bool = True) -> tf.Tensor:
+        """
+        Without the priors that the user gave.
+
+        :param has_sets: False halves the time of a trace that will never meet any.
+        """
         rows, noise, residual = self._observed(parts)
         head, sets = tensor_value(self.head), tensor_value(self.sets)
         targets = tf.concat([head, tf.reshape(sets[..., -1], [-1])], axis=0)
@@ -127,7 +135,11 @@ class Objective(ResizableState):
             _head_loss(
                 parts, *(tf.gather(a, head) for a in (rows.X, noise / rows.weights, residual))
             )
-            + _conditionals_loss(parts, rows.X, noise / rows.weights, residual, sets)
+            + (
+                _conditionals_loss(parts, rows.X, noise / rows.weights, residual, sets)
+                if has_sets
+                else 0
+            )
             + self.Y.shape[1] * tf.reduce_sum(copies) / 2
             + self._noise_floor(parts, double(tf.size(targets)) * self.Y.shape[1])
             + self._features_cost(parts, tf.reduce_mean(own))

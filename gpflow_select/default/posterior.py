@@ -51,8 +51,8 @@ class Kriging:
     def in_blocks(self, function: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor) -> tf.Tensor:
         """With nearby rows together, since they have most of their neighbours in common."""
         order = self.cells.order(X)
-        results = in_blocks(function, tf.gather(X, order), _ROWS_SHARING_WORK)
-        return tf.gather(results, tf.math.invert_permutation(order))
+        results = in_blocks(function, _reordered(X, order), _ROWS_SHARING_WORK)
+        return _reordered(results, tf.math.invert_permutation(order))
 
     def __call__(
         self, X: tf.Tensor, features: tf.Tensor, owner: int | None = None, nearest: Any = None
@@ -105,6 +105,11 @@ class Kriging:
             lifted(C, lifted_cholesky(C, 1e-10, tf.stop_gradient(sizes))[1], sizes)
         )
         return tf.linalg.cholesky_solve(factor, R_nx[..., None])[..., 0], R_nx
+
+
+def _reordered(rows: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
+    """Gathered along the first axis, the gradient would reach the user as `IndexedSlices`."""
+    return tf.transpose(tf.gather(tf.transpose(rows), order, axis=1))
 
 
 @stored

@@ -9,7 +9,7 @@ from ..bases.rules.terms import columns_of
 from ..support.arrays import NumpyArray
 from ..support.nufft import wave_sums
 from ..support.parameters import Snapshot
-from .kernel_fit import KernelFit, extendable_terms
+from .kernel_fit import FEW_ITERATIONS, KernelFit, extendable_terms
 from .objective import Innovations
 
 _LEAST_CYCLES = 3
@@ -30,8 +30,6 @@ _SIGNIFICANT = 6.0
 """Nats that one given wave gains by chance once in 400 times."""
 _WORTH_A_TERM = 15.0
 """Nats. Chance gives about ten, as the best of ten thousand frequencies."""
-_RACE_ITERATIONS = 6
-"""By then the better start is ahead."""
 
 
 class Peak(NamedTuple):
@@ -68,12 +66,14 @@ def try_season(fit: KernelFit) -> bool:
     def from_smooth() -> None:
         """The user's kernel may have been imitating the season."""
         from_present()
-        noise = Snapshot([fit.parts.likelihood, fit.parts.mean])
-        fit.start_smooth()
-        noise.restore()
+        fit.smooth_kernel()
 
-    starts = from_present, from_smooth
-    return fit.keep_if_it_gains(_WORTH_A_TERM, [name], before, starts, _RACE_ITERATIONS)
+    old = fit.result
+    fit.race([from_present, from_smooth], FEW_ITERATIONS)
+    if fit.train().fun < old.fun - _WORTH_A_TERM:
+        return True
+    fit.take_out([name], before, old)
+    return False
 
 
 def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float]) -> Peak | None:

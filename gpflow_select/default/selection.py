@@ -84,10 +84,10 @@ def _with_points(fit: KernelFit) -> Contender:
 def _within_budget(task: Task, unfitted: ModelParts | None) -> Contender:
     """Points compete with features alone. With very many rows, spare points become features."""
     size, none = task.budget or 0, Features.none(task)
-    fit = KernelFit(task, features.with_kernel(task, none), none)
+    # Points resolve about as much as an exact GP on four times as many rows.
+    fit = KernelFit(task, features.with_kernel(task, none), none, head_only=4 * size <= HEAD_ROWS)
     fit.on_head()
-    if 4 * size > HEAD_ROWS:  # The points will resolve more than the head does.
-        fit.on_conditionals()
+    fit.on_conditionals()
     Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.warm_start.Z)
     if needed is None:
         Z, loss = budget.moved(fit, Z)

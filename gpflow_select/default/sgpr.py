@@ -6,6 +6,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..bases.basis import Basis
 from ..bases.hybrid import HybridKernel
 from ..bases.kernels import leftover_variance
 from ..data.rows import Rows
@@ -198,6 +199,10 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         self._objective.arrange(rows, python_value(self._conditioning.scale))
 
     # The sums of the bound, which only `elbo` and its like need.
+
+    def _expects_moving_features(self, basis: Basis) -> bool:
+        """The sums serve until the kernel does move, and are then made in bounded memory."""
+        return False
 
     def _can_wait_to_sum(self, keeps_rows: bool) -> bool:
         return keeps_rows and self._is_corrected

@@ -136,7 +136,7 @@ class RowSum(NamedTuple):
     read_rows: Callable[[], Rows]
 
     def total(self) -> tf.Tensor:
-        return self._added(lambda rows: [self.of_rows(rows)])[0]
+        return self._added(lambda rows: [self.of_rows(rows)], [tf.zeros([1, 1], tf.float64)])[0]
 
     def gradients(self, variables: Sequence[tf.Variable], upstream: tf.Tensor) -> list[tf.Tensor]:
         def of_rows(rows: Rows) -> list[tf.Tensor]:
@@ -145,9 +145,11 @@ class RowSum(NamedTuple):
                 sums = self.of_rows(rows)
             return gradients_of(tape, sums, variables, upstream)
 
-        return self._added(of_rows)
+        return self._added(of_rows, list(map(tf.zeros_like, variables)))
 
-    def _added(self, function: Callable[[Rows], list[tf.Tensor]]) -> list[tf.Tensor]:
+    def _added(
+        self, function: Callable[[Rows], list[tf.Tensor]], zeros: list[tf.Tensor]
+    ) -> list[tf.Tensor]:
         rows = self.read_rows()
         if is_compiling_with_xla():  # It must know the size of a slice.
             return function(rows)
@@ -156,8 +158,9 @@ class RowSum(NamedTuple):
             start = number * _ROWS_AT_ONCE
             return function(rows.take(slice(start, start + _ROWS_AT_ONCE)))
 
-        num_further = (tf.shape(rows.X)[0] - 1) // _ROWS_AT_ONCE
-        return added_up(lambda number: chunk(number + 1), num_further, chunk(0))
+        # A model without rows has one empty chunk, and fails in it.
+        count = tf.maximum(-(-tf.shape(rows.X)[0] // _ROWS_AT_ONCE), 1)
+        return added_up(chunk, count, zeros)
 
 
 def with_gradient_of(again: RowSum, parameters: Sequence[Any], sums: tf.Tensor) -> tf.Tensor:

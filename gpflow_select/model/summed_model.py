@@ -1,5 +1,6 @@
 """The half of the model that keeps its rows and their sums, and follows every change to either."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gpflow
@@ -15,7 +16,7 @@ from ..bases.rules.terms import check_outputs
 from ..data.checking import as_rows
 from ..data.rows import Columns, Rows
 from ..data.sources import InMemorySource, Source, as_source
-from ..support.arrays import NumpyArray
+from ..support.arrays import NumpyArray, double
 from ..support.internals import hiding, set_trainable
 from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves, variable_of
 from ..support.saved_state import python_value
@@ -26,9 +27,6 @@ from .stored_sums import OUT_OF_DATE, RowSum, StoredSums, with_gradient_of
 from .sums import sum_rows, sum_source
 from .sums_layout import SumsLayout
 from .training_rows import STREAMED, TrainingRows
-
-ROWS_IN_A_STEP = 10_000
-"""The most rows that a step reads at once, while parameters that move the features are trained."""
 
 
 class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[misc]
@@ -167,6 +165,24 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         layout, sums = self.summed()
         return float(layout.tallies(sums)[0])
 
+    def unwatched_loss(self) -> Callable[[], tf.Tensor]:
+        """The negative bound and log prior, for as long as only parameters that train change."""
+        features_move = any(map(is_trainable, self.basis().feature_parameters()))
+        if not (reads_rows := self._needs_rows(features_move)):
+            self._refresh()
+
+        def loss() -> tf.Tensor:
+            # Watching for other changes would take most of the time of a trace.
+            basis, parts = self.basis(), self.parts
+            if reads_rows:
+                moments = bound.from_rows(basis, parts, self._tensor_rows())
+            else:
+                layout, sums = self._state.layout(basis, parts), self._state.sums
+                moments = bound.from_sums(basis, parts, layout, tf.convert_to_tensor(sums), TENSORS)
+            return -bound.lower_bound(basis, moments) - double(self.log_prior_density())
+
+        return loss
+
     def mean_leftover(self) -> float:
         """Of K - Q over the noise, at the rows."""
         return float(bound.leftover(self.basis(), self._moments(self.basis()))) / self.num_data
@@ -246,12 +262,17 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def _tensor_rows(self) -> Rows:
         return self._held.checked(*self.data)
 
+    def _expects_moving_features(self, basis: Basis) -> bool:
+        return any(map(is_trainable, basis.feature_parameters()))
+
+    def _needs_rows(self, features_move: bool) -> bool:
+        moves = self._has_variable_rows or (features_move and self.has_rows)
+        return moves or bool(self.parts.needs_rows())
+
     def _moments(self, basis: Basis) -> bound.Moments:
         parts, is_eager = self.parts, tf.executing_eagerly()
         # An eager call can sum again in NumPy, which is faster, and leave the rows to a gradient.
-        moves = any(map(is_trainable, basis.feature_parameters())) and not is_eager
-        fits_at_once = self.has_rows and self.num_data <= ROWS_IN_A_STEP
-        if self._has_variable_rows or parts.needs_rows() or (moves and fits_at_once):
+        if self._needs_rows(features_move=not is_eager and self._expects_moving_features(basis)):
             return bound.from_rows(basis, parts, self._tensor_rows())
         self._refresh()
         layout = self._state.layout(basis, parts)

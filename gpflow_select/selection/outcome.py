@@ -20,6 +20,7 @@ class WarmStart(NamedTuple):
     Z: NumpyArray | None = None
     """Its inducing points."""
     tries_features: bool = True
+    starts_mean: bool = True
     is_warm: bool = False
     """Whether the parts' values were fitted to much the same rows."""
     most_points: int | None = None

@@ -37,10 +37,11 @@ def added_up(
     """`start` plus `function(i)` for each i below `count`, entry by entry."""
 
     def step(number: Any, totals: list[tf.Tensor]) -> tuple[Any, list[tf.Tensor]]:
-        pairs = zip(totals, function(number), strict=True)
-        return number + 1, [tf.ensure_shape(total + term, total.shape) for total, term in pairs]
+        return number + 1, [a + b for a, b in zip(totals, function(number), strict=True)]
 
-    return list(tf.while_loop(lambda number, _: number < count, step, (0, list(start)))[1])
+    shapes = tf.TensorShape([]), [tf.TensorShape([None] * each.shape.rank) for each in start]
+    initial = tf.constant(0), list(start)
+    return list(tf.while_loop(lambda number, _: number < count, step, initial, shapes)[1])
 
 
 def gradients_of(

@@ -12,7 +12,6 @@ from ..data.summary import Summary
 from ..model.means import is_affine
 from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
-from ..model.summed_model import ROWS_IN_A_STEP
 from ..model.sums_layout import SumsLayout
 from ..support.checks import warn
 from ..support.parameters import frozen, has_prior, is_trainable, leaves, log_prior
@@ -21,6 +20,9 @@ from .coordinates import Coordinates, is_plain
 from .loss import Loss
 from .mean_steps import mean_steps
 from .optimizer import minimize, require_finite, train, warn_unless_converged
+
+ROWS_IN_A_STEP = 10_000
+"""The most rows that each step reads, while parameters that move the features are trained."""
 
 
 def coordinates_of(
@@ -70,7 +72,7 @@ def train_model(
     held = model.basis().feature_parameters() if holds_features else []
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
         coordinates = coordinates_of(model.parts, summary)
-        result = train(model.training_loss, coordinates, max_iterations, tick=bar.update)
+        result = train(model.unwatched_loss(), coordinates, max_iterations, tick=bar.update)
     require_finite(result)
     result.fun -= float(log_prior(held))
     return result

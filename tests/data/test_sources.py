@@ -124,7 +124,7 @@ def test_on_a_stream_spherical_weights_are_frozen_and_changing_them_is_an_error(
 def test_predicting_in_blocks_changes_nothing(any_case, data, monkeypatch):
     model = any_case.build(data)
     expected = model.predict_y(data[0])
-    monkeypatch.setattr(posterior, "_BLOCK_FLOATS", 12 * 41)
+    monkeypatch.setattr(posterior, "BLOCK_FLOATS", 12 * 41)
     assert_close(model.predict_y(data[0]), expected)
     assert_close(tf.function(model.predict_y)(data[0]), expected)
 

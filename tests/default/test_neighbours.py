@@ -153,7 +153,7 @@ def test_a_stream_goes_on_with_its_sample_once_the_model_changes_and_says_so(mod
 
 
 def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(monkeypatch):
-    monkeypatch.setattr(points, "affordable", lambda _: 60)
+    monkeypatch.setattr(points, "affordable", lambda _: 256)
     rng = np.random.default_rng(0)
     rows = rng.uniform(0, 10, (1300, 2))
     targets, errors = draw(k.Matern32(), rows, 0.0001, rng), rng.uniform(0.05, 0.15, (1300, 1))
@@ -162,7 +162,7 @@ def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(mo
     own = ~in_hole & ~at_random
     data, noise = (rows[own], targets[own]), gpflow.likelihoods.Gaussian(errors[own] ** 2)
     model = gs.Selector(gs.Hybrid(None, extend=False)).fit(data, k.Matern32(), likelihood=noise)
-    exact = gpflow.models.GPR(data, k.Matern32(), likelihood=noise)
+    exact = gpflow.models.GPR(data, model.kernel.kernel, likelihood=noise)
     assert model.num_neighbours >= 30
     for test in in_hole, at_random:
         ours, theirs = (

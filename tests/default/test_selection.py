@@ -6,12 +6,11 @@ import pytest
 import tensorflow as tf
 from gpflow import kernels as k
 from gpflow.covariances import Kuf, Kuu
-from gpflow_select.selection.hybrid import selection
-from gpflow_select.selection.hybrid.support import with_fades
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.bases.hybrid.fading import Support
+from gpflow_select.default import selection
 
 from ..cases import (
     assert_close,
@@ -48,12 +47,17 @@ def test_it_is_the_exact_gp_in_a_gap_and_beyond_the_edge_with_its_values():
         assert getattr(kernel, name).numpy() == pytest.approx(
             getattr(exact.kernel, name).numpy(), rel=0.05
         )
-        assert getattr(kernel, name).trainable and not getattr(model.kernel, name).trainable
+        assert getattr(kernel, name).trainable and getattr(model.kernel, name) is getattr(
+            kernel, name
+        )
+
+
+UNEXTENDED = gs.Selector(gs.Hybrid(extend=False))
 
 
 @pytest.fixture(scope="module")
 def both():
-    model = gs.Selector().fit(with_ripple(), k.Matern52())
+    model = UNEXTENDED.fit(with_ripple(), k.Matern52())
     assert len(model.inducing_variable.Z) and len(model.inducing_variable.indices)
     return model
 
@@ -83,27 +87,20 @@ def test_beyond_the_data_the_mean_has_no_jump_and_the_points_gp_carries_on(both)
 def test_in_a_gap_features_are_doubted_and_with_bounds_they_carry_on():
     X, Y = with_ripple(900)
     in_gap, is_beyond = np.abs(X[:, 0]) < 0.1, X[:, 0] > 0.9
-    model = gs.Selector().fit((X[~in_gap], Y[~in_gap]), k.Matern52())
+    model = UNEXTENDED.fit((X[~in_gap], Y[~in_gap]), k.Matern52())
     assert scores(model, (X[in_gap], Y[in_gap]))["coverage"] > 0.93
     family = gs.Hybrid(gs.HilbertSpace(bounds=(-3, 3)))
     model = gs.Selector(family).fit((X[~is_beyond], Y[~is_beyond]), k.Matern52())
     assert scores(model, (X[is_beyond], Y[is_beyond]))["rmse"] < 0.25
 
 
-@pytest.mark.parametrize(("num_waves", "expected"), [(1, 1.0), (60, np.exp(-3))])
-def test_in_a_gap_a_recurring_wave_carries_on_and_a_broad_band_fades(num_waves, expected):
-    rng, support = np.random.default_rng(0), Support.everywhere(1)
-    support.core[0], support.gaps[0, 0], support.rates[0] = (-1, 1), (-0.1, 0.1), 30
-    X = rng.uniform(0.1, 1, (500, 1)) * rng.choice([-1, 1], (500, 1))
-    frequencies, phases = rng.uniform(50, 400, (2, num_waves))
-    support = with_fades(support, lambda X: np.sin(X * frequencies + phases).sum(axis=1), X)
-    assert_close(support.nearest(np.array([[0.0], [0.1], [0.5]]))[1], [expected, 1.0, 1.0])
-    assert support.holds(X)
+def test_in_a_gap_features_fade_at_their_rate():
+    support = Support(np.array([[-1.0, 1.0]]), np.array([[[-0.1, 0.1]]]), np.array([30.0]))
+    assert_close(support.nearest(np.array([[0.0], [0.1], [0.5]]))[1], [np.exp(-3), 1.0, 1.0])
 
 
-def test_a_step_is_free_of_the_rows_until_the_kernel_is_unfrozen(data):
+def test_with_a_budget_a_step_is_free_of_the_rows_once_the_kernel_is_frozen(data):
     model = gs.Selector(num_inducing=10).build(data, matern(2))
-    gpflow.set_trainable(model.kernel, True)
     model.kernel.lengthscales.assign([0.8, 3.0])
     assert_equals_stock(model)
     gpflow.set_trainable(model.kernel.kernel, False)
@@ -213,9 +210,7 @@ def test_its_table_has_the_points_and_the_features():
 
 
 def test_a_stream_gives_the_model_that_its_rows_do(both):
-    streamed = gs.Selector().fit(
-        tf.data.Dataset.from_tensor_slices(both.data).batch(77), k.Matern52()
-    )
+    streamed = UNEXTENDED.fit(tf.data.Dataset.from_tensor_slices(both.data).batch(77), k.Matern52())
     assert_close(streamed.predict_y(both.data[0]), both.predict_y(both.data[0]), 1e-3)
 
 

@@ -31,7 +31,8 @@ def test_every_method_equals_stock_sgprs(any_case):
     model = any_case.selector().build(data, any_case.kernel(2))
     twin, X = stock_twin(model), data[0][:5]
     assert_equals_stock(model)
-    assert_close(model.upper_bound(), twin.upper_bound())
+    columns = (stock_twin(model, (data[0], y[:, None])) for y in data[1].T)
+    assert_close(model.upper_bound(), sum(each.upper_bound() for each in columns))
     assert_close(model.compute_qu(), twin.compute_qu(), 1e-6)
     assert_close(model.predict_log_density(data), twin.predict_log_density(data))
     assert_close(model.posterior().predict_f(X, full_cov=True), twin.predict_f(X, full_cov=True))
