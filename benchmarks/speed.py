@@ -172,11 +172,15 @@ def stream() -> None:
 
 def _rough_map(count: int, seed: int) -> Rows:
     """Detail at every scale, so that no number of points holds it."""
-    rng, waves = np.random.default_rng(seed), np.random.default_rng(0).normal(size=(3, 40))
-    X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 40)
-    signal = sum(
-        np.sin(r * X @ w[:2] + 9 * w[2]) / r**0.5 for r, w in zip(rates, waves.T, strict=True)
+    rng, (angles, phases) = (
+        np.random.default_rng(seed),
+        np.random.default_rng(0).uniform(0, 7, (2, 200)),
     )
+    X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 200)
+    waves = zip(
+        rates * np.cos(angles), rates * np.sin(angles), phases, rates**-0.5 / 2, strict=True
+    )
+    signal = sum(size * np.sin(X @ [a, b] + phase) for a, b, phase, size in waves)
     return X, (signal + 0.1 * rng.normal(size=count))[:, None]
 
 

@@ -114,5 +114,5 @@ def _sums(basis: Basis, parts: ModelParts, has_neighbours: Any, rows: Rows, read
 
 
 def _in_numpy(basis: Basis, parts: ModelParts, has_neighbours: bool, rows: Rows) -> Array:
-    read, blocks = NumpyReader(), row_blocks(rows.size, len(basis), least=2048)
+    read, blocks = NumpyReader(), row_blocks(rows.size, len(basis), least=4096)
     return sum(_sums(basis, parts, has_neighbours, rows.take(own), read) for own in blocks)

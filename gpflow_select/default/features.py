@@ -12,7 +12,6 @@ from ..bases.hilbert.block import HilbertBlock
 from ..bases.hilbert.layout import waves_in
 from ..bases.hybrid import HybridKernel, SelectedHybrid
 from ..bases.hybrid.fading import Support
-from ..bases.rules import matrices
 from ..bases.rules.scales import input_scales
 from ..bases.rules.seasons import seasons_of
 from ..bases.rules.terms import signal_terms
@@ -154,10 +153,10 @@ def _residual_of(points: Contender) -> Callable[[Rows], NumpyArray]:
     block = model.basis().numpy().under(NumpyReader()).blocks[0]
     whitened = tf.linalg.triangular_solve(LB, c, adjoint=True).numpy()
     weights = solve_lower(block.factor, whitened, transpose=True)
-    return functools.partial(_residual, points.parts.mean, block.terms, block.Z, weights)
+    return functools.partial(_residual, points.parts.mean, block, weights)
 
 
-def _residual(mean: Any, terms: Any, Z: NumpyArray, weights: NumpyArray, rows: Rows) -> NumpyArray:
-    read, blocks = NumpyReader(), row_blocks(rows.size, len(Z))
-    fitted = (matrices.matrix(read, terms, rows.X[own], Z) @ weights for own in blocks)
-    return np.asarray(rows.Y - mean_at(mean, rows.X) - np.concatenate(list(fitted)))
+def _residual(mean: Any, points: Any, weights: NumpyArray, rows: Rows) -> NumpyArray:
+    blocks = row_blocks(rows.size, len(points), least=2048)
+    fitted = [points.covariances(rows.X[own]).T @ weights for own in blocks]
+    return np.asarray(rows.Y - mean_at(mean, rows.X) - np.concatenate(fitted))

@@ -16,6 +16,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputedValue
 
 from ..bases.basis import Basis
+from ..bases.block import Remainder
 from ..bases.hybrid.points import point_block
 from ..bases.kernels import (
     flattened,
@@ -36,6 +37,8 @@ from ..support.pickling import stored
 from ..support.saved_state import built_in_under_xla, tensor_value
 from .nearness import Cells
 
+_ROWS_WORTH_A_TRACE = 3000
+"""Compiled predictions take half the time, and a trace takes as long as about half this many."""
 _ROWS_SHARING_WORK = 512
 """The functions are evaluated once at the neighbours of so many rows: 100 MB for 100 each."""
 
@@ -47,10 +50,14 @@ class Kriging:
     rows: Rows
     cells: Cells
     count: Any
+    remainders: list[Remainder]
 
     def in_blocks(self, function: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor) -> tf.Tensor:
         """With nearby rows together, since they have most of their neighbours in common."""
         order = self.cells.order(X)
+        if tf.executing_eagerly() and len(X) > _ROWS_WORTH_A_TRACE:
+            rows = tf.TensorSpec([None, X.shape[1]], tf.float64)
+            function = tf.function(function, input_signature=[rows], autograph=False)
         results = in_blocks(function, _reordered(X, order), _ROWS_SHARING_WORK)
         return _reordered(results, tf.math.invert_permutation(order))
 
@@ -88,8 +95,7 @@ class Kriging:
         self, x: Any, v: Any, X_n: Any, V_n: Any, noise: Any, owner: int | None
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """b and R_nx."""
-        sets, remainders = tf.concat([x[:, None], X_n], axis=1), self.basis.remainders(TENSORS)
-        remainders = [each for each in remainders if tf.get_static_value(each.scale) != 0]
+        sets, remainders = tf.concat([x[:, None], X_n], axis=1), self.remainders
         K = own = remainder_matrix(remainders, sets)
         if owner is not None:
             own = remainder_matrix(owned_by(owner, remainders), sets) + 0 * K
@@ -140,7 +146,9 @@ class NeighbourPosterior(SelectedPosterior):
             return None
         parts = ModelParts(self.kernel, self.likelihood, self.mean_function)
         rows = Rows(*rest[:4])
-        return Kriging(basis, parts, rows, Cells(*rest[4:]), tf.minimum(count, tf.shape(rows.X)[0]))
+        count = tf.minimum(count, tf.shape(rows.X)[0])
+        remainders = [r for r in basis.remainders(TENSORS) if tf.get_static_value(r.scale) != 0]
+        return Kriging(basis, parts, rows, Cells(*rest[4:]), count, remainders)
 
     def _marginals(
         self, cache: Any, basis: Basis, X: tf.Tensor, owner: int | None = None

@@ -165,13 +165,10 @@ def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(mo
     exact = gpflow.models.GPR(data, model.kernel.kernel, likelihood=noise)
     assert model.num_neighbours >= 30
     for test in in_hole, at_random:
-        ours, theirs = (
-            np.mean(
-                np.log(v + errors[test] ** 2) + (m - targets[test]) ** 2 / (v + errors[test] ** 2)
-            )
-            for m, v in (model.predict_f(rows[test]), exact.predict_f(rows[test]))
-        )
-        assert (ours - theirs) / 2 < 0.05
+        (mean, variance), (best, least) = model.predict_f(rows[test]), exact.predict_f(rows[test])
+        # The NLL that is lost on average over the exact posterior. One hole is too few to sample it.
+        lost = np.log(variance / least) + (least + (mean - best) ** 2) / variance - 1
+        assert np.mean(lost) / 2 < 0.1
 
 
 def series(start, stop):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,13 +20,18 @@ from ...support.arrays import (
     row_blocks,
     solve_lower,
 )
-from ...support.parameters import Reader
+from ...support.parameters import TENSORS, Reader
 from ..block import Block, Remainder, ones_per_function
 from ..rules import matrices
 from ..rules.terms import parameters_of
 
 _BANDS = 6
 """A triangular product in this many bands skips two fifths of the work."""
+_ROWS_WORTH_A_TRACE = 1024
+"""A pass comes in blocks of at least so many. Fewer are all the rows there are."""
+
+_COMPILED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+"""Not kept in the block, which has to travel to Dask's workers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +94,20 @@ class PointBlock(Block):
     def _inverse_factor(self) -> NumpyArray:
         return solve_lower(self.factor, np.eye(len(self)))
 
+    def covariances(self, X: NumpyArray) -> NumpyArray:
+        """k(Z, X). In a pass over many rows the kernel is compiled, which is four times as fast."""
+        if len(X) < _ROWS_WORTH_A_TRACE and self not in _COMPILED:
+            return np.asarray(matrices.matrix(self.read, self.terms, self.Z, X))
+        if self not in _COMPILED:
+            with tf.init_scope():
+                matrix = functools.partial(matrices.matrix, TENSORS, self.terms, double(self.Z))
+                rows = tf.TensorSpec([None, X.shape[1]], tf.float64)
+                _COMPILED[self] = tf.function(matrix, autograph=False).get_concrete_function(rows)
+        return np.asarray(_COMPILED[self](tf.constant(X)))
+
     def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
-        for rows in row_blocks(len(X), len(self)):
-            out[:, rows] = matrices.matrix(self.read, self.terms, self.Z, X[rows])
+        for rows in row_blocks(len(X), len(self) // 4):
+            out[:, rows] = self.covariances(X[rows])
         # Products release the GIL, and SciPy's triangular solve does not. Bands skip the zeros.
         edges = np.linspace(0, len(self), _BANDS + 1 if len(self) > 128 else 2).astype(int)
         for start, stop in reversed(list(itertools.pairwise(edges))):
