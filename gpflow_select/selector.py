@@ -31,8 +31,8 @@ class Selector:
     Selects inducing points and basis functions, and makes a GPflow model on them.
 
     Wherever a method takes `data`, that is `(X, Y)` or `(X, Y, weights)` in memory, memory-mapped
-    or in Dask, or a `tf.data.Dataset` of such batches. Pass `likelihood` in place of `noise_variance`
-    to freeze the noise, give it a prior or let it vary, and for labels or counts.
+    or in Dask, or a `tf.data.Dataset` of such batches. Pass `likelihood` in place of
+    `noise_variance` to freeze the noise, give it a prior or let it vary, and for labels or counts.
 
     :param family: `Hybrid()`, `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`. By
         default the first under "evidence", and the second under any other criterion.

@@ -85,7 +85,7 @@ class _Estimator(BaseEstimator):
             warn(
                 f"Column(s) {np.flatnonzero(is_unseen).tolist()} of X were constant in fit and "
                 "have other values here, as with a category that training never saw. They are "
-                "ignored, so these predictions are too confident. Fit on rows that have such values."
+                "ignored, so these predictions are too confident. Fit on such rows too."
             )
         return self._scaled(scaler, X)
 

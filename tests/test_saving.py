@@ -7,6 +7,7 @@ import pytest
 import tensorflow as tf
 
 import gpflow_select as gs
+from gpflow_select.default import points
 
 from .cases import CASES, EVERY_CASE, ROOT, assert_close, assert_equals_stock, make_data, run_python
 
@@ -185,6 +186,41 @@ def test_the_second_releases_other_objects_open():
         and gs.plot_selection(table).axes
         and str(diagnosis).startswith("8 points and 0 features")
     )
+
+
+def rough_rows():
+    """More than 64 points hold. The file was written with the cap lowered to that."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (600, 1))
+    waves = np.sin(X * np.geomspace(2, 1000, 300) + rng.uniform(0, 7, 300))
+    return X, waves @ np.geomspace(0.2, 0.02, 300)[:, None] + 0.01 * rng.normal(size=X.shape)
+
+
+def test_a_second_release_checkpoint_gives_its_answers_in_the_model_of_the_same_call(monkeypatch):
+    monkeypatch.setattr(points, "affordable", lambda _: 64)
+    folder, X = STORED / "format_2" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
+    model = gs.Selector().fit(rough_rows(), gpflow.kernels.Matern52())
+    assert model.num_neighbours > 0 and model.kernel.optional_names()
+    tf.train.Checkpoint(model=model).read(str(folder / "rough")).assert_consumed()
+    assert model.num_neighbours == 0
+    assert_close(model.predict_y(X), tuple(np.load(folder / "rough.npy")), 1e-6)
+    # Its features fade by that release's rules, in a gap and beyond the data.
+    ripple = pickle.loads((folder / "ripple.pickle").read_bytes())
+    assert_close(ripple.predict_y(X), tuple(np.load(folder / "ripple.npy")), 1e-6)
+    model.data = ripple.data
+    tf.train.Checkpoint(model=model).read(str(folder / "ripple")).assert_consumed()
+    assert_close(model.predict_y(X), ripple.predict_y(X), 1e-6)
+
+
+def test_the_third_releases_default_opens_with_its_terms_and_neighbours():
+    folder, X = STORED / "format_3" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
+    model, posterior, selector = unpickled("seasonal", folder)
+    other = gs.Selector(gs.Hybrid(None), 2).build(model.data, gpflow.kernels.Matern52())
+    tf.train.Checkpoint(model=other).read(str(folder / "seasonal")).assert_consumed()
+    for each in model, posterior, other:
+        assert_close(each.predict_f(X), tuple(np.load(folder / "seasonal.npy")), 1e-6)
+    assert_close(other.training_loss(), model.optimizer_result.fun)
+    assert other.num_neighbours == selector.family.neighbours == 10
 
 
 def test_a_new_pickle_names_no_private_module(any_case, data):

@@ -93,7 +93,7 @@ def prophet(X, y, X_test, setting):
 
 
 def _on_a_grid(forecast, X, y, X_test, setting):
-    """statsmodels needs even steps, with a whole number of them in a period, and takes one period."""
+    """statsmodels needs even steps, a whole number of them to a period, and takes one period."""
     import pandas as pd
 
     start, x, period = time.perf_counter(), X[:, 0], setting["periods"][0]

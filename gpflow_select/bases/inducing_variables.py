@@ -40,7 +40,7 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
         """:param kernel: The user's, or another model's wrapper around it."""
         if self.kernel_class() is not None:
             return self.kernel_class()(kernel, self)
-        return kernel.kernel if hasattr(kernel, "added_terms") else kernel  # type: ignore[attr-defined]
+        return kernel.kernel if hasattr(kernel, "added_terms") else kernel
 
     def features_alone(self, basis: Basis) -> Basis:
         """The blocks of `as_basis` that were selected from a family's candidates."""

@@ -3,4 +3,4 @@
 from .arguments import for_new_model, for_swap, has_default_values
 from .base import Builder, Settings
 
-__all__ = ["Builder", "Settings", "has_default_values", "for_new_model", "for_swap"]
+__all__ = ["Builder", "Settings", "for_new_model", "for_swap", "has_default_values"]

@@ -83,8 +83,8 @@ def for_targets(rival: Contender, parts: ModelParts, budget: int | None = None) 
         return bool(history[-1] - 2 * pace > rival.loss)
 
     found, _ = _search(task, _searched(task), parts, budget, is_hopeless)
-    is_ahead = found is not None and history[-1] < rival.loss + _CLOSE
-    return found if is_ahead and len(found.basis) >= (budget or 0) else None
+    is_ahead = history[-1] < rival.loss + _CLOSE
+    return found if found and is_ahead and len(found.basis) >= (budget or 0) else None
 
 
 def with_kernel(

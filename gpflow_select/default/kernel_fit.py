@@ -49,7 +49,7 @@ class KernelFit:
         self, task: Task, parts: ModelParts, features: Features, head_only: bool = False
     ) -> None:
         self.task, self.parts, self.features = task, parts, features
-        self.kernel: HybridKernel = parts.kernel  # type: ignore[assignment]
+        self.kernel: HybridKernel = parts.kernel
         self.objective = Objective(task.source.columns.widths)
         self.scale = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
@@ -92,11 +92,11 @@ class KernelFit:
         share = self.objective.num_targets / num_targets
         self.objective.assign(feature_fit=share * np.array([found.freedom, squares]))
 
-    def try_local_terms(self) -> bool:
-        """A Matérn 3/2 with a share of the noise's variance, beside each term that may be extended."""
+    def try_local_terms(self) -> None:
+        """A Matérn 3/2 with a share of the noise's variance, beside each extendable term."""
         extended = extendable_terms(self.kernel, self.rows.X.shape[1])
         if not extended or any(name.endswith("local") for name in self.kernel.optional_names()):
-            return False
+            return
         before, noise = Snapshot(self.parts), np.median(self.parts.noise_at(self.rows))
         innovations = self.objective.innovations(self.parts)
         names = [self.kernel.add_local(number) for number in extended]
@@ -117,15 +117,14 @@ class KernelFit:
             for name in names:
                 getattr(self.kernel, name).variance.assign(innovations.mean_square_error)
 
-        # Training needs a new trace, which a term that starts out no better seldom repays.
+        # On few rows a second trace doubles the time, so the term must gain from its start.
         old, (loss, ratio) = self.result, min((start(each), each) for each in _LOCAL_RATIOS)
-        if loss < innovations.losses.sum():
+        if self._has_sets or loss < innovations.losses.sum():
             self.race([functools.partial(start, ratio), trade_places], FEW_ITERATIONS)
             size = Coordinates([getattr(self.kernel, name) for name in names]).size
             if self.train().fun < old.fun - size - _CHANCE:
-                return True
+                return
         self.take_out(names, before, old)
-        return False
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
         """Goes back to before these terms were added."""
@@ -167,7 +166,7 @@ class KernelFit:
         wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
         for term in terms:
             prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:_RACE_ROWS]))
-            point = amplified(coordinates, point, [term], wanted - np.log(max(prior, 1e-300)))
+            point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
         coordinates.assign(point)
 
     def smooth_kernel(self) -> None:
@@ -185,7 +184,7 @@ class KernelFit:
 
 
 def extendable_terms(kernel: HybridKernel, width: int) -> dict[int, Term]:
-    """The user's stationary terms whose lengthscales train, by number: one for each set of inputs."""
+    """The user's stationary terms whose lengthscales train, by number: one to a set of inputs."""
     found: dict[Any, tuple[int, Term]] = {}
     for number, term in enumerate(terms_of(kernel.kernel)):
         factors: Any = term.factors
@@ -200,6 +199,6 @@ def _lengths(term: Term, width: int) -> Any:
     lengths = np.full(width, np.inf)
     for factor in term.factors:
         columns = list(active_columns(factor, width))
-        own = np.abs(NumpyReader()(factor.lengthscales)[0])  # type: ignore[attr-defined]
+        own = np.abs(NumpyReader()(factor.lengthscales)[0])
         lengths[columns] = np.minimum(lengths[columns], own)
     return lengths[columns_of([term], width)]

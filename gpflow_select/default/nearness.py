@@ -27,7 +27,7 @@ _CELLS_AN_INPUT, _MOST_CELLS = 8, 64
 
 
 def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
-    """[D]: one over the step along each input at which half the variance of f's change is `level`."""
+    """[D]: one over the step along each input at which the kernel has fallen by `level`."""
     here, there = X[:_NUM_PROBES], X[::-1][:_NUM_PROBES]
     steps = _SHARES[:, None, None] * (there - here)
     width, falls = X.shape[1], []

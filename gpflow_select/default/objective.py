@@ -180,7 +180,7 @@ class Objective(ResizableState):
     def _features_cost(self, parts: ModelParts, noise: tf.Tensor) -> tf.Tensor:
         """MacKay's: their weights' prior, and the degrees of freedom that they took from Y."""
         freedom, squares = tf.unstack(self.feature_fit)
-        scale = double(parts.kernel.feature_scale)  # type: ignore[attr-defined]
+        scale = double(parts.kernel.feature_scale)
         return (freedom * tf.math.log(scale / noise) + squares / scale) / 2
 
     def weak_prior(self, parts: ModelParts) -> Any:
@@ -202,7 +202,7 @@ class Objective(ResizableState):
 
 def _factored(parts: ModelParts, X: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The covariance of y at [..., n, D], and its Cholesky factor, which has no gradient."""
-    terms, scale = signal_terms(parts.kernel), double(parts.kernel.point_scale)  # type: ignore[attr-defined]
+    terms, scale = signal_terms(parts.kernel), double(parts.kernel.point_scale)
     K = scale * matrices.matrix(TENSORS, terms, X)
     S = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
     factor, share = lifted_cholesky(S, matrices.round_off(terms, X.shape[-1]))

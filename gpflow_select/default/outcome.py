@@ -55,7 +55,7 @@ class HybridSelection(Selection):
     def model_kernel(self, kernel: Kernel, features: Any) -> Kernel:
         """For a model in which the kernel is held, so that a factor on it has to train instead."""
         wrapped = HybridKernel(kernel, features)
-        wrapped.feature_scale.assign(self.best.parts.kernel.feature_scale)  # type: ignore[attr-defined]
+        wrapped.feature_scale.assign(self.best.parts.kernel.feature_scale)
         is_free = len(features.Z) > 0 and scale_is_free(self.best.task.parts.kernel)
         set_trainable(variable_of(wrapped.point_scale), is_free)
         return wrapped

@@ -161,7 +161,7 @@ class NeighbourPosterior(SelectedPosterior):
         return marginals(basis, X, solver(LB), weights, kriging.in_blocks, owner, correct)
 
     def _joint(self, cache: Any, basis: Basis, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """R's own correlations, scaled to the local variances. So it is smooth, and a covariance."""
+        """R's own correlations, scaled to the local variances. It is smooth, and a covariance."""
         if (kriging := self._kriging(cache, basis)) is None:
             return super()._joint(cache, basis, X)
         (LB, c), rows, num_outputs = cache[:2], flattened(X), self.num_latent_gps

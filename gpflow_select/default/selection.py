@@ -49,8 +49,7 @@ def _fitted(task: Task, found: Features) -> Contender:
     # What features leave has gaps in its spectrum, which would pass for seasons.
     if task.family.extend and task.budget is None and len(found.basis) == 0:
         for _ in range(_MOST_SEASONS):
-            if fit.try_local_terms():
-                fit.on_conditionals()
+            fit.try_local_terms()
             if not try_season(fit):
                 break
     fit.on_conditionals(share=1.0)
@@ -122,7 +121,7 @@ def _contender(
     choices: tuple[int, ...] = (0,),
     was_capped: bool = False,
 ) -> Contender:
-    fit.kernel.inducing_variable.move_points(Z)  # type: ignore[attr-defined]
+    fit.kernel.inducing_variable.move_points(Z)
     task, found, values = fit.task, fit.features, Snapshot(fit.parts)
     loss = fit.objective.innovations(fit.parts).loss_of_all(fit.rows.size)
     fitted = fit.objective, fit.scale, fit.result, loss + found.cost

@@ -1,4 +1,4 @@
-"""The hybrid's SGPR. As GPflow's CGLB does, it has its own objective and corrects its prediction."""
+"""The hybrid's SGPR. Like GPflow's CGLB, it has its own objective and corrects its prediction."""
 
 from typing import Any
 
@@ -42,7 +42,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def __init__(
         self,
         *arguments: Any,
-        objective: Objective | None = None,
+        objective: Any = None,
         conditioning: Conditioning | None = None,
         is_automatic: bool = False,
     ) -> None:
@@ -171,7 +171,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def _pick_points(self, rows: Rows, num_rows: int, new: NumpyArray | None = None) -> None:
         Z = self.inducing_variable.Z.numpy()
         given = Z if new is None else np.concatenate([Z, new])
-        if self.origin[0].neighbours == 0:  # type: ignore[attr-defined]
+        if self.origin[0].neighbours == 0:
             Z = points.by_variance(
                 self.parts, rows, max(len(Z), points.affordable(num_rows)), given
             )
@@ -182,7 +182,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             self._turn_to_neighbours()
 
     def _turn_to_neighbours(self) -> None:
-        if self.origin[0].neighbours is None:  # type: ignore[attr-defined]
+        if self.origin[0].neighbours is None:
             self._conditioning.assign(num_neighbours=_NEIGHBOURS_ONCE_NEEDED)
         else:
             warn("The points alone cannot represent the new rows. Select again, with neighbours.")

@@ -116,7 +116,7 @@ class Contender:
 
     @property
     def inducing_variable(self) -> Any:
-        return self.parts.kernel.inducing_variable  # type: ignore[attr-defined]
+        return self.parts.kernel.inducing_variable
 
     def on(self, source: Source) -> HybridSGPR:
         """The model, with the first of the choices of neighbours. It assigns the parts."""
@@ -148,9 +148,9 @@ def choose_neighbours(model: HybridSGPR, contender: Contender) -> NumpyArray:
     num_rows = len(state.rows().X)
     rows = np.random.default_rng(0).permutation(num_rows)[:_LEFT_OUT_ROWS]
     count, *further = contender.choices
-    best = posterior.left_out_losses(rows, count)  # type: ignore[attr-defined]
+    best = posterior.left_out_losses(rows, count)
     for more in further:
-        losses = posterior.left_out_losses(rows, more)  # type: ignore[attr-defined]
+        losses = posterior.left_out_losses(rows, more)
         # Twice as many cost about four times as much, which half a hundredth does not pay for.
         if np.mean(best - losses) < 0.005:
             break

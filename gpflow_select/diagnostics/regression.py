@@ -17,7 +17,7 @@ from ..model.sgpr import SelectedSGPR
 from ..support.parameters import as_model_float
 from ..training.sites import Sites, slopes
 
-_FAMILIES = {
+_FAMILIES: dict[type, Any] = {
     SelectedHilbertSpace: HilbertSpace,
     SelectedFourierFeatures: FourierFeatures,
     SelectedSphericalHarmonics: SphericalHarmonics,

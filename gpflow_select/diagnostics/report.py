@@ -90,7 +90,7 @@ class Diagnosis:
         neighbours = (
             "The intervals will be too narrow for averages over nearby rows: neighbours' "
             f"residuals have a correlation of {self.residual_correlation:.2f}, so what the model "
-            "calls noise is finer structure. Raise num_inducing, or use Selector(), which has neighbours."
+            "calls noise is finer structure. Raise num_inducing, or use Selector()."
         )
         return [blocks] * self.blocks_poorly_covered + [neighbours] * self.residuals_correlated
 

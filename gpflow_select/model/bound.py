@@ -120,7 +120,7 @@ def lower_bound(basis: Basis, moments: Moments, read: Reader = TENSORS) -> tf.Te
 
 
 def upper_bound(basis: Basis, moments: Moments) -> tf.Tensor:
-    """Titsias's (2014) upper bound for constant noise, for each output. GPflow's counts one determinant."""
+    """Titsias's (2014), for constant noise. GPflow's has only one output's determinant."""
     AAT, Aerr, trace = _whitened(basis, moments, TENSORS)
     inflation = 1 + trace
     _, c = _solve(AAT / inflation, Aerr / inflation)

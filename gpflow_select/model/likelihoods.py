@@ -49,7 +49,7 @@ def check_likelihood(likelihood: Any) -> None:
 def _arrays_of(likelihood: Any) -> dict[str, Any]:
     """Those that GPflow's own likelihoods broadcast against the rows."""
     named = {name: getattr(likelihood, name, None) for name in ("binsize", "scale", "shape")}
-    arrays = {
+    arrays: dict[str, Any] = {
         n: each for n, each in named.items() if isinstance(each, np.ndarray) or is_value(each)
     }
     return {name: each for name, each in arrays.items() if np.prod(each.shape) > 1}

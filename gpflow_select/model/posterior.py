@@ -199,7 +199,7 @@ def _outer(rows: tf.Tensor) -> tf.Tensor:
     return tf.matmul(rows, rows, transpose_b=True)
 
 
-def blocks_for(num_functions: int) -> Callable[..., tf.Tensor]:
+def blocks_for(num_functions: Any) -> Callable[..., tf.Tensor]:
     return functools.partial(in_blocks, size=BLOCK_FLOATS // max(num_functions, 1) + 1)
 
 

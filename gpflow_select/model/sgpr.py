@@ -115,7 +115,7 @@ class SelectedSGPR(SummedModel):
         return SelectedPosterior
 
     def _stock_upper_bound(self) -> tf.Tensor:
-        """GPflow's is right for one column of Y. Of the rest it omits what a column of zeros has."""
+        """GPflow's is right for one column of Y. For each further one it omits that of zeros."""
         bound_of_one = self._stock().upper_bound()
         if self.num_latent_gps == 1:
             return bound_of_one

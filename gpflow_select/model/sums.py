@@ -1,4 +1,4 @@
-"""The sums over rows that everything after selection is computed from. `sums_layout.py` lays them out."""
+"""The sums over rows that everything after selection is computed from."""
 
 import functools
 from collections.abc import Iterator

@@ -32,7 +32,7 @@ def coordinates_of(
     use_logs: bool = True,
     further: Sequence[Any] = (),
 ) -> Coordinates:
-    """With steps that suit the data: in units of X and Y for a mean, and of a cycle for a period."""
+    """With steps that suit the data: in its units for a mean, and in cycles for a period."""
     if not use_logs:
         return Coordinates(parts, held=held, use_logs=False)
     scale = float(np.sqrt(summary.targets.variance.mean())) or 1.0

@@ -82,7 +82,7 @@ class _OneAtATime(NumpyReader):
 
 
 def _effects(mean: Any, free: list[Any], summary: Summary) -> NumpyArray:
-    """[(1 + D) P, size]: of each entry on the mean at the centre, and on its standardised slopes."""
+    """[(1 + D) P, size]: of each entry on the mean at the centre, and on its scaled slopes."""
     inputs, read = summary.inputs, _OneAtATime(free)
     slope, intercept = affine_form(mean, read, len(inputs.mean), len(summary.targets.mean))
     level = intercept + np.sum(inputs.mean[:, None] * slope, axis=1, keepdims=True)

@@ -166,7 +166,7 @@ def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(mo
     assert model.num_neighbours >= 30
     for test in in_hole, at_random:
         (mean, variance), (best, least) = model.predict_f(rows[test]), exact.predict_f(rows[test])
-        # The NLL that is lost on average over the exact posterior. One hole is too few to sample it.
+        # The NLL lost on average over the exact posterior. One hole is too few to sample it.
         lost = np.log(variance / least) + (least + (mean - best) ** 2) / variance - 1
         assert np.mean(lost) / 2 < 0.1
 

@@ -23,9 +23,9 @@ def additive(kernel_class: type[Kernel], num_inputs: int, **parameters: Any) -> 
     """
     The sum of one `kernel_class(**parameters)` on each of the first `num_inputs` columns.
 
-    >>> import gpflow
-    >>> [term.active_dims.tolist() for term in additive(gpflow.kernels.Matern52, 2).kernels]
-    [[0], [1]]
+        >>> import gpflow
+        >>> [term.active_dims.item() for term in additive(gpflow.kernels.Matern52, 2).kernels]
+        [0, 1]
     """
     if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
         raise TypeError(

@@ -66,7 +66,7 @@ class HybridKernel(WrappedKernel, FollowsCheckpoints):
             return None
         if found["column"] is None:
             term = terms_of(self.kernel)[int(found["term"])]
-            columns = columns_of([term], self.inducing_variable.Z.shape[1])  # type: ignore[attr-defined]
+            columns = columns_of([term], self.inducing_variable.Z.shape[1])
             return kernels.Matern32(lengthscales=np.ones(len(columns)), active_dims=columns)
         columns = [int(found["column"])]
         memory = kernels.Matern32(active_dims=columns)

@@ -2,8 +2,8 @@
 Kernel matrices in float64, from the user's own kernels.
 
 GPflow forms squared distances as a² + b² - 2ab, which loses the digits of rows that are close
-together and far from zero. So a stationary kernel sees each set of rows about its first, and a stock
-one gets exact differences along any input that is long even then.
+together and far from zero. So a stationary kernel sees each set of rows about its first, and a
+stock one gets exact differences along any input that is long even then.
 """
 
 import copy

@@ -69,7 +69,7 @@ def summands(kernel: Kernel) -> list[Kernel]:
 def terms_of(kernel: Kernel) -> tuple[Term, ...]:
     """Of the user's kernel or, for the model's wrapper around it, with the added ones after."""
     if hasattr(kernel, "added_terms"):
-        return terms_of(kernel.kernel) + kernel.added_terms  # type: ignore[attr-defined]
+        return terms_of(kernel.kernel) + kernel.added_terms
     return tuple(
         Term(
             tuple(each for each in product if type(each) is not kernels.Constant),
