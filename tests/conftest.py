@@ -20,12 +20,27 @@ def pytest_collection_finish():
     gc.set_threshold(20_000, 20, 20)
 
 
+def pytest_runtest_teardown():
+    """TensorFlow keeps every graph that has a softplus in it, and they would be walked too."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def shape_checks(request):
     """GPflow's checks are slow, so only tests of shapes have them."""
     import check_shapes
 
     check_shapes.set_enable_check_shapes("batch" in request.node.name)
+
+
+@pytest.fixture(autouse=True)
+def graph_optimisation(request):
+    """Most graphs here run a few times, which does not repay it. The examples run as users do."""
+    import tensorflow as tf
+
+    is_wanted = request.path.stem == "test_examples" or "formula" in request.node.name
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not is_wanted})
 
 
 @pytest.fixture(params=["hilbert", "fourier", "spherical"])

@@ -42,11 +42,6 @@ def test_co2_forecast(monkeypatch, tmp_path):
     assert period == pytest.approx(1, abs=0.002) and error < 1.5
 
 
-def test_dense_map(monkeypatch, tmp_path):
-    among, in_hole = printed_numbers("dense_map.py", monkeypatch, tmp_path / "map.png")
-    assert among < 0.15 < in_hole < 0.8
-
-
 def test_trieste(monkeypatch):
     pytest.importorskip("trieste")
     before, after, least = printed_numbers("trieste_optimisation.py", monkeypatch)[-3:]

@@ -22,7 +22,7 @@ assert settings() == before
 print(*{name.split(".")[0] for name in set(sys.modules) - loaded})
 """
 
-QUICK = "tests/support", "tests/default/test_neighbours.py", "tests/selection/test_criteria.py"
+QUICK = "tests/support", "tests/default/test_objective.py", "tests/selection/test_criteria.py"
 
 FIT = """
 import importlib.util, sys, gpflow, numpy as np, gpflow_select as gs

@@ -15,7 +15,12 @@ from .cases import assert_close, make_data
 
 
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
-@parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier(8, criterion="no_data")])
+@parametrize_with_checks(
+    [
+        SelectedGPRegressor(family=gs.Hybrid(None, extend=False)),
+        SelectedGPClassifier(8, criterion="no_data"),
+    ]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -115,7 +115,9 @@ class KernelFit:
             start(1.0)
             self.smooth_kernel()
             for name in names:
-                getattr(self.kernel, name).variance.assign(innovations.mean_square_error)
+                getattr(self.kernel, name).variance.assign(
+                    max(innovations.mean_square_error, noise)
+                )
 
         # On few rows a second trace doubles the time, so the term must gain from its start.
         old, (loss, ratio) = self.result, min((start(each), each) for each in _LOCAL_RATIOS)

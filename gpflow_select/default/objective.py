@@ -137,7 +137,7 @@ class Objective(ResizableState):
             )
             + (
                 _conditionals_loss(parts, rows.X, noise / rows.weights, residual, sets)
-                if has_sets
+                if has_sets and sets.shape[0] != 0
                 else 0
             )
             + self.Y.shape[1] * tf.reduce_sum(copies) / 2

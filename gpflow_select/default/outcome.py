@@ -39,7 +39,8 @@ def select_hybrid(
         best = selection.select(
             Task(family, budget, source, parts, warm_start, max_iterations, bar.update)
         )
-    if best.was_capped or best.features.was_capped:
+    # Where there may be neighbours, they take up what more features would.
+    if best.was_capped or (best.features.was_capped and family.neighbours == 0):
         warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
     return HybridSelection(best)
 

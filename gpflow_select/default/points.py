@@ -48,7 +48,8 @@ def by_variance(
 
     :param given: Points that are not rows, to pick among too.
     """
-    order, rank, pool = _pivoted(parts, rows, _pool(rows.X, most, given))
+    pool = _pool(rows.X, most, given)
+    order, rank, _ = _pivoted(parts, rows, pool)
     return np.asarray(pool[order[: min(rank, most)]])
 
 
@@ -72,13 +73,14 @@ def without_neighbours(
     """
     By variance if that reaches the exact GP, and otherwise by their gain in the fit.
 
-    Also how many reach the exact GP, if any number up to `most` does.
+    Also how many leave a negligible variance, if any number up to `most` does.
 
     :param is_budget: Whether to go on to `most` when more would not pay.
     """
-    order, rank, pool = _pivoted(parts, rows, _pool(rows.X, most, given))
+    pool = _pool(rows.X, most, given)
+    order, rank, enough = _pivoted(parts, rows, pool)
     count = min(rank, most)
-    needed = count if leftover(parts, pool[order[:count]], rows) < NEGLIGIBLE else None
+    needed = min(enough, most) if leftover(parts, pool[order[:count]], rows) < NEGLIGIBLE else None
     if needed is None and rank > most // 2:
         # A few by variance come first, so that no region is left without any.
         gained = _by_gain(parts, rows, pool, order[: min(most // 16, 32)], most, not is_budget)
@@ -101,11 +103,13 @@ def _covariance(parts: ModelParts, A: NumpyArray, B: NumpyArray) -> NumpyArray:
     return np.hstack([matrices.matrix(read, terms, A, B[s]) for s in row_blocks(len(B), len(A))])
 
 
-def _pivoted(parts: ModelParts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, int, NumpyArray]:
+def _pivoted(parts: ModelParts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArray, int, int]:
+    """The order, and after how many the variance that is left is tiny, and is negligible."""
     K, noise = _covariance(parts, pool, pool), 1 / np.mean(rows.weights / parts.noise_at(rows))
     tolerance = max(_TINY * noise, 1e-9 * K.diagonal().mean())
-    _, order, rank, _ = scipy.linalg.lapack.dpstrf(K, tolerance, lower=True)
-    return order - 1, max(rank, 1), pool
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(K, tolerance, lower=True)
+    enough = np.count_nonzero(factor.diagonal()[:rank] ** 2 > NEGLIGIBLE * noise)
+    return order - 1, max(rank, 1), max(enough, 1)
 
 
 def _by_gain(
