@@ -1,5 +1,5 @@
 """
-Splits five years of daily births in the United States into a trend, a year and a week.
+Splits twenty years of daily births in the United States into a trend, a year and a week.
 
 The data is the National Vital Statistics System's, from Aki Vehtari's case study. Run this from the
 checkout, where the benchmarks fetch it: ./run python -m examples.births
@@ -14,7 +14,7 @@ from gpflow.kernels import Matern32, Periodic, SquaredExponential
 import gpflow_select as gs
 from benchmarks.problems.series import births
 
-days, counts = (each[-5 * 365 :] for each in births())
+days, counts = births()
 
 trend = Matern32(500.0**2, lengthscales=1000.0)
 year = Periodic(SquaredExponential(300.0**2, 0.2), period=365.25)

@@ -24,6 +24,7 @@ from ..support.parameters import TENSORS, NumpyReader, Reader, float_variables
 from ..support.pickling import stored
 from ..support.saved_state import ResizableState, python_value, tensor_value
 from .nearness import split_into_cells
+from .objective import no_rows
 
 
 @stored
@@ -35,10 +36,7 @@ class Conditioning(ResizableState):
 
     def __init__(self, widths: tuple[int, int]) -> None:
         super().__init__(
-            X=(np.zeros((0, widths[0])), 1),
-            Y=(np.zeros((0, widths[1])), 1),
-            weights=(np.zeros(0), 1),
-            numbers=(np.zeros(0, np.int64), 1),
+            **no_rows(widths),
             members=(np.zeros((0, 0), np.int64), 2),
             scale=(np.ones(widths[0]), 0),
             num_neighbours=(np.int32(0), 0),

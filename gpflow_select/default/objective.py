@@ -70,6 +70,12 @@ class Innovations(NamedTuple):
         return float(head.sum() + share * later.sum()) / num_rows
 
 
+def no_rows(widths: tuple[int, int]) -> dict[str, Any]:
+    """The fields of `Rows`, as `ResizableState` takes them."""
+    X, Y = (np.zeros((0, width)) for width in widths)
+    return {name: (array, 1) for name, array in Rows.of(X, Y)._asdict().items()}
+
+
 @stored
 class Objective(ResizableState):
     """
@@ -79,10 +85,7 @@ class Objective(ResizableState):
 
     def __init__(self, widths: tuple[int, int]) -> None:
         super().__init__(
-            X=(np.zeros((0, widths[0])), 1),
-            Y=(np.zeros((0, widths[1])), 1),
-            weights=(np.zeros(0), 1),
-            numbers=(np.zeros(0, np.int64), 1),
+            **no_rows(widths),
             head=(np.zeros(0, np.int64), 1),
             sets=(np.zeros((0, 0, _NUM_EARLIER + 1), np.int64), 2),
             spread=(np.ones(widths[0]), 0),
