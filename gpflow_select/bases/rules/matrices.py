@@ -84,7 +84,8 @@ def _called(read: Reader, kernel: Kernel, *rows: Array, **options: Any) -> Array
     if not _runs_in_double(kernel, rows[0].shape[-1]):
         return read.run(kernel, *map(as_model_float, rows), **options)
     view = with_values(kernel, lambda each: read.xp.reshape(read(each), each.shape))
-    if type(kernel) in ISOTROPIC and not options:
+    # A batch is of small sets of nearby rows, for which their own origins are enough.
+    if type(kernel) in ISOTROPIC and not options and len(rows[0].shape) == 2:
         scaled = map(view.scale, view.slice(double(rows[0]), double(rows[-1])))
         return read.xp.cast(view.K_r2(_square_distance(*scaled)), np.float64)
     return read.xp.cast(view(*map(double, rows), **options), np.float64)
@@ -93,17 +94,16 @@ def _called(read: Reader, kernel: Kernel, *rows: Array, **options: Any) -> Array
 def _square_distance(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
     """By products, which is fast, but for the inputs that span so far that it would lose digits."""
     if is_compiling_with_xla() or A.shape[-1] == 1:
-        return tf.reduce_sum(tf.square(A[..., None, :] - B[..., None, :, :]), axis=-1)
-    is_far = tf.reduce_max(tf.abs(tf.reshape(A, [-1, A.shape[-1]])), axis=0) > _FAR
+        return tf.reduce_sum(tf.square(A[:, None] - B), axis=-1)
+    is_far = tf.reduce_max(tf.abs(A), axis=0) > _FAR
     a, b = (tf.where(is_far, tf.zeros_like(each), each) for each in (A, B))
     squares = [tf.reduce_sum(each * each, axis=-1, keepdims=True) for each in (a, b)]
     left = tf.concat([a, squares[0], tf.ones_like(squares[0])], axis=-1)
     right = tf.concat([-2 * b, tf.ones_like(squares[1]), squares[1]], axis=-1)
     near, columns = tf.matmul(left, right, transpose_b=True), tf.where(is_far)[:, 0]
     # With the inputs first, an empty set of them costs nothing.
-    order = np.roll(np.arange(A.shape.rank), 1)
-    a, b = (tf.gather(tf.transpose(each, order), columns) for each in (A, B))
-    return near + tf.reduce_sum(tf.square(a[..., None] - b[..., None, :]), axis=0)
+    a, b = (tf.gather(tf.transpose(each), columns) for each in (A, B))
+    return near + tf.reduce_sum(tf.square(a[:, :, None] - b[:, None]), axis=0)
 
 
 def _runs_in_double(kernel: Any, width: int) -> bool:
