@@ -76,7 +76,7 @@ def listed_terms(kernel: Any, added: bool) -> list[tuple[str, Kernel, str | None
     ]
     for term in getattr(kernel, "added_terms", ()) if added else ():
         period = getattr(term.factors[0], "period", None)
-        name = "local" if period is None else f"season of period {python_value(period):.5g}"
+        name = "local" if period is None else f"season of period {python_value(period):#.6g}"
         listed.append((name, getattr(kernel, term.added_as), term.added_as))
     return listed
 

@@ -20,10 +20,16 @@ def pytest_collection_finish():
     gc.set_threshold(20_000, 20, 20)
 
 
-def pytest_runtest_teardown():
-    """TensorFlow keeps every graph that has a softplus in it, and they would be walked too."""
+@pytest.fixture(autouse=True, scope="module")
+def forget_graphs():
+    """TensorFlow's registry of gradients keeps every graph that has a softplus in it."""
+    yield
+    from tensorflow.python.framework import ops
+
+    registry = ops._gradient_registry._registry
+    for name in [each for each in registry if each.startswith("CustomGradient-")]:
+        del registry[name]
     gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -105,6 +105,7 @@ def test_two_methods_are_compared_only_on_the_splits_that_both_ran():
     assert (row["ahead"], row["behind"], row["mean gap"]) == (1, 0, -1.0)
 
 
+@pytest.mark.slow
 def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
     dataset("yacht"), dataset("power")
     path = tmp_path / "records.jsonl"

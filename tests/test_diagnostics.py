@@ -77,6 +77,7 @@ def test_the_plot_marks_the_chosen_features(case, num_inputs, criterion):
     plt.close(figure)
 
 
+@pytest.mark.slow
 def test_narrow_intervals_in_gaps_are_reported_for_features_and_not_for_the_hybrid():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 40, (500, 1))
@@ -93,6 +94,7 @@ def test_narrow_intervals_in_gaps_are_reported_for_features_and_not_for_the_hybr
     )
 
 
+@pytest.mark.slow
 def test_residuals_that_neighbours_share_are_reported():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 1, (1000, 2))

@@ -30,6 +30,7 @@ def test_quickstart(monkeypatch, tmp_path):
     assert (tmp_path / "fit.png").exists()
 
 
+@pytest.mark.slow
 def test_births(monkeypatch, tmp_path):
     if not datasets.cache_path("births").exists():
         pytest.skip("births is not cached: run `./run python -m benchmarks.datasets`")
@@ -37,6 +38,7 @@ def test_births(monkeypatch, tmp_path):
     assert len(terms) == 3 and residual < 300 < min(terms)
 
 
+@pytest.mark.slow
 def test_co2_forecast(monkeypatch, tmp_path):
     period, error = printed_numbers("co2_forecast.py", monkeypatch, tmp_path / "fit.png")
     assert period == pytest.approx(1, abs=0.002) and error < 1.5
@@ -48,6 +50,7 @@ def test_trieste(monkeypatch):
     assert least <= after < before - 0.1
 
 
+@pytest.mark.slow
 def test_likelihoods(monkeypatch, tmp_path):
     errors = printed_numbers("likelihoods.py", monkeypatch, tmp_path / "fit.png")
     assert len(errors) == 4 and max(errors) < 0.3
@@ -58,11 +61,13 @@ def test_swap_into_sgpr(monkeypatch):
     assert after < before - 0.3
 
 
+@pytest.mark.slow
 def test_custom_loop(monkeypatch):
     assert printed_numbers("custom_loop.py", monkeypatch)[0] > 0.9
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.slow
 def test_compare_gpfy(monkeypatch):
     pytest.importorskip("gpfy")
     losses = printed_numbers("compare_gpfy.py", monkeypatch)

@@ -15,13 +15,15 @@ from .cases import assert_close, make_data
 
 
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
-@parametrize_with_checks(
-    [
-        SelectedGPRegressor(family=gs.Hybrid(None, extend=False)),
-        SelectedGPClassifier(8, criterion="no_data"),
-    ]
-)
+@parametrize_with_checks([SelectedGPRegressor(family=gs.Hybrid(None, extend=False))])
 def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
+@parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier(8, criterion="no_data")])
+def test_scikit_learns_own_checks_of_the_default_and_the_classifier(estimator, check):
     check(estimator)
 
 
