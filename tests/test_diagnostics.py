@@ -33,11 +33,13 @@ def test_a_tight_box(name, capsys):
 
 
 @pytest.mark.parametrize("criterion", ["no_data", "evidence"])
+@pytest.mark.slow
 def test_a_small_budget(case, criterion, capsys):
     assert diagnosed(case.name, wiggly, 8, criterion) == ["budget_too_small"]
     assert "Raise num_inducing" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_too_few_candidates(case, capsys):
     def signal(X):
         return np.sin(3 * X) + 0.5 * np.sin(40 * X)
@@ -49,6 +51,7 @@ def test_too_few_candidates(case, capsys):
     assert "max_candidates" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_healthy_model(case):
     assert diagnosed(case.name, lambda X: np.sin(3 * X), 32, "evidence") == []
 

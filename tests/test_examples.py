@@ -45,7 +45,7 @@ def test_co2_forecast(monkeypatch, tmp_path):
 
 
 def test_trieste(monkeypatch):
-    pytest.importorskip("trieste")
+    pytest.importorskip("trieste.acquisition")
     before, after, least = printed_numbers("trieste_optimisation.py", monkeypatch)[-3:]
     assert least <= after < before - 0.1
 

@@ -112,6 +112,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 def test_every_form_of_array_gives_the_same_result(any_case):
     X, Y = (np.round(5 * part) for part in make_data(num_inputs=1))
 

@@ -16,6 +16,7 @@ from .cases import assert_close, make_data
 
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @parametrize_with_checks([SelectedGPRegressor(family=gs.Hybrid(None, extend=False))])
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -89,6 +90,7 @@ def test_constant_columns_and_outputs_change_nothing(data):
     assert np.all(mean[:, 1] == 2) and np.std(alone[0] - Y[:, 0]) < 0.12
 
 
+@pytest.mark.slow
 def test_the_classifier_takes_any_labels_and_gives_honest_probabilities():
     X, Y = make_data(500, 1)
     labels = np.array(["low", "middle", "high"])[np.digitize(Y[:, 0], [-0.5, 0.5])]

@@ -29,6 +29,7 @@ def log_reader(folder, doomed_read, block):
     return block
 
 
+@pytest.mark.slow
 def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
     data = make_data(2000)
 

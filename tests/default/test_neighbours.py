@@ -91,6 +91,7 @@ def test_the_terms_add_up(model):
     assert_close(sum(t.mean for t in terms) + model.mean_function(XNEW), model.predict_f(XNEW)[0])
 
 
+@pytest.mark.slow
 def test_gradients_in_x_and_in_a_parameter_equal_differences(model, tmp_path):
     def total(rows):
         return tf.reduce_sum(tf.add(*model.predict_f(rows)))

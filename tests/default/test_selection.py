@@ -84,6 +84,7 @@ def test_beyond_the_data_the_mean_has_no_jump_and_the_points_gp_carries_on(both)
     assert abs(both.predict_f([[1e4]])[0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_in_a_gap_features_are_doubted_and_with_bounds_they_carry_on():
     X, Y = with_ripple(900)
     in_gap, is_beyond = np.abs(X[:, 0]) < 0.1, X[:, 0] > 0.9
@@ -215,6 +216,7 @@ def test_a_stream_gives_the_model_that_its_rows_do(both):
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
+@pytest.mark.slow
 def test_both_parts_compile(both, jit_compile):
     X = tf.constant([[0.3], [1.2]], tf.float64)
 

@@ -32,6 +32,7 @@ def test_adam_trains_the_model(any_case, data, jit_compile):
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
+@pytest.mark.slow
 def test_an_unknown_batch_size_is_traced_once(any_case, data, jit_compile):
     model = any_case.build(data)
     svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
