@@ -33,7 +33,7 @@ _SHORT = 0.03
 _LOCAL_RATIOS = LOCAL_RATIO, 30.0, 200.0
 """The head cannot see how fine the detail of dense rows is, so a local term has three starts."""
 _LOCAL_SHARE = 0.25
-"""Of the noise, that a local term starts with. Little enough to gain at once if any share does."""
+"""Of the noise, that a local term starts with. A start can lose and still train to a gain."""
 _NOISE_FLOOR = 0.02
 """Of the conditionals' mean square error. It binds only where rows are near copies."""
 ROUGHLY, _CLOSELY = 5e-4, 5e-5
