@@ -36,8 +36,10 @@ _LOCAL_SHARE = 0.25
 """Of the noise, that a local term starts with. A start can lose and still train to a gain."""
 _NOISE_FLOOR = 0.02
 """Of the conditionals' mean square error. It binds only where rows are near copies."""
-ROUGHLY, _CLOSELY = 5e-4, 5e-5
-"""In nats a target: the gain of three iterations at which a trial stops, and the last round."""
+_ROUGHLY = 5e-4
+"""In nats a target: the gain of three iterations at which a trial stops."""
+_CLOSELY = 0.01
+"""The same for the last round, in nats a parameter. Chance alone gains half a nat for each."""
 _CHANCE = 3.0
 """Nats that an added term must gain, beyond one for each of its parameters."""
 
@@ -62,14 +64,14 @@ class KernelFit:
         """Less the features' fit."""
         return self.features.taken_from(self.task.distinct.rows)
 
-    def on_head(self, is_warm: bool = False) -> None:
-        """Races the user's values against smooth and short ones, and takes the best on."""
-        variance = self.task.source.summary.inputs.variance
-        self.objective.assign(spread=np.where(variance > 0, np.sqrt(variance), 1.0))
-        if not (is_warm or self.task.warm_start.is_warm):
+    def find_start(self) -> None:
+        """Races the user's values against smooth and short ones, unless they are warm."""
+        if not self.task.warm_start.is_warm:
             self._arrange(0, _RACE_ROWS)
             starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(_SHORT)]
             self.race(starts, _RACE_ITERATIONS)
+
+    def on_head(self) -> None:
         self._arrange(0)
         require_finite(self.train())
 
@@ -83,14 +85,18 @@ class KernelFit:
         if self._has_sets:
             error = self.objective.innovations(self.parts).mean_square_error
             self.objective.assign(noise_floor=_NOISE_FLOOR * error)
-        require_finite(self.train(tolerance=ROUGHLY if share < 1 else _CLOSELY))
+        require_finite(self.train(is_last=share == 1))
 
     def _arrange(self, count: int, head: int = HEAD_ROWS) -> None:
         self.objective.arrange(self.rows, self.scale, count, head)
         found, num_targets = self.features, self.task.num_rows * self.rows.Y.shape[1]
         squares = np.sum(found.weights**2 / np.exp(np.maximum(found.log_weights, -600))[:, None])
         share = self.objective.num_targets / num_targets
-        self.objective.assign(feature_fit=share * np.array([found.freedom, squares]))
+        variance = self.task.source.summary.inputs.variance
+        self.objective.assign(
+            feature_fit=share * np.array([found.freedom, squares]),
+            spread=np.where(variance > 0, np.sqrt(variance), 1.0),
+        )
 
     def try_local_terms(self) -> None:
         """A Matérn 3/2 with a share of the noise's variance, beside each extendable term."""
@@ -101,26 +107,28 @@ class KernelFit:
         innovations = self.objective.innovations(self.parts)
         names = [self.kernel.add_local(number) for number in extended]
 
-        def start(ratio: float) -> float:
+        def start(ratio: float) -> None:
             before.restore()
             self.scale_noise(1 - _LOCAL_SHARE)
             for name, term in zip(names, extended.values(), strict=True):
                 local = getattr(self.kernel, name)
                 local.variance.assign(_LOCAL_SHARE * noise / len(names))
                 local.lengthscales.assign(_lengths(term, self.rows.X.shape[1]) / ratio)
+
+        def loss_from(ratio: float) -> float:
+            start(ratio)
             return float(self.objective.innovations(self.parts).losses.sum())
 
         def trade_places() -> None:
             """The user's kernel may have taken the short scale, and left the long one."""
             start(1.0)
             self.smooth_kernel()
+            variance = max(innovations.mean_square_error, noise)
             for name in names:
-                getattr(self.kernel, name).variance.assign(
-                    max(innovations.mean_square_error, noise)
-                )
+                getattr(self.kernel, name).variance.assign(variance)
 
         # On few rows a second trace doubles the time, so the term must gain from its start.
-        old, (loss, ratio) = self.result, min((start(each), each) for each in _LOCAL_RATIOS)
+        old, (loss, ratio) = self.result, min((loss_from(each), each) for each in _LOCAL_RATIOS)
         if self._has_sets or loss < innovations.losses.sum():
             self.race([functools.partial(start, ratio), trade_places], FEW_ITERATIONS)
             size = Coordinates([getattr(self.kernel, name) for name in names]).size
@@ -143,13 +151,16 @@ class KernelFit:
             raced.append((loss, Snapshot(self.parts)))
         min(raced, key=lambda each: each[0])[1].restore()
 
-    def train(self, iterations: float = np.inf, tolerance: float = ROUGHLY) -> OptimizeResult:
+    def train(self, iterations: float = np.inf, is_last: bool = False) -> OptimizeResult:
+        coordinates = coordinates_of(self.parts, self.task.source.summary)
         self.result = train(
             self.loss,
-            coordinates_of(self.parts, self.task.source.summary),
+            coordinates,
             int(min(iterations, self.task.max_iterations)),
             self._optimizer,
-            enough=tolerance * self.objective.num_targets,
+            enough=_CLOSELY * coordinates.size
+            if is_last
+            else _ROUGHLY * self.objective.num_targets,
             tick=self.task.tick,
             maxcor=30,
         )
@@ -157,7 +168,7 @@ class KernelFit:
 
     def loss(self) -> tf.Tensor:
         """What the model's `training_loss` will be."""
-        return self.objective(self.parts, self._has_sets) - log_prior(leaves(self.parts))
+        return self.objective(self.parts) - log_prior(leaves(self.parts))
 
     def start_smooth(self, factor: float = 1.0) -> None:
         """The user's parameters at the scale of the data, with each term an equal share of Y."""

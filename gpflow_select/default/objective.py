@@ -7,7 +7,6 @@ The head is an exact GP, and sees the long scales. The conditionals (Vecchia's) 
 The algebra stays off the tape: only the kernel, the noise and the mean are differentiated.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpflow
@@ -16,12 +15,13 @@ import scipy.sparse
 import tensorflow as tf
 
 from ..bases.rules import matrices
-from ..bases.rules.terms import active_columns, parameters_of, signal_terms
+from ..bases.rules.terms import Term, active_columns, parameters_of, signal_terms
 from ..data.rows import Rows
 from ..model.means import mean_at
-from ..model.noise import is_constant, noise_level, noise_parameter
+from ..model.noise import is_constant, noise_parameter
 from ..model.parts import ModelParts
-from ..support.arrays import NumpyArray, double, lifted, lifted_cholesky
+from ..support.arrays import NumpyArray, double, lifted_cholesky
+from ..support.internals import is_compiling_with_xla
 from ..support.loops import added_up, gradients_of
 from ..support.parameters import TENSORS, float_variables, has_prior, is_trainable
 from ..support.pickling import stored
@@ -122,68 +122,59 @@ class Objective(ResizableState):
         return float(self.weights.numpy()[targets].sum())
 
     @tf.autograph.experimental.do_not_convert
-    def __call__(self, parts: ModelParts, has_sets: bool = True) -> tf.Tensor:
-        """
-        Without the priors that the user gave.
-
-        :param has_sets: False halves the time of a trace that will never meet any.
-        """
+    def __call__(self, parts: ModelParts) -> tf.Tensor:
+        """Without the priors that the user gave."""
         rows, noise, residual = self._observed(parts)
         head, sets = tensor_value(self.head), tensor_value(self.sets)
         targets = tf.concat([head, tf.reshape(sets[..., -1], [-1])], axis=0)
         weights, own = tf.gather(rows.weights, targets), tf.gather(noise, targets)
+        scale = TENSORS(parts.kernel.point_scale)[0]
         # A weight counts copies of its row, which is more than dividing its noise.
-        copies = (weights - 1) * tf.math.log(2 * np.pi * own) + tf.math.log(weights)
+        constants = (weights - 1) * tf.math.log(2 * np.pi * own) + tf.math.log(weights * scale)
+        scaled = noise / (rows.weights * scale), residual * tf.math.rsqrt(scale)
         return (
-            _head_loss(
-                parts, *(tf.gather(a, head) for a in (rows.X, noise / rows.weights, residual))
-            )
-            + (
-                _conditionals_loss(parts, rows.X, noise / rows.weights, residual, sets)
-                if has_sets and sets.shape[0] != 0
-                else 0
-            )
-            + self.Y.shape[1] * tf.reduce_sum(copies) / 2
-            + self._noise_floor(parts, double(tf.size(targets)) * self.Y.shape[1])
+            _conditionals_loss(signal_terms(parts.kernel), rows.X, *scaled, head, sets)
+            + self.Y.shape[1] * tf.reduce_sum(constants) / 2
+            + self._noise_floor(parts, own)
             + self._features_cost(parts, tf.reduce_mean(own))
             + self.weak_prior(parts)
         )
 
     def innovations(self, parts: ModelParts) -> Innovations:
         rows, noise, residual = self._observed(parts)
-        noise, head, sets = noise / rows.weights, self.head.numpy(), self.sets.numpy()
-        _, factor = _factored(parts, tf.gather(rows.X, head), tf.gather(noise, head))
-        inverse = _inverse(factor).numpy()
-        sets = sets.reshape(-1, sets.shape[-1])
-        _, factor = _factored(parts, tf.gather(rows.X, sets), tf.gather(noise, sets))
-        values = _whitening_row(factor).numpy()[..., 0]
-        blocks = [
-            scipy.sparse.csr_array(
-                (own.ravel(), places.ravel(), own.shape[1] * np.arange(len(own) + 1)),
-                shape=(len(own), len(noise)),
-            )
-            for own, places in ((inverse, np.tile(head, (len(head), 1))), (values, sets))
-        ]
-        precisions = np.r_[inverse.diagonal(), values[:, -1]] ** 2
-        whitener = scipy.sparse.vstack(blocks, format="csr")
-        observed, targets = (rows.X.numpy(), residual.numpy()), np.r_[head, sets[:, -1]]
+        terms, scale = signal_terms(parts.kernel), TENSORS(parts.kernel.point_scale)
+        head, sets = self.head.numpy(), self.sets.numpy().reshape(-1, _NUM_EARLIER + 1)
+
+        def whitening(own: NumpyArray, count: int) -> scipy.sparse.csr_array:
+            K = scale * matrices.matrix(TENSORS, terms, tf.gather(rows.X, own))
+            factor, _ = _factor(terms, rows.X, K, tf.gather(noise / rows.weights, own))
+            values = _whitening_columns(factor, count).numpy().swapaxes(1, 2)
+            starts = own.shape[1] * np.arange(len(own) * count + 1)
+            entries = values.ravel(), own.repeat(count, axis=0).ravel(), starts
+            return scipy.sparse.csr_array(entries, shape=(len(starts) - 1, len(noise)))
+
+        blocks = [whitening(own, n) for own, n in ((head[None], len(head)), (sets, 1)) if len(own)]
+        whitener, targets = scipy.sparse.vstack(blocks, format="csr"), np.r_[head, sets[:, -1]]
+        precisions = np.ravel(whitener[np.arange(len(targets)), targets]) ** 2
+        observed = rows.X.numpy(), residual.numpy()
         return Innovations(*observed, whitener, precisions, targets, len(head))
 
     def _observed(self, parts: ModelParts) -> tuple[Rows, tf.Tensor, tf.Tensor]:
         rows = Rows(*(tensor_value(getattr(self, name)) for name in Rows._fields))
         return rows, parts.noise_at(rows), rows.Y - mean_at(parts.mean, rows.X)
 
-    def _noise_floor(self, parts: ModelParts, count: tf.Tensor) -> Any:
+    def _noise_floor(self, parts: ModelParts, noise: tf.Tensor) -> Any:
         """A steep wall. Rows that are near copies of one another would collapse the noise."""
         if not (is_constant(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
             return 0.0
-        noise = noise_level(parts.likelihood, parts.noise_terms, TENSORS)[0, 0]
-        return count * tf.math.log(tf.maximum(self.noise_floor / noise, 1.0)) ** 2
+        return self.Y.shape[1] * tf.reduce_sum(
+            tf.square(tf.nn.relu(tf.math.log(self.noise_floor / noise + 1e-300)))
+        )
 
     def _features_cost(self, parts: ModelParts, noise: tf.Tensor) -> tf.Tensor:
         """MacKay's: their weights' prior, and the degrees of freedom that they took from Y."""
         freedom, squares = tf.unstack(self.feature_fit)
-        scale = double(parts.kernel.feature_scale)
+        scale = TENSORS(parts.kernel.feature_scale)[0, 0]
         return (freedom * tf.math.log(scale / noise) + squares / scale) / 2
 
     def weak_prior(self, parts: ModelParts) -> Any:
@@ -197,80 +188,79 @@ class Objective(ResizableState):
                     columns = active_columns(factor, self.X.shape[1])
                     ratio = LOCAL_RATIO if (term.added_as or "").endswith("local") else 1.0
                     usual = tf.gather(self.spread, columns) * np.sqrt(len(columns)) / ratio
-                    logs = tf.math.log(tf.abs(double(lengths)) / usual)
+                    logs = tf.math.log(tf.abs(TENSORS(lengths)) / usual)
                     logs = logs if np.prod(lengths.shape) > 1 else tf.reduce_mean(logs)
-                    penalties[id(lengths)] = tf.reduce_sum((logs / _PRIOR_DEVIATION) ** 2) / 2
+                    penalties[id(lengths)] = tf.nn.l2_loss(logs) / _PRIOR_DEVIATION**2
         return sum(penalties.values())
 
 
-def _factored(parts: ModelParts, X: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The covariance of y at [..., n, D], and its Cholesky factor, which has no gradient."""
-    terms, scale = signal_terms(parts.kernel), double(parts.kernel.point_scale)
-    K = scale * matrices.matrix(TENSORS, terms, X)
+def _factor(
+    terms: tuple[Term, ...], X: tf.Tensor, K: tf.Tensor, noise: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Of the covariance of y, and the share that its diagonal was lifted by."""
     S = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
-    factor, share = lifted_cholesky(S, matrices.round_off(terms, X.shape[-1]))
-    return lifted(S, share), factor
+    return lifted_cholesky(S, matrices.round_off(terms, X.shape[-1]))
 
 
-def _inverse(factor: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.triangular_solve(factor, tf.eye(tf.shape(factor)[0], dtype=tf.float64))
-
-
-def _whitening_row(factor: tf.Tensor) -> tf.Tensor:
-    """u = (-b, 1) / √d, with b the kriging weights and d the conditional variance."""
-    last = tf.zeros_like(factor[..., :1]) + np.eye(factor.shape[-1])[:, -1:]
-    return tf.linalg.triangular_solve(factor, last, adjoint=True)
-
-
-def _with_gradients(value: tf.Tensor, sources: Sequence[Any], gradients: Sequence[Any]) -> Any:
-    return tf.stop_gradient(value) + sum(
-        double(tf.reduce_sum(tf.stop_gradient(gradient) * (source - tf.stop_gradient(source))))
-        for source, gradient in zip(sources, gradients, strict=True)
-    )
-
-
-def _head_loss(parts: ModelParts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor) -> tf.Tensor:
-    """Its gradient in the covariance S is (S⁻¹ - ααᵀ) / 2 for each output, with α = S⁻¹y."""
-    S, factor = _factored(parts, X, noise)
-    root, num_outputs = _inverse(factor), residual.shape[1]
-    z = root @ tf.stop_gradient(residual)
-    alpha = tf.matmul(root, z, transpose_a=True)
-    in_S = num_outputs * tf.matmul(root, root, transpose_a=True) - alpha @ tf.transpose(alpha)
-    value = _normal_loss(z, tf.linalg.diag_part(factor)[:, None])
-    return _with_gradients(value, [S, residual], [in_S / 2, alpha])
+def _whitening_columns(factor: tf.Tensor, count: Any) -> tf.Tensor:
+    """For each of the last rows (-b, 1) / √d, with b its kriging weights and d its variance."""
+    num_sets, size, _ = tf.unstack(tf.shape(factor))
+    last = tf.one_hot(tf.range(size - count, size), size, axis=0, dtype=tf.float64)
+    return tf.linalg.triangular_solve(factor, tf.tile(last[None], [num_sets, 1, 1]), adjoint=True)
 
 
 def _conditionals_loss(
-    parts: ModelParts, X: tf.Tensor, noise: tf.Tensor, residual: tf.Tensor, sets: tf.Tensor
+    terms: tuple[Term, ...],
+    X: tf.Tensor,
+    noise: tf.Tensor,
+    residual: tf.Tensor,
+    head: tf.Tensor,
+    sets: tf.Tensor,
 ) -> tf.Tensor:
     """
-    Each has the gradient uwᵀ in its covariance, where z = uᵀy, w = u (1 - z²) / 2 - z (C⁻¹y, 0)
-    and C is the neighbours' covariance. A chunk's gradient is taken while it is still in the cache.
-    """
-    kernel: Any = parts.kernel
-    variables = float_variables([*parameters_of(signal_terms(kernel)), kernel.point_scale])
-    num_rows, known = tf.shape(X)[0], (tf.stop_gradient(noise), tf.stop_gradient(residual))
+    -log p of the last rows of each set, given its others: of all the head's, and of one otherwise.
 
-    def chunk(number: tf.Tensor) -> list[tf.Tensor]:
-        own = tf.gather(sets, number)
+    With U those rows' whitening columns and α = S⁻¹y, the gradient in y is g = UUᵀy, and that in
+    the covariance S is (UUᵀ - g (2α - g)ᵀ) / 2 for each output. A chunk's gradient is taken while
+    it is still in the cache.
+    """
+    variables, num_rows = float_variables(parameters_of(terms)), tf.shape(X)[0]
+    known = tf.stop_gradient(noise), tf.stop_gradient(residual)
+
+    def of_sets(own: tf.Tensor, count: Any) -> list[tf.Tensor]:
         own_noise, y = (tf.gather(each, own) for each in known)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch([*variables, own_noise])
-            S, factor = _factored(parts, tf.gather(X, own), own_noise)
-        u, whitened = _whitening_row(factor), tf.linalg.triangular_solve(factor, y)
-        z = whitened[:, -1:]
-        solved = tf.linalg.triangular_solve(factor, whitened, adjoint=True) - u * z
-        w = tf.reduce_sum(u * (1 - z * z) / 2 - z * solved, axis=-1, keepdims=True)
-        in_S = u * tf.linalg.matrix_transpose(w)
-        *in_variables, in_noise = gradients_of(tape, S, [*variables, own_noise], in_S)
-        by_row = (tf.math.unsorted_segment_sum(each, own, num_rows) for each in (in_noise, u * z))
-        return [_normal_loss(z, factor[:, -1:, -1:]), *in_variables, *by_row]
+            tape.watch(variables)
+            K = matrices.matrix(TENSORS, terms, tf.gather(X, own))
+        factor, lift = _factor(terms, X, K, own_noise)
+        U = _whitening_columns(factor, count)
+        z, alpha = tf.matmul(U, y, transpose_a=True), tf.linalg.cholesky_solve(factor, y)
+        in_y = U @ z
+        sides = [U * (residual.shape[1] / 2), in_y], [U, in_y / 2 - alpha]
+        in_S = tf.matmul(*(tf.concat(each, axis=2) for each in sides), transpose_b=True)
+        in_noise = (1 + lift) * tf.linalg.diag_part(in_S)
+        deviations = tf.linalg.diag_part(factor)[:, -count:, None]
+        return [
+            tf.reduce_sum((np.log(2 * np.pi) + z * z) / 2 + tf.math.log(deviations)),
+            *gradients_of(tape, K, variables, tf.linalg.set_diag(in_S, in_noise)),
+            *(tf.math.unsorted_segment_sum(each, own, num_rows) for each in (in_noise, in_y)),
+        ]
+
+    def of_any(number: tf.Tensor) -> list[tf.Tensor]:
+        """The head shares the loop, because a second call of the kernel would double the trace."""
+        own = tf.cond(number == 0, lambda: head[None], lambda: sets[number - 1])
+        return of_sets(own, tf.where(number == 0, tf.size(head), 1))
 
     sources = [*map(tf.convert_to_tensor, variables), noise, residual]
-    start = [double(0.0), *map(tf.zeros_like, sources)]
-    value, *gradients = added_up(chunk, tf.shape(sets)[0], start)
-    return _with_gradients(value, sources, gradients)
-
-
-def _normal_loss(z: tf.Tensor, deviations: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum((np.log(2 * np.pi) + z * z) / 2 + tf.math.log(deviations))
+    if is_compiling_with_xla():  # It needs one shape throughout a loop.
+        totals = of_sets(head[None], head.shape[0])
+        if sets.shape[0]:
+            totals = added_up(lambda number: of_sets(sets[number], 1), sets.shape[0], totals)
+    else:
+        zeros = [double(0.0), *map(tf.zeros_like, sources)]
+        totals = added_up(of_any, tf.shape(sets)[0] + 1, zeros)
+    value, *gradients = map(tf.stop_gradient, totals)
+    return value + sum(
+        double(tf.reduce_sum(gradient * (source - tf.stop_gradient(source))))
+        for source, gradient in zip(sources, gradients, strict=True)
+    )

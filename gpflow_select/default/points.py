@@ -5,16 +5,19 @@ import math
 import numpy as np
 import scipy.linalg
 
+from ..bases.basis import Basis
 from ..bases.hybrid.points import Amplitude, point_block
+from ..bases.kernels import leftover_variance
 from ..bases.rules import matrices
 from ..bases.rules.seasons import seasons_of
 from ..bases.rules.terms import active_columns, signal_terms
 from ..data.rows import Rows
 from ..model.means import mean_at
 from ..model.parts import ModelParts
+from ..selection.evidence.exchange import Forward, Problem
 from ..support.arrays import NumpyArray, row_blocks
 from ..support.parameters import NumpyReader
-from ..support.threads import shared_sum
+from ..support.threads import ordered_map
 
 NEGLIGIBLE = 0.02
 """Leftover variance, as a share of the noise, that costs a hundredth of a nat."""
@@ -22,7 +25,7 @@ _TINY = 1e-4
 """The share of the noise at which picking stops. The model is then the exact GP to two digits."""
 _EXACT_ROWS, _FEWEST_POINTS = 1500, 256
 """So many rows can all be points, in about a second. More rows get the same N M², to this floor."""
-_CHECKED_ROWS = 512
+CHECKED_ROWS = 512
 """They give a mean leftover to within a tenth."""
 _WORTH_GROWING, _FEWEST_BY_GAIN = 0.004, 128
 """In nats a target, from the last fifth of the points. A fifth of fewer points is too noisy."""
@@ -32,12 +35,18 @@ def affordable(num_rows: int) -> int:
     return max(math.isqrt(_EXACT_ROWS**3 // num_rows), _FEWEST_POINTS)
 
 
-def leftover(parts: ModelParts, Z: NumpyArray, rows: Rows) -> float:
+def leftover(basis: Basis, parts: ModelParts, rows: Rows) -> float:
     """The mean of K - Q over the noise, on the last rows: those least likely to be points."""
-    rows, read = rows.take(slice(-_CHECKED_ROWS, None)), NumpyReader()
-    points = point_block(signal_terms(parts.kernel), Z, Amplitude(1.0)).under(read)
-    left = matrices.diagonal(read, points.terms, rows.X) - np.sum(points.features(rows.X) ** 2, 0)
+    rows, read = rows.take(slice(-CHECKED_ROWS, None)), NumpyReader()
+    basis = basis.under(read)
+    left = leftover_variance(basis, rows.X, basis.scaled_features(read, rows.X), read)
     return float(np.mean(left * rows.weights / parts.noise_at(rows)))
+
+
+def suffice(parts: ModelParts, Z: NumpyArray, rows: Rows) -> bool:
+    """Whether a model on these points is all but the exact GP."""
+    block = point_block(signal_terms(parts.kernel), Z, Amplitude(1.0))
+    return leftover(Basis((block,)), parts, rows) < NEGLIGIBLE
 
 
 def by_variance(
@@ -60,7 +69,7 @@ def beside_neighbours(
     gets as many again among its latest rows."""
     most = affordable(num_rows)
     Z, seasons = by_variance(parts, rows, most, given), seasons_of(parts.kernel, rows.X.shape[1])
-    if not seasons or leftover(parts, Z, rows) < NEGLIGIBLE:
+    if not seasons or suffice(parts, Z, rows):
         return Z
     times = rows.X[:, active_columns(seasons[0], rows.X.shape[1])[0]]
     latest = by_variance(parts, rows.take(np.argsort(-times)[:most]), most)
@@ -80,7 +89,7 @@ def without_neighbours(
     pool = _pool(rows.X, most, given)
     order, rank, enough = _pivoted(parts, rows, pool)
     count = min(rank, most)
-    needed = min(enough, most) if leftover(parts, pool[order[:count]], rows) < NEGLIGIBLE else None
+    needed = min(enough, most) if suffice(parts, pool[order[:count]], rows) else None
     if needed is None and rank > most // 2:
         # A few by variance come first, so that no region is left without any.
         gained = _by_gain(parts, rows, pool, order[: min(most // 16, 32)], most, not is_budget)
@@ -115,39 +124,24 @@ def _pivoted(parts: ModelParts, rows: Rows, pool: NumpyArray) -> tuple[NumpyArra
 def _by_gain(
     parts: ModelParts, rows: Rows, pool: NumpyArray, first: NumpyArray, most: int, stops_early: bool
 ) -> NumpyArray:
-    """With H = KᵀWK + K_zz and q = KᵀWy, takes the largest q²/H_jj and updates by rank one."""
+    """After the `first`, each is the one that explains most of what the others leave of Y."""
     roots, size = np.sqrt(rows.weights / parts.noise_at(rows)), len(pool)
     residual = rows.Y - mean_at(parts.mean, rows.X)
 
     def summed(own: slice) -> NumpyArray:
-        X, total = rows.X[own], np.zeros((size + residual.shape[1],) * 2)
-        for block in row_blocks(len(X), size, least=1024):
-            both = np.r_[_covariance(parts, pool, X[block]), residual[own][block].T]
-            both *= roots[own][block]
-            total += both @ both.T
-        return total
+        both = np.r_[_covariance(parts, pool, rows.X[own]), residual[own].T] * roots[own]
+        return np.asarray(both @ both.T)
 
-    sums = shared_sum(summed, rows.size, size)
-    H, q = sums[:size, :size] + _covariance(parts, pool, pool), sums[:size, size:].copy()
-    left, floor = H.diagonal().copy(), 1e-13 * H.diagonal() + 1e-300
-    factor, chosen, unexplained = (
-        np.empty((most, size)),
-        list[int](),
-        [np.trace(sums[size:, size:])],
-    )
+    sums = sum(ordered_map(summed, zip(row_blocks(rows.size, size, least=1024))))
+    K = _covariance(parts, pool, pool)
+    unit = 1e-10 * K.diagonal().mean()  # K is the prior here, so Forward's own is only a jitter.
+    problem = Problem((sums[:size, :size] + K) / unit, sums[:size, size:] / unit**0.5, None, 0.0)
+    forward, unexplained = Forward(problem, most, first[:0]), [np.trace(sums[size:, size:])]
     for count in range(min(most, size)):
-        gains = np.where(left > floor, np.sum(q * q, axis=1) / np.maximum(left, floor), -1.0)
-        best = first[count] if count < len(first) and gains[first[count]] >= 0 else np.argmax(gains)
         recent = np.log(unexplained[4 * count // 5] / unexplained[-1]) / 2
-        if gains[best] < 0 or (
-            stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING
-        ):
+        if stops_early and count >= _FEWEST_BY_GAIN and recent < _WORTH_GROWING:
             break
-        root = np.sqrt(left[best])
-        factor[count] = row = (H[best] - factor[:count, best] @ factor[:count]) / root
-        q -= row[:, None] * (q[best] / root)
-        left -= row * row
-        left[best] = 0.0
-        chosen.append(int(best))
+        gains = np.where(forward.is_chosen, -1.0, forward.explained())
+        forward.add(best := int(first[count] if count < len(first) else np.argmax(gains)))
         unexplained.append(max(unexplained[-1] - gains[best], 1e-300))
-    return np.array(chosen, dtype=np.int64)
+    return np.array(forward.chosen)

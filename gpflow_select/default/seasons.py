@@ -29,7 +29,7 @@ _COMB_TEETH, _COMB_CYCLES = 96, 32
 _SIGNIFICANT = 6.0
 """Nats that one given wave gains by chance once in 400 times."""
 _WORTH_A_TERM = 15.0
-"""Nats. Chance gives about ten, as the best of ten thousand frequencies."""
+"""Nats. Chance gives about ten. A trial costs a trace, so one wave must promise half of this."""
 
 
 class Peak(NamedTuple):
@@ -107,11 +107,11 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     if len(best) == 0:
         return None
     gains, variances = _gains(found, angles, best, angles)
-    gains -= np.log(best)
+    gains -= np.log(best * found.X.shape[1])
     top = best[np.argmax(gains)][None]
     # With whole cycles as the groups, the gain counts those that take part, and is at most that.
     recurrences = _gains(found, angles, top, np.floor(top * angles / (2 * np.pi)))[0]
-    is_clear = gains.max() > _SIGNIFICANT and recurrences > _LEAST_CYCLES - 0.5
+    is_clear = gains.max() > _WORTH_A_TERM / 2 and recurrences > _LEAST_CYCLES - 0.5
     comb = _best_comb(rough, column, span, known, found) if known else None
     if not is_clear or (comb and comb.gain > 2 * gains.max()):
         return comb

@@ -1,7 +1,5 @@
 """The steps of the hybrid's selection."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..bases.rules.scales import scale_is_free
@@ -44,6 +42,7 @@ def select(task: Task) -> Contender:
 def _fitted(task: Task, found: Features) -> Contender:
     """The kernel is fitted to what the features leave, and then the points are picked."""
     fit = KernelFit(task, features.with_kernel(task, found), found)
+    fit.find_start()
     fit.on_head()
     fit.on_conditionals()
     # What features leave has gaps in its spectrum, which would pass for seasons.
@@ -61,7 +60,7 @@ def _refitted(earlier: Contender, found: Features) -> Contender:
     task = earlier.task
     earlier.values.restore()
     fit = KernelFit(task, features.with_kernel(task, found, earlier.parts.kernel), found)
-    fit.on_head(is_warm=True)
+    fit.on_head()
     fit.on_conditionals(share=1.0)
     return _with_points(fit)
 
@@ -75,7 +74,7 @@ def _with_points(fit: KernelFit) -> Contender:
         was_capped = not task.budget and len(Z) == most and needed is None
         return _contender(fit, Z, (neighbours or 0,), was_capped)
     Z = points.beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
-    is_exact = points.leftover(fit.parts, Z, fit.rows) < points.NEGLIGIBLE
+    is_exact = points.suffice(fit.parts, Z, fit.rows)
     choices = (neighbours,) if neighbours else (0,) if is_exact else _NEIGHBOURS
     return _contender(fit, Z, choices)
 
@@ -85,12 +84,13 @@ def _within_budget(task: Task, unfitted: ModelParts | None) -> Contender:
     size, none = task.budget or 0, Features.none(task)
     # Points resolve about as much as an exact GP on four times as many rows.
     fit = KernelFit(task, features.with_kernel(task, none), none, head_only=4 * size <= HEAD_ROWS)
+    fit.find_start()
     fit.on_head()
     fit.on_conditionals()
     Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.warm_start.Z)
     if needed is None:
         Z, loss = budget.moved(fit, Z)
-        best = replace(_contender(fit, Z), loss=loss)
+        best = _contender(fit, Z, loss=loss)
     else:
         if unfitted and needed < size and task.num_rows > WORKING_ROWS:
             few = _contender(fit, Z[:needed])
@@ -120,9 +120,11 @@ def _contender(
     Z: NumpyArray,
     choices: tuple[int, ...] = (0,),
     was_capped: bool = False,
+    loss: float | None = None,
 ) -> Contender:
     fit.kernel.inducing_variable.move_points(Z)
     task, found, values = fit.task, fit.features, Snapshot(fit.parts)
-    loss = fit.objective.innovations(fit.parts).loss_of_all(fit.rows.size)
+    if loss is None:
+        loss = fit.objective.innovations(fit.parts).loss_of_all(fit.rows.size)
     fitted = fit.objective, fit.scale, fit.result, loss + found.cost
     return Contender(task, fit.parts, values, found, *fitted, choices, was_capped)

@@ -8,7 +8,6 @@ import tensorflow as tf
 
 from ..bases.basis import Basis
 from ..bases.hybrid import HybridKernel
-from ..bases.kernels import leftover_variance
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.distinct import distinct_sample
@@ -28,8 +27,6 @@ from .posterior import NeighbourPosterior
 _OPTIONAL = {"_objective": Objective, "_conditioning": Conditioning}
 _NEIGHBOURS_ONCE_NEEDED = 60
 """When added rows outgrow the points. It is the middle one of those that `fit` chooses among."""
-_CHECKED_ROWS = 512
-"""They give a mean leftover to within a tenth."""
 
 
 @stored
@@ -93,10 +90,8 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     # Following the rows.
 
     def _hold(self, source: Source, summed: tuple[SumsLayout, NumpyArray] | None = None) -> None:
-        is_replacing, had_neighbours = (
-            "_rows" in vars(self),
-            "_rows" in vars(self) and self.num_neighbours,
-        )
+        is_replacing = "_rows" in vars(self)
+        had_neighbours = is_replacing and self.num_neighbours > 0
         super()._hold(source, summed)
         if self._is_corrected:
             self._condition_on(source, is_replacing)
@@ -150,7 +145,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             raise
         state.hold(joined.rows, is_complete, self._held.checksum)
         if picks_again:
-            self._pick_points(joined.summary.sample, joined.rows.size, new.X[:_CHECKED_ROWS])
+            self._pick_points(joined.summary.sample, joined.rows.size, new.X[: points.CHECKED_ROWS])
         else:
             state.keep(self.basis(), self.parts, sums)
         self._arrange_objective(joined)
@@ -158,15 +153,11 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def _tolerated(self) -> float:
         """The leftover of new rows that calls for no new points."""
         rows = self._conditioning.rows()
-        old = rows.take(slice(None, None, rows.size // _CHECKED_ROWS + 1))
+        old = rows.take(slice(None, None, rows.size // points.CHECKED_ROWS + 1))
         return max(2 * self._leftover(old), points.NEGLIGIBLE)
 
     def _leftover(self, rows: Rows) -> float:
-        """The mean of K - Q, over the noise."""
-        rows, read = rows.take(slice(_CHECKED_ROWS)), NumpyReader()
-        basis = self._numpy_basis()
-        left = leftover_variance(basis, rows.X, basis.scaled_features(read, rows.X), read)
-        return float(np.mean(left * rows.weights / self.parts.noise_at(rows)))
+        return points.leftover(self.basis().numpy(), self.parts, rows)
 
     def _pick_points(self, rows: Rows, num_rows: int, new: NumpyArray | None = None) -> None:
         Z = self.inducing_variable.Z.numpy()
@@ -178,7 +169,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         else:
             Z = points.beside_neighbours(self.parts, rows, num_rows, given)
         self.inducing_variable.move_points(Z)
-        if not self.num_neighbours and points.leftover(self.parts, Z, rows) > points.NEGLIGIBLE:
+        if not self.num_neighbours and not points.suffice(self.parts, Z, rows):
             self._turn_to_neighbours()
 
     def _turn_to_neighbours(self) -> None:

@@ -25,6 +25,11 @@ class Reader:
 
     def __call__(self, parameter: Any) -> Array:
         """[B, size] in float64. B is 1, unless several settings are being tried at once."""
+        floor, positive = split_positive(getattr(parameter, "transform", None))
+        # The commonest transform, without the bijector: that takes a fifth of a trace.
+        is_stock = type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64
+        if is_stock and type(positive) is tfp.bijectors.Softplus:
+            parameter = tf.nn.softplus(variable_of(parameter)) + floor
         return tf.reshape(double(parameter), [1, -1])
 
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
@@ -42,7 +47,7 @@ class NumpyReader(Reader):
 
     def __call__(self, parameter: Any) -> Array:
         if id(parameter) not in self._known:
-            self._known[id(parameter)] = parameter, _present(parameter)
+            self._known[id(parameter)] = parameter, super().__call__(parameter).numpy()
         return self._known[id(parameter)][1]
 
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
@@ -53,14 +58,6 @@ class NumpyReader(Reader):
 
 
 TENSORS = Reader()
-
-
-def _present(parameter: Any) -> Array:
-    """The commonest transform is applied here, since a bijector takes a millisecond or two."""
-    floor, positive = split_positive(getattr(parameter, "transform", None))
-    if type(positive) is tfp.bijectors.Softplus and parameter.dtype == tf.float64:
-        return floor + np.logaddexp(0, variable_of(parameter).numpy()).reshape(1, -1)
-    return TENSORS(parameter).numpy()
 
 
 def split_positive(transform: Any) -> tuple[float, Any]:

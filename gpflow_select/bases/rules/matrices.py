@@ -84,26 +84,27 @@ def _called(read: Reader, kernel: Kernel, *rows: Array, **options: Any) -> Array
     if not _runs_in_double(kernel, rows[0].shape[-1]):
         return read.run(kernel, *map(as_model_float, rows), **options)
     view = with_values(kernel, lambda each: read.xp.reshape(read(each), each.shape))
-    # A batch is of small sets of nearby rows, for which their own origins are enough.
-    if type(kernel) in ISOTROPIC and not options and len(rows[0].shape) == 2:
-        scaled = map(view.scale, view.slice(double(rows[0]), double(rows[-1])))
+    if type(kernel) in ISOTROPIC and not options:
+        scaled = (view.scale(view.slice(double(each))[0]) for each in rows)
         return read.xp.cast(view.K_r2(_square_distance(*scaled)), np.float64)
     return read.xp.cast(view(*map(double, rows), **options), np.float64)
 
 
-def _square_distance(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+def _square_distance(*rows: tf.Tensor) -> tf.Tensor:
     """By products, which is fast, but for the inputs that span so far that it would lose digits."""
-    if is_compiling_with_xla() or A.shape[-1] == 1:
-        return tf.reduce_sum(tf.square(A[:, None] - B), axis=-1)
-    is_far = tf.reduce_max(tf.abs(A), axis=0) > _FAR
-    a, b = (tf.where(is_far, tf.zeros_like(each), each) for each in (A, B))
-    squares = [tf.reduce_sum(each * each, axis=-1, keepdims=True) for each in (a, b)]
-    left = tf.concat([a, squares[0], tf.ones_like(squares[0])], axis=-1)
-    right = tf.concat([-2 * b, tf.ones_like(squares[1]), squares[1]], axis=-1)
-    near, columns = tf.matmul(left, right, transpose_b=True), tf.where(is_far)[:, 0]
+    width = rows[0].shape[-1]
+    if is_compiling_with_xla() or width == 1:
+        return tf.reduce_sum(tf.square(rows[0][..., None, :] - rows[-1][..., None, :, :]), axis=-1)
+    is_far = tf.reduce_any(tf.reshape(tf.abs(tf.stop_gradient(rows[0])) > _FAR, [-1, width]), 0)
+    near = [each * tf.cast(~is_far, tf.float64) for each in rows]
+    squares = [tf.reduce_sum(tf.square(each), axis=-1, keepdims=True) for each in near]
+    left = tf.concat([near[0], squares[0], tf.ones_like(squares[0])], axis=-1)
+    right = tf.concat([-2 * near[-1], tf.ones_like(squares[-1]), squares[-1]], axis=-1)
     # With the inputs first, an empty set of them costs nothing.
-    a, b = (tf.gather(tf.transpose(each), columns) for each in (A, B))
-    return near + tf.reduce_sum(tf.square(a[:, :, None] - b[:, None]), axis=0)
+    picker = tf.one_hot(tf.where(is_far)[:, 0], width, dtype=tf.float64)
+    far = [tf.matmul(picker, each, transpose_b=True) for each in rows]
+    exact = tf.square(tf.expand_dims(far[0], -1) - tf.expand_dims(far[-1], -2))
+    return tf.matmul(left, right, transpose_b=True) + tf.reduce_sum(exact, axis=-3)
 
 
 def _runs_in_double(kernel: Any, width: int) -> bool:

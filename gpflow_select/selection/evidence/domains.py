@@ -19,7 +19,7 @@ def reshape(attempt: Attempt, moves: Moves, step: float) -> Attempt:
     """Varies the domain along each of the most used inputs in turn, keeping what pays."""
     if not moves.near.domain_is_free:
         return attempt
-    price = moves.price(attempt.basis, len(attempt.basis))
+    price = moves.price(attempt.basis)
     bar = rough = np.inf if moves.quick is None else moves.quick.judged(attempt).loss
     uses = [
         (count, number, axis)

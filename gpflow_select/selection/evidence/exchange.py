@@ -97,11 +97,17 @@ class Forward:
         self.chosen, self._num_absorbed = features.tolist(), len(features)
 
     def gains(self) -> NumpyArray:
-        prior = np.maximum(self._prior, 1e-12)
-        precision = np.maximum(self._precision, prior + self._floor)
+        prior, precision = self._variances()
         per_output = self._problem.keeps * self._norms / prior - np.log(precision / prior)
-        fit = np.sum(self._cross**2, axis=1) / precision
-        return np.asarray((fit + self._cross.shape[1] * per_output) / 2)
+        return np.asarray((self.explained() + self._cross.shape[1] * per_output) / 2)
+
+    def explained(self) -> NumpyArray:
+        """How far each feature would lower the misfit."""
+        return np.asarray(np.sum(self._cross**2, axis=1) / self._variances()[1])
+
+    def _variances(self) -> tuple[NumpyArray, NumpyArray]:
+        prior = np.maximum(self._prior, 1e-12)
+        return prior, np.maximum(self._precision, prior + self._floor)
 
     def add(self, feature: int) -> None:
         problem, count = self._problem, len(self.chosen) - self._num_absorbed

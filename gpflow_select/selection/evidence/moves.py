@@ -97,15 +97,13 @@ class Moves:
     def screen(self, attempt: Attempt) -> Screen:
         return Screen(self.setting(attempt.point), self.seen, attempt.basis, self.sums(attempt))
 
-    def price(self, basis: Basis, budget: int) -> float:
+    def price(self, basis: Basis) -> float:
         """
-        Of a choice. It rises with few rows and as M nears N, where chance gains eat into the
-        estimate of the noise, and with many inputs, where a rank in the pool understates the rank
-        among all functions.
+        Of a choice. It rises with few rows, where chance gains eat into the estimate of the noise,
+        and with many inputs, where a rank in the pool understates the rank among all functions.
         """
-        crowding = min(budget / max(self.near.extent.count, 1), 1.0) ** 2
         scarcity = 3 * max(1 - self.near.extent.count / 250, 0.0)
-        return float(1.5 + scarcity + 3.5 * crowding + np.log(max(num_inputs(basis) / 8, 1.0)))
+        return float(1.5 + scarcity + np.log(max(num_inputs(basis) / _MANY_INPUTS, 1.0)))
 
     def pool(self, setting: Setting, selected: Basis, budget: int) -> Pool:
         proposed = self.near.pool(selected, setting.read, budget)
@@ -137,7 +135,7 @@ class Moves:
         :param summing: Sums the shortlist, in place of the observations.
         """
         setting, selected = self.setting(attempt.point), attempt.basis
-        pool, price = self.pool(setting, selected, budget), self.price(selected, budget)
+        pool, price = self.pool(setting, selected, budget), self.price(selected)
         screened = self.screen(attempt)(pool.basis, pool.log_weights)
         others = np.arange(len(selected), len(pool.basis))
         net = screened.gain - pool.costs(budget, price)
@@ -187,7 +185,7 @@ class Moves:
             is_settled, basis = rows.max() < len(basis), pool.basis.take(rows)
             if is_settled:
                 break
-        cost = pool.costs(budget, self.price(basis, budget))[rows].sum()
+        cost = pool.costs(budget, self.price(basis))[rows].sum()
         return self.refit(Attempt(basis, attempt.point, cost=cost))
 
 
