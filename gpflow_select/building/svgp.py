@@ -16,6 +16,7 @@ from ..model.likelihoods import check_targets
 from ..model.means import mean_at
 from ..model.noise import RowNoise, known_noise
 from ..model.parts import ModelParts
+from ..model.sums import weighted_gram
 from ..selection.outcome import Selection, WarmStart
 from ..selection.units import warn_about_weights
 from ..support.arrays import NumpyArray, solve_lower
@@ -40,7 +41,8 @@ _MOST_ROUNDS, _MOST_ITERATIONS = 4, 30
 _WORK = 2.5e9
 """The most N M² that the automatic budget may come to, since each step here reads the rows."""
 _SETTLED = 0.25
-"""Selection is repeated until the sites' precisions move by less than this share."""
+"""Selection is repeated until the sites' precisions move by less than this share, or twice it
+on many rows, where a round is dear."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class SVGPBuilder(Builder):
                 min(max_iterations, 8),
                 self.warm_start._replace(tries_features=False),
             )
-            best = None
+            best, settled = None, _SETTLED * (2 if rows.size > 2 * _PILOT_ROWS else 1)
             for _ in range(_MOST_ROUNDS):
                 warm_start = self.warm_start._replace(
                     tries_features=best is None or len(best.features.indices.numpy()) > 0,
@@ -121,18 +123,10 @@ class SVGPBuilder(Builder):
                     is_warm=best is not None,
                     most_points=int(np.sqrt(_WORK / rows.size)),
                 )
-                before, last = (
-                    last,
-                    self._round(
-                        trainer, last.fitted.sites, budget, rows.size, max_iterations, warm_start
-                    ),
-                )
+                sites = last.fitted.sites
+                last = self._round(trainer, sites, budget, rows.size, max_iterations, warm_start)
                 best = last if best is None or last.fitted.loss < best.fitted.loss else best
-                if (
-                    _change(before.fitted.sites, last.fitted.sites)
-                    < _SETTLED * (1 + (rows.size > 2 * _PILOT_ROWS))
-                    or best is not last
-                ):
+                if best is not last or _change(sites, last.fitted.sites) < settled:
                     break
         best.values.restore()  # type: ignore[union-attr]
         return best  # type: ignore[return-value]
@@ -205,11 +199,9 @@ class SVGPBuilder(Builder):
 
 
 def _whitened_sums(basis: Any, parts: ModelParts, rows: Rows) -> NumpyArray:
-    read = NumpyReader()
-    features = basis.scaled_features(read, rows.X)
-    features = whiten(features) if (whiten := basis.whitener(read)) else features
-    both = np.r_[features, (rows.Y - mean_at(parts.mean, rows.X)).T]
-    return np.asarray(both * (rows.weights / RowNoise(parts.likelihood, ())(rows)) @ both.T)
+    both = np.r_[basis.whitened(NumpyReader(), rows.X), (rows.Y - mean_at(parts.mean, rows.X)).T]
+    precisions = rows.weights / RowNoise(parts.likelihood, ())(rows)
+    return weighted_gram(lambda own: both[:, own], precisions, len(both))
 
 
 def _change(old: Sites, new: Sites) -> float:

@@ -16,13 +16,14 @@ from ..data.rows import Rows
 from ..model.noise import is_constant
 from ..model.parts import ModelParts
 from ..selection.starts import amplified, mean_square, smooth_start
+from ..support.arrays import NumpyArray
 from ..support.parameters import NumpyReader, Snapshot, is_trainable, leaves, log_prior
 from ..training.coordinates import Coordinates
 from ..training.fitting import coordinates_of
 from ..training.optimizer import require_finite, train
 from .nearness import input_scale
 from .objective import HEAD_ROWS, LOCAL_RATIO, NUM_CONDITIONALS, Objective
-from .task import Features, Task
+from .task import Contender, Features, Task
 
 _RACE_ROWS, _RACE_ITERATIONS = 256, 15
 """Enough to tell which start leads to the better optimum, at a fifth of the head's cost."""
@@ -135,6 +136,21 @@ class KernelFit:
             if self.train().fun < old.fun - size - _CHANCE:
                 return
         self.take_out(names, before, old)
+
+    def with_points(
+        self,
+        Z: NumpyArray,
+        choices: tuple[int, ...] = (0,),
+        was_capped: bool = False,
+        loss: float | None = None,
+    ) -> Contender:
+        """:param loss: For each target, if it is known better than the objective estimates it."""
+        self.kernel.inducing_variable.move_points(Z)
+        if loss is None:
+            loss = self.objective.innovations(self.parts).loss_of_all(self.rows.size)
+        model = self.task, self.parts, Snapshot(self.parts), self.features, self.objective
+        fitted = self.scale, self.result, loss + self.features.cost
+        return Contender(*model, *fitted, choices, was_capped)
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
         """Goes back to before these terms were added."""

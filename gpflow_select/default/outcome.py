@@ -23,7 +23,7 @@ from ..support.threads import single_threaded_blas
 from . import selection
 from .features import MOST_FEATURES
 from .sgpr import HybridSGPR
-from .task import Contender, Task, choose_neighbours
+from .task import Contender, Task
 
 
 def select_hybrid(
@@ -78,10 +78,7 @@ class HybridSelection(Selection):
         if not task.has_objective:
             parts = best.parts if task.source.rows is not None else self._for_a_stream()
             return HybridSGPR(task.source, parts, self.features(), (task.family, True))
-        is_new = not task.works_on_every_row
-        model = best.on(task.source) if is_new else best.working_model
-        if len(best.choices) > 1 and (is_new or "left_out" not in vars(best)):
-            choose_neighbours(model, best)
+        model = best.working_model if task.works_on_every_row else best.on(task.source)
         model.optimizer_result = best.result
         return model
 

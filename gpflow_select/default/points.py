@@ -14,10 +14,10 @@ from ..bases.rules.terms import active_columns, signal_terms
 from ..data.rows import Rows
 from ..model.means import mean_at
 from ..model.parts import ModelParts
+from ..model.sums import weighted_gram
 from ..selection.evidence.exchange import Forward, Problem
 from ..support.arrays import NumpyArray, row_blocks
 from ..support.parameters import NumpyReader
-from ..support.threads import ordered_map
 
 NEGLIGIBLE = 0.02
 """Leftover variance, as a share of the noise, that costs a hundredth of a nat."""
@@ -125,14 +125,12 @@ def _by_gain(
     parts: ModelParts, rows: Rows, pool: NumpyArray, first: NumpyArray, most: int, stops_early: bool
 ) -> NumpyArray:
     """After the `first`, each is the one that explains most of what the others leave of Y."""
-    roots, size = np.sqrt(rows.weights / parts.noise_at(rows)), len(pool)
-    residual = rows.Y - mean_at(parts.mean, rows.X)
-
-    def summed(own: slice) -> NumpyArray:
-        both = np.r_[_covariance(parts, pool, rows.X[own]), residual[own].T] * roots[own]
-        return np.asarray(both @ both.T)
-
-    sums = sum(ordered_map(summed, zip(row_blocks(rows.size, size, least=1024))))
+    residual, size = rows.Y - mean_at(parts.mean, rows.X), len(pool)
+    sums = weighted_gram(
+        lambda own: np.r_[_covariance(parts, pool, rows.X[own]), residual[own].T],
+        rows.weights / parts.noise_at(rows),
+        size,
+    )
     K = _covariance(parts, pool, pool)
     unit = 1e-10 * K.diagonal().mean()  # K is the prior here, so Forward's own is only a jitter.
     problem = Problem((sums[:size, :size] + K) / unit, sums[:size, size:] / unit**0.5, None, 0.0)

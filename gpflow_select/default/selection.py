@@ -1,17 +1,12 @@
 """The steps of the hybrid's selection."""
 
-import numpy as np
-
 from ..bases.rules.scales import scale_is_free
-from ..model.parts import ModelParts
-from ..support.arrays import NumpyArray
 from ..support.copying import independent_copy
 from ..support.parameters import Snapshot
 from . import budget, features, points
 from .kernel_fit import KernelFit
-from .objective import HEAD_ROWS
 from .seasons import try_season
-from .task import WORKING_ROWS, Contender, Features, Task
+from .task import WORKING_ROWS, Contender, Features, Task, better
 
 MOST_POINTS = 1536
 """The cap on the automatic budget without neighbours. Picking them takes seconds by here."""
@@ -25,17 +20,17 @@ def select(task: Task) -> Contender:
     """Points for the fitted kernel, and features too if rows that are left out call for them."""
     unfitted = independent_copy(task.parts) if _tries_features(task) else None
     if task.budget is not None and not task.has_objective:
-        return _within_budget(task, unfitted)
+        return budget.select(task, unfitted)
     start = Snapshot(task.parts)
     best = _fitted(task, Features.none(task))
     if unfitted is None or task.budget is not None:
         return best
     # Neighbours already take up what the points leave.
     if best.choices == (0,) and (found := features.for_residual(best)):
-        best = _better(_refitted(best, found), best)
+        best = better(_refitted(best, found), best)
     if found := features.for_targets(best, unfitted):
         start.restore()
-        best = _better(best, _fitted(task, found))
+        best = better(best, _fitted(task, found))
     return best
 
 
@@ -72,59 +67,14 @@ def _with_points(fit: KernelFit) -> Contender:
     if neighbours == 0 or task.budget:
         Z, needed = points.without_neighbours(fit.parts, rows, most, bool(task.budget), given)
         was_capped = not task.budget and len(Z) == most and needed is None
-        return _contender(fit, Z, (neighbours or 0,), was_capped)
+        return fit.with_points(Z, (neighbours or 0,), was_capped)
     Z = points.beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
     is_exact = points.suffice(fit.parts, Z, fit.rows)
     choices = (neighbours,) if neighbours else (0,) if is_exact else _NEIGHBOURS
-    return _contender(fit, Z, choices)
-
-
-def _within_budget(task: Task, unfitted: ModelParts | None) -> Contender:
-    """Points compete with features alone. With very many rows, spare points become features."""
-    size, none = task.budget or 0, Features.none(task)
-    # Points resolve about as much as an exact GP on four times as many rows.
-    fit = KernelFit(task, features.with_kernel(task, none), none, head_only=4 * size <= HEAD_ROWS)
-    fit.find_start()
-    fit.on_head()
-    fit.on_conditionals()
-    Z, needed = points.without_neighbours(fit.parts, task.rows, size, True, task.warm_start.Z)
-    if needed is None:
-        Z, loss = budget.moved(fit, Z)
-        best = _contender(fit, Z, loss=loss)
-    else:
-        if unfitted and needed < size and task.num_rows > WORKING_ROWS:
-            few = _contender(fit, Z[:needed])
-            found = features.for_residual(few, size - needed)
-            if found is not None and needed + len(found.basis) == size:
-                return budget.features_beside(few, found)
-        best = _contender(fit, Z)
-    if unfitted and (found := features.for_targets(best, unfitted, size)):
-        best = _better(best, budget.features_alone(best, found, unfitted))
-    return best
-
-
-def _better(favourite: Contender, challenger: Contender) -> Contender:
-    """The challenger must be ahead on left-out rows by two standard errors."""
-    gains = favourite.left_out - challenger.left_out
-    return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
+    return fit.with_points(Z, choices)
 
 
 def _tries_features(task: Task) -> bool:
     """They add variance of their own, which would go behind the back of a limit on the kernel's."""
     is_wanted = task.family.features is not None and task.warm_start.tries_features
     return is_wanted and bool(task.candidates.blocks) and scale_is_free(task.parts.kernel)
-
-
-def _contender(
-    fit: KernelFit,
-    Z: NumpyArray,
-    choices: tuple[int, ...] = (0,),
-    was_capped: bool = False,
-    loss: float | None = None,
-) -> Contender:
-    fit.kernel.inducing_variable.move_points(Z)
-    task, found, values = fit.task, fit.features, Snapshot(fit.parts)
-    if loss is None:
-        loss = fit.objective.innovations(fit.parts).loss_of_all(fit.rows.size)
-    fitted = fit.objective, fit.scale, fit.result, loss + found.cost
-    return Contender(task, fit.parts, values, found, *fitted, choices, was_capped)

@@ -1,6 +1,7 @@
 """What the hybrid's selection is given, and the models that it compares."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +25,9 @@ from .sgpr import HybridSGPR
 WORKING_ROWS = 50_000
 """Models are compared on so many rows at most. Only the winner reads the rest."""
 _LEFT_OUT_ROWS = 1000
-"""They tell two models apart to about a hundredth of a nat."""
+"""They tell two models apart to about a hundredth of a nat. Half do for one model's choices."""
+_WORTH_MORE_NEIGHBOURS = 0.005
+"""In nats. Twice as many cost about four times as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,16 +122,22 @@ class Contender:
         return self.parts.kernel.inducing_variable
 
     def on(self, source: Source) -> HybridSGPR:
-        """The model, with the first of the choices of neighbours. It assigns the parts."""
+        """The model, with more neighbours for as long as they pay. It assigns the parts."""
         self.values.restore()
         conditioning = Conditioning(source.columns.widths)
         conditioning.assign(scale=self.scale, num_neighbours=self.choices[0])
-        return HybridSGPR(
+        model = HybridSGPR(
             *(source, self.parts, self.inducing_variable, (self.task.family, True)),
             objective=self.objective,
             conditioning=conditioning,
             is_automatic=self.task.budget is None,
         )
+        loss = functools.cache(lambda count: _left_out(model, _LEFT_OUT_ROWS // 2, count).mean())
+        for fewer, more in itertools.pairwise(self.choices):
+            if loss(fewer) - loss(more) < _WORTH_MORE_NEIGHBOURS:
+                break
+            conditioning.assign(num_neighbours=more)
+        return model
 
     @functools.cached_property
     def working_model(self) -> HybridSGPR:
@@ -138,22 +147,17 @@ class Contender:
     @functools.cached_property
     def left_out(self) -> NumpyArray:
         """The NLL of each of some rows, given the others, and the cost of the features."""
-        return choose_neighbours(self.working_model, self) + self.features.cost
+        self.values.restore()
+        model = self.working_model
+        return _left_out(model, _LEFT_OUT_ROWS, model.num_neighbours) + self.features.cost
 
 
-def choose_neighbours(model: HybridSGPR, contender: Contender) -> NumpyArray:
-    """Takes more for as long as left-out rows gain by it. Returns those rows' NLLs."""
-    contender.values.restore()
-    state, posterior = model.conditioning(), model.posterior()
-    num_rows = len(state.rows().X)
-    rows = np.random.default_rng(0).permutation(num_rows)[:_LEFT_OUT_ROWS]
-    count, *further = contender.choices
-    best = posterior.left_out_losses(rows, count)
-    for more in further:
-        losses = posterior.left_out_losses(rows, more)
-        # Twice as many cost about four times as much, which half a hundredth does not pay for.
-        if np.mean(best - losses) < 0.005:
-            break
-        count, best = more, losses
-    state.assign(num_neighbours=count)
-    return np.asarray(best)
+def better(favourite: Contender, challenger: Contender) -> Contender:
+    """The challenger must be ahead on left-out rows by two standard errors."""
+    gains = favourite.left_out - challenger.left_out
+    return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
+
+
+def _left_out(model: HybridSGPR, num_rows: int, num_neighbours: int) -> NumpyArray:
+    rows = np.random.default_rng(0).permutation(model.conditioning().rows().size)[:num_rows]
+    return np.asarray(model.posterior().left_out_losses(rows, num_neighbours))

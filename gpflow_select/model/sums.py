@@ -1,7 +1,7 @@
 """The sums over rows that everything after selection is computed from."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..bases.waves import MadeOfWaves
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..support.arrays import Array, NumpyArray, namespace, row_blocks, tensor_gram
+from ..support.threads import ordered_map
 from .sums_layout import SumsLayout
 from .tables import CHUNK_ROWS, TablePlan, is_wave
 
@@ -65,3 +66,16 @@ def sum_source(basis: Basis, layout: SumsLayout, source: Source) -> NumpyArray:
     plain = basis.with_blocks([block.at_rows(layout.x_origin[None]) for block in basis.blocks])
     size = CHUNK_ROWS if TablePlan.if_faster(_waves_of(plain), layout, CHUNK_ROWS) else None
     return np.asarray(source.total(functools.partial(sum_rows, basis, layout), "Summing", size))
+
+
+def weighted_gram(
+    columns_at: Callable[[slice], NumpyArray], weights: NumpyArray, size: int
+) -> NumpyArray:
+    """Z W Zᵀ for any Z of about `size` rows, a few columns at a time. A weight may be negative."""
+
+    def summed(own: slice) -> NumpyArray:
+        Z = columns_at(own) * np.sqrt(np.abs(weights[own]))
+        negative = Z[:, weights[own] < 0]
+        return np.asarray(Z @ Z.T - 2 * (negative @ negative.T) if negative.size else Z @ Z.T)
+
+    return np.asarray(sum(ordered_map(summed, zip(row_blocks(len(weights), size, least=2048)))))

@@ -76,8 +76,8 @@ def is_compiling_with_xla() -> bool:
 
 def call_users(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Calls code of the user's with AutoGraph on, as stock GPflow would. Ours runs with it off."""
-    is_gpflows = type(getattr(function, "__self__", function)).__module__.startswith("gpflow.")
-    if not (tf.executing_eagerly() or is_gpflows):
+    module = type(getattr(function, "__self__", function)).__module__
+    if not (tf.executing_eagerly() or module.startswith(("gpflow.", "gpflow_select."))):
         autograph = tf.__internal__.autograph
         context = autograph.control_status_ctx()
         enabled = type(context)(type(context.status).ENABLED)

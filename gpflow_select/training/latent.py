@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from gpflow.kullback_leiblers import gauss_kl
 
 from ..bases.basis import Basis
 from ..bases.kernels import remainder_variance
@@ -13,6 +14,7 @@ from ..data.rows import Rows
 from ..data.sources import Source
 from ..model.means import mean_at
 from ..model.parts import ModelParts
+from ..model.sums import weighted_gram
 from ..support.arrays import NumpyArray, cholesky, row_blocks, solve_lower
 from ..support.parameters import NumpyReader
 from ..support.threads import shared_sum
@@ -84,21 +86,14 @@ class Latent:
     def natural(self, precisions: NumpyArray, shifts: NumpyArray) -> Posterior:
         """What these sites add to the prior. Their precisions may be negative."""
         weights = self.rows.weights * precisions
-
-        def gram(own: slice) -> NumpyArray:
-            scaled = self.plain[:, own] * np.sqrt(np.abs(weights[own]))
-            negative = scaled[:, weights[own] < 0]
-            return np.asarray(scaled @ scaled.T - 2 * (negative @ negative.T))
-
-        summed = shared_sum(gram, self.rows.size, len(self.plain))
+        summed = weighted_gram(lambda own: self.plain[:, own], weights, len(self.plain))
         shift = self.plain @ (self.rows.weights * shifts - weights * self.offset)
         return Posterior(self.transform @ summed @ self.transform.T, self.transform @ shift)
 
 
 def divergence(root: NumpyArray, mean: NumpyArray) -> float:
-    return float(np.vdot(root, root) + mean @ mean - len(mean)) / 2 - float(
-        np.log(root.diagonal()).sum()
-    )
+    """From the prior. RRᵀ has the trace and the determinant of the covariance RᵀR."""
+    return float(gauss_kl(mean[:, None], root[None]))
 
 
 def polished(
@@ -122,11 +117,8 @@ def polished(
         own = divergence(root, mean) - total[-1, -1]
         gain, step = (loss - own) / source.summary.inputs.count, step if own < loss else step / 2
         if own < loss:
-            best, loss, target = (
-                trial,
-                own,
-                Posterior(total[:-1, :-1] + np.eye(len(mean)), total[-1, :-1]),
-            )
+            best, loss = trial, own
+            target = Posterior(total[:-1, :-1] + np.eye(len(mean)), total[-1, :-1])
         if abs(gain) < _CONVERGED:
             break
     return best, loss

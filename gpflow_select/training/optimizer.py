@@ -18,6 +18,10 @@ LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
 """Only a safeguard: fits take tens."""
+NOT_FINITE = (
+    "The loss is not finite at any start. Standardise X and Y, and check the values of frozen "
+    "parameters and the support of priors."
+)
 
 
 def numerically(evaluate: Callable[..., Any], coordinates: Coordinates) -> LossAndGradient:
@@ -165,10 +169,7 @@ def train(
 
 def require_finite(result: OptimizeResult) -> None:
     if not np.isfinite(result.fun):
-        raise ValueError(
-            "The loss is not finite at any start. Standardise X and Y, and check the values of "
-            "frozen parameters and the support of priors."
-        )
+        raise ValueError(NOT_FINITE)
 
 
 def warn_unless_converged(result: OptimizeResult, num_targets: float) -> None:

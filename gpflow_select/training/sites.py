@@ -89,14 +89,8 @@ def first_sites(parts: ModelParts, rows: Rows) -> Sites:
     tiled = Rows.joined([few] * len(levels))
     means = (levels[:, None] + offset[: few.size]).ravel()
     totals = expectations(likelihood, tiled, means, np.full(tiled.size, 0.5))
-    centre = (
-        offset
-        + levels[
-            np.argmax(
-                np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf)
-            )
-        ]
-    )
+    totals = np.nan_to_num(totals.numpy().reshape(len(levels), -1) @ few.weights, nan=-np.inf)
+    centre = offset + levels[np.argmax(totals)]
     mean, variance = centre * ones, 0.25 * ones
     for _ in range(6):
         sites = Sites.at(mean, found := slopes(likelihood, rows, mean, variance))

@@ -14,10 +14,10 @@ from ..data.summary import Summary
 from ..model import bound
 from ..model.means import is_affine, mean_at
 from ..model.parts import ModelParts
+from ..model.sums import weighted_gram
 from ..model.sums_layout import SumsLayout
-from ..support.arrays import NumpyArray
+from ..support.arrays import NumpyArray, double
 from ..support.parameters import TENSORS, NumpyReader, Snapshot, leaves, log_prior
-from ..support.threads import shared_sum
 from .coordinates import Coordinates
 from .fitting import coordinates_of
 from .latent import Latent, Posterior, divergence
@@ -54,11 +54,7 @@ class Trainer:
         def loss(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
             X = tf.constant(rows.X)
             mean += mean_at(parts.mean, X)[:, 0] if curve else 0.0
-            variance += (
-                tf.reshape(noise_variance(parts.noise_terms, TENSORS), [])
-                if parts.noise_terms
-                else 0.0
-            )
+            variance += tf.reduce_sum(double(noise_variance(parts.noise_terms, TENSORS)))
             return -tf.reduce_sum(
                 rows.weights * expectations(parts.likelihood, rows, mean, variance)
             )
@@ -76,7 +72,7 @@ class Trainer:
         plain = basis.features(self._rows.X)
         refit = _PriorFit(basis, parts, self._summary, self._rows, plain, self._direct)
         best, values, step, calm = None, Snapshot(parts), 1.0, 0
-        proposal = sites
+        proposal, enough = sites, _CONVERGED * min(max(self._rows.size / 5000, 0.2), 1)
         for iteration in range(1, max_iterations + 1):
             self._tick()
             if best is not None:
@@ -87,20 +83,12 @@ class Trainer:
             )
             gain = np.inf if best is None else (best.loss - trial.loss) / self._rows.weights.sum()
             if gain >= 0 or best is None:
-                best, proposal, values, step = (
-                    trial,
-                    following,
-                    Snapshot(parts),
-                    min(1.5 * step, 1.0),
-                )
+                best, proposal, values = trial, following, Snapshot(parts)
+                step = min(1.5 * step, 1.0)
             else:
                 values.restore()
                 step /= 2
-            calm = (
-                calm + 1
-                if abs(gain) < _CONVERGED * min(max(self._rows.size / 5000, 0.2), 1) or step < 0.1
-                else 0
-            )
+            calm = calm + 1 if abs(gain) < enough or step < 0.1 else 0
             if calm == 2:
                 return best._replace(num_iterations=iteration, has_converged=True)
         return best._replace(num_iterations=max_iterations)  # type: ignore[union-attr]
@@ -116,9 +104,8 @@ class Trainer:
             offset, white = self._train_direct(latent, mean, variance)
         found = slopes(self._parts.likelihood, self._rows, mean + offset, variance + white)
         loss = divergence(root, weights) - self._rows.weights @ found.expected - log_prior()
-        return Fitted(sites, posterior, float(np.nan_to_num(loss, nan=np.inf)), 0, False), Sites.at(
-            mean + offset, found
-        )
+        fitted = Fitted(sites, posterior, float(np.nan_to_num(loss, nan=np.inf)), 0, False)
+        return fitted, Sites.at(mean + offset, found)
 
     def _train_direct(
         self, latent: Latent, mean: NumpyArray, variance: NumpyArray
@@ -166,17 +153,9 @@ class _PriorFit:
         rows = self._rows._replace(
             Y=sites.targets[:, None], weights=self._rows.weights * sites.precisions
         )
-        extras, roots = self._layout.extras(self._basis, rows)
-
-        def summed(own: slice) -> NumpyArray:
-            Z = np.concatenate([self._plain[:, own], extras[:, own]])
-            Z *= roots[own]
-            return np.asarray(Z @ Z.T)
-
-        sums, coordinates = (
-            shared_sum(summed, rows.size, len(self._plain)),
-            coordinates_of(self._parts, self._summary, self._held),
-        )
+        plain, (extras, roots) = self._plain, self._layout.extras(self._basis, rows)
+        sums = weighted_gram(lambda own: np.r_[plain[:, own], extras[:, own]], roots**2, len(plain))
+        coordinates = coordinates_of(self._parts, self._summary, self._held)
         if trains:
             evaluate = self._loss.on(self._quiet, sums, coordinates=coordinates)
             result = minimize(evaluate, coordinates.start, 5, bounds=coordinates.bounds, ftol=1e-7)

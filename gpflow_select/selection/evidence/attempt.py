@@ -17,8 +17,6 @@ class Attempt:
     loss: float = np.inf
     cost: float = 0.0
     """The nats that it takes to say which features were picked."""
-    hidden: NumpyArray | None = None
-    """Candidates that the data call for but the prior weights keep out."""
     summed: tuple[Any, NumpyArray] | None = None
     """Some observations, and the sums of this basis over them."""
 

@@ -19,7 +19,6 @@ def discover(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
     """
     setting, selected, screen = moves.setting(attempt.point), attempt.basis, moves.screen(attempt)
     found = [selected.names, screen.residual.scan(moves.near)]
-    found += [] if attempt.hidden is None else [attempt.hidden]
     nominees = selected.named(distinct_rows(np.concatenate(found))[len(selected) :])
     nominees = nominees.take(moves.seen.covers(nominees.under(setting.read)))
     if len(nominees) == 0:

@@ -20,7 +20,6 @@ def reshape(attempt: Attempt, moves: Moves, step: float) -> Attempt:
     if not moves.near.domain_is_free:
         return attempt
     price = moves.price(attempt.basis)
-    bar = rough = np.inf if moves.quick is None else moves.quick.judged(attempt).loss
     uses = [
         (count, number, axis)
         for number, block in enumerate(attempt.basis.blocks)
@@ -36,11 +35,8 @@ def reshape(attempt: Attempt, moves: Moves, step: float) -> Attempt:
             point = amplified(moves.loss.coordinates, attempt.point, block.terms, log_factor)
             basis = attempt.basis.with_block(number, block)
             trial = replace(attempt, basis=basis, point=point, summed=None)
-            # Most trials fail, and a few rows are enough to show that.
-            if moves.quick is not None and (rough := moves.quick.judged(trial).loss) > bar:
-                continue
             if (trial := moves.judged(trial)).loss < attempt.loss - price:
-                attempt, bar = trial, rough
+                attempt = trial
                 break
     return attempt
 

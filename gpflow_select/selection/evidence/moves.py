@@ -57,16 +57,10 @@ class Pool:
 
 
 class Moves:
-    """
-    Moves that are judged by one set of observations.
+    """Moves that are judged by one set of observations."""
 
-    :param quick: The same on far fewer rows.
-    """
-
-    def __init__(
-        self, near: Neighbourhood, loss: Loss, seen: Sample, quick: "Moves | None" = None
-    ) -> None:
-        self.near, self.loss, self.seen, self.quick = near, loss, seen, quick
+    def __init__(self, near: Neighbourhood, loss: Loss, seen: Sample) -> None:
+        self.near, self.loss, self.seen = near, loss, seen
         self.num_targets = seen.count * seen.rows.Y.shape[1]
         self.threshold = _SIGNIFICANT + 2 * (seen.rows.Y.shape[1] - 1)
 
@@ -74,11 +68,7 @@ class Moves:
         return Setting(self.loss.parts, self.loss.layout, self.loss.coordinates.at(point))
 
     def sums(self, attempt: Attempt) -> NumpyArray:
-        if (
-            attempt.summed is not None
-            and attempt.summed[0] is self.seen
-            and not self.loss.needs_rows
-        ):
+        if attempt.summed and attempt.summed[0] is self.seen and not self.loss.needs_rows:
             return attempt.summed[1]
         return self.seen.sums(attempt.basis.under(self.loss.coordinates.at(attempt.point)))
 
@@ -145,11 +135,6 @@ class Moves:
         working = pool.basis.take(rows)
         sums = (summing or self.seen.sums)(working.under(setting.read))
 
-        withheld = screened.significance / 2 - screened.gain
-        is_hidden = (screened.significance > self.threshold) & (withheld > screened.gain)
-        hidden = others[is_hidden[others]]
-        hidden = pool.basis.names[hidden[np.argsort(-screened.significance[hidden])][:24]]
-
         chosen = np.arange(len(selected))
         for cycle in range(1 if self.loss.needs_rows else cycles):
             if cycle:
@@ -166,7 +151,7 @@ class Moves:
                 self.refit(replace(attempt, summed=(self.seen, own))),
                 summed=(summing or self.seen, own),
             )
-        return replace(attempt, hidden=hidden)
+        return attempt
 
     def refit(self, attempt: Attempt, floors: NumpyArray | None = None) -> Attempt:
         data = self.data(attempt)

@@ -26,7 +26,7 @@ from ...support.progress import progress_bar
 from ...support.threads import single_threaded_blas
 from ...training.fitting import coordinates_of
 from ...training.loss import Loss
-from ...training.optimizer import train
+from ...training.optimizer import NOT_FINITE, train
 from ..outcome import capacity_of
 from ..starts import amplified, mean_square, smooth_start
 from .attempt import Attempt, attempted
@@ -41,12 +41,14 @@ CAP = 1024
 
 RACE_ROWS, _SEARCH_ROWS = 2000, 10_000
 """A round of several starts on the first costs about what one start does on the second."""
+_RACED_BUDGET = 32
+"""So few functions are fixed well enough by the race's rows."""
 _BUDGET_THAT_FIXES_THE_BOX = 102
 """The first step beyond 64. Tables are for one box, which has settled by then."""
-_CLOSING_STEPS = (1.3, 1.15, 1.07)
-"""The factors by which the last rounds vary the box."""
+_COARSE_STEP, _FINE_STEP = 1.3, 1.12
+"""The factors by which rounds vary the box. The last round halves the step."""
 _WORTH_GROWING, _WORTH_A_ROUND = 0.005, 0.002
-"""In nats for each target."""
+"""In nats for each target. Together the rounds that they skip gain about a hundredth."""
 
 
 class Search:
@@ -74,9 +76,7 @@ class Search:
         if num_rows > RACE_ROWS >= self.distinct.rows.size:
             return self._race
         sample = Sample(self.distinct.rows.take(slice(num_rows)), self.loss.layout)
-        return Moves(
-            self._near, self.loss, sample, self._race if sample.count > 2 * RACE_ROWS else None
-        )
+        return Moves(self._near, self.loss, sample)
 
     def run(self, budget: int | None, cap: int | None = None, stops: Any = None) -> Attempt:
         """
@@ -101,22 +101,16 @@ class Search:
                 # Each feature costs something, and that is not what is being asked here.
                 gain = before.loss - attempts[0].loss - 1.5 * (size - len(before.basis))
                 idle = 0 if gain > _WORTH_GROWING * moves.num_targets else idle + 1
-                if not budget and self._is_enough(size, moves, idle):
+                # What does not pay in the race may pay on more rows.
+                is_past_race = size >= _RACED_BUDGET and moves.seen.count >= self.moves.seen.count
+                if not budget and idle >= 2 and is_past_race:
                     break
             self.was_capped = not budget and size == cap and not idle
             best = attempts[0]
-            for attempt in self._closing_rounds(
-                best, moves, size, is_brief=not budget and size > 128
-            ):
+            for attempt in self._closing_rounds(best, moves, size):
                 best = attempt
                 bar.update()
             return relax(self._unless_chance(best, start, size), self.moves)
-
-    def _is_enough(self, size: int, moves: Moves, idle: int) -> bool:
-        """What does not pay on the race's rows may pay on more, and small steps gain little."""
-        count = self.moves.seen.count
-        patience = 2 if size < max(64, count / 64) else 1
-        return size >= 32 and moves.seen.count >= count and idle >= patience
 
     def _starts(self) -> list[Attempt]:
         """Each domain from smooth parameters, and the first from the user's own."""
@@ -139,7 +133,7 @@ class Search:
         return [*attempts, Attempt(self.domains[0], coordinates.start)]
 
     def _moves_for(self, leader: Attempt, moves: Moves, size: int, budget: int) -> Moves:
-        if size <= 32:
+        if size <= _RACED_BUDGET:
             return moves
         if size <= _BUDGET_THAT_FIXES_THE_BOX or isinstance(moves.seen, FromTables):
             return self.moves if moves is self._race else moves
@@ -167,43 +161,31 @@ class Search:
             attempts[0] = attempted(discover, attempts[0], moves, budget)
         attempts = _standing(attempts)
         if number > 0:
-            is_dear = budget >= 64 or self.loss.needs_rows
-            survivors = 1 if is_dear else 3 if budget < 32 else 2
-            attempts = _standing([reshape(each, moves, 1.3) for each in attempts[:survivors]])
+            leaders = attempts[: 1 if budget >= 2 * _RACED_BUDGET or self.loss.needs_rows else 2]
+            attempts = _standing([reshape(each, moves, _COARSE_STEP) for each in leaders])
         return attempts
 
-    def _closing_rounds(
-        self, best: Attempt, moves: Moves, budget: int, is_brief: bool
-    ) -> Iterator[Attempt]:
-        """Until a round gains next to nothing. Then on more rows, while they change the choice."""
+    def _closing_rounds(self, best: Attempt, moves: Moves, budget: int) -> Iterator[Attempt]:
+        """They settle the box. Then they take more rows, for as long as those change the choice."""
+
+        def improved(attempt: Attempt, moves: Moves) -> Attempt:
+            return attempted(discover, attempted(moves.reselect, attempt, budget, 2), moves, budget)
+
         self.last = moves = self.moves if moves is self._race else moves
-        for step in _CLOSING_STEPS[: 1 if self.loss.needs_rows or is_brief else None]:
-            before, best = moves.judged(best), attempted(moves.reselect, best, budget, 2)
-            if step == _CLOSING_STEPS[0]:
-                best = attempted(discover, best, moves, budget)
-            yield (best := reshape(best, moves, step))
-            # On few rows a round is cheap, and a finer step often pays where a coarser did not.
-            is_idle = before.rank - best.rank < _WORTH_A_ROUND * moves.num_targets
-            if is_idle and moves.seen.count > RACE_ROWS:
-                break
-        if moves.seen.count == self._count or self.loss.needs_rows:
+        yield (best := reshape(improved(best, moves), moves, _COARSE_STEP))
+        if self.loss.needs_rows:
+            return
+        yield (best := reshape(attempted(moves.reselect, best, budget, 2), moves, _FINE_STEP))
+        if moves.seen.count == self._count:
             return
         if (exact := self._on_tables(best, budget)) is not None:
             self.last = exact
-            for _ in range(2):
-                best = attempted(
-                    discover, attempted(exact.reselect, best, budget, 2), exact, budget
-                )
-                yield best
+            yield improved(improved(best, exact), exact)
             return
         while moves.seen.count < self.distinct.rows.size:
             self.last = moves = self._on_sample(4 * moves.seen.count)
-            before = best
-            yield (
-                best := attempted(
-                    discover, attempted(moves.reselect, best, budget, 2), moves, budget
-                )
-            )
+            before, best = best, improved(best, moves)
+            yield best
             if moves.judged(before).loss - best.loss < _WORTH_A_ROUND * moves.num_targets:
                 break
         if moves.seen.count < self._count and not self.distinct.is_merged:
@@ -280,8 +262,5 @@ def _growing_budgets(budget: int) -> list[int]:
 def _standing(attempts: list[Attempt]) -> list[Attempt]:
     standing = [each for each in attempts if np.isfinite(each.loss)]
     if not standing:
-        raise ValueError(
-            "The loss is not finite at any start. Standardise X and Y, and check the values of "
-            "frozen parameters and the support of priors."
-        )
+        raise ValueError(NOT_FINITE)
     return sorted(standing, key=lambda each: each.rank)
