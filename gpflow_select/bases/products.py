@@ -8,15 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from ..support.arrays import Array, NumpyArray
-from ..support.threads import scratch
 
 Factors: TypeAlias = Callable[[int, Array], Array]
 """Maps an axis and U codes to those factors' values [U, N]."""
 
 # A multiply-add inside BLAS costs about this many times less than an elementwise product.
 _BLAS_ADVANTAGE = 40
-# A temporary of this size stays in cache.
-_STRIP_FLOATS = 2**16
 
 
 def multiply_axes(codes: Array, factors: Factors) -> Array:
@@ -28,23 +25,18 @@ def multiply_axes(codes: Array, factors: Factors) -> Array:
 class ProductTree:
     """The same product in NumPy. The axes are halved, and each distinct half is made once."""
 
-    def __init__(
-        self, codes: NumpyArray, first_axis: int = 0, depth: int = 0, side: int = 0
-    ) -> None:
+    def __init__(self, codes: NumpyArray, first_axis: int = 0, is_half: bool = False) -> None:
         self._axis, self._halves = first_axis, None
-        self._place = depth, side  # No two products that are alive together share one.
         keys = codes[:, 0]
         if codes.shape[1] > 1:
             middle = codes.shape[1] // 2
-            left = ProductTree(codes[:, :middle], first_axis, depth + 1, 0)
-            right = ProductTree(codes[:, middle:], first_axis + middle, depth + 1, 1)
+            left = ProductTree(codes[:, :middle], first_axis, is_half=True)
+            right = ProductTree(codes[:, middle:], first_axis + middle, is_half=True)
             self._halves = left, right
             keys = left._rows * len(right._keys) + right._rows
         self._keys: NumpyArray
         self._rows: NumpyArray
-        self._keys, self._rows = (
-            (keys, keys) if depth == 0 else np.unique(keys, return_inverse=True)
-        )
+        self._keys, self._rows = np.unique(keys, return_inverse=True) if is_half else (keys, keys)
         if self._halves:
             self._pairs = np.divmod(self._keys, len(self._halves[1]._keys))
 
@@ -64,22 +56,18 @@ class ProductTree:
             return out
         left, right = (half._product(factors, out.shape[1]) for half in self._halves)
         left.take(self._pairs[0], axis=0, out=out, mode="clip")  # "clip" writes in place
-        step = max(_STRIP_FLOATS // max(out.shape[1], 1), 1)
-        for start in range(0, len(out), step):
-            strip, rows = out[start : start + step], self._pairs[1][start : start + step]
-            strip *= right.take(rows, axis=0, out=scratch("strip", strip.shape), mode="clip")
+        out *= right[self._pairs[1]]
         return out
 
     def _product(self, factors: Factors, num_rows: int) -> NumpyArray:
         if not self._halves:
             return np.asarray(factors(self._axis, self._keys))
-        return self.multiply(factors, scratch(self._place, (len(self._keys), num_rows)))
+        return self.multiply(factors, np.empty((len(self._keys), num_rows)))
 
     def contract(self, factors: Factors, values: NumpyArray) -> NumpyArray:
         """The products times `values` [N, P]. On a grid it never forms the products."""
         if not self._halves or self.contraction_width == len(self._keys):
             return np.asarray(self._product(factors, len(values)) @ values)
         left, right = (half._product(factors, len(values)) for half in self._halves)
-        weighted = scratch("weighted", left.shape)
-        grids = (np.multiply(left, column, out=weighted) @ right.T for column in values.T)
+        grids = ((left * column) @ right.T for column in values.T)
         return np.stack([grid[self._pairs] for grid in grids], axis=1)

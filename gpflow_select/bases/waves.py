@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..support.arrays import (
-    TENSORFLOW,
-    Array,
-    NumpyArray,
-    as_float,
-    namespace,
-)
+from ..support.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespace
 from ..support.internals import is_compiling_with_xla
-from ..support.threads import scratch
 
 
 class Axis(NamedTuple):
@@ -53,11 +46,6 @@ class MadeOfWaves(ABC):
 
 def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
     """cos(k t), or sin(k t) where `is_sine`, as [K, N]."""
-    if isinstance(angle, np.ndarray) and 0 < multiples.max(initial=0) < 8 * len(multiples):
-        # A complex product costs a tenth of a cosine.
-        table = _powers(angle, multiples.max() + 1)
-        parts = table.view(np.float64).reshape(*table.shape, 2)
-        return parts[multiples, :, np.asarray(is_sine, dtype=np.int64)]
     xp = namespace(angle)
     phase = xp.reshape(as_float(xp, is_sine), [-1, 1]) * (np.pi / 2)
     rows = None
@@ -76,18 +64,3 @@ def nyquist(angle: NumpyArray) -> int:
     """
     gaps = np.diff(np.unique(angle))
     return int(min(np.pi / np.quantile(gaps, 0.25), 4 * len(angle))) if len(gaps) else 0
-
-
-def _powers(angle: NumpyArray, count: int) -> NumpyArray:
-    """exp(i k t) for k < `count`, by doubling."""
-    table = scratch("powers", (count, len(angle)), complex)
-    table[0] = 1.0
-    # One half-angle tangent gives both the cosine and the sine.
-    tangent = np.tan(angle / 2)
-    scale = 2 / (1 + tangent * tangent)
-    turn, filled = (scale - 1) + 1j * (scale * tangent), 1
-    while filled < count:
-        more = min(filled, count - filled)
-        np.multiply(table[:more], turn, out=table[filled : filled + more])
-        turn, filled = turn * turn, filled + more
-    return table

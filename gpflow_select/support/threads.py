@@ -2,11 +2,10 @@
 
 import functools
 import itertools
-import math
 import operator
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -14,12 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .arrays import NumpyArray
-
 T = TypeVar("T")
 
-_LARGEST_SCRATCH = 2**18
-"""Larger arrays leave the cache anyway, and would be kept for the life of the thread."""
 _WORTH_A_THREAD = 4e5
 """Elementwise operations. Fewer take about as long as starting one."""
 _local = threading.local()
@@ -62,20 +57,6 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
-
-
-def scratch(name: Hashable, shape: tuple[int, ...], dtype: type = float) -> NumpyArray:
-    """
-    An array that is valid until this thread next asks for `name`.
-
-    Once tf.data has run, each large temporary gets fresh pages, which doubled the time of a pass.
-    """
-    size, buffers = math.prod(shape), _local.__dict__.setdefault("buffers", {})
-    if size > _LARGEST_SCRATCH:
-        return np.empty(shape, dtype)
-    if name not in buffers or buffers[name].size < size:
-        buffers[name] = np.empty(size, dtype)
-    return np.asarray(buffers[name][:size].reshape(shape))
 
 
 def ordered_map(function: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:

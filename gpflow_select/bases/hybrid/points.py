@@ -1,7 +1,6 @@
 """Inducing points, as one more kind of basis function."""
 
 import functools
-import itertools
 import weakref
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,8 +24,6 @@ from ..block import Block, Remainder, ones_per_function
 from ..rules import matrices
 from ..rules.terms import parameters_of
 
-_BANDS = 6
-"""A triangular product in this many bands skips two fifths of the work."""
 _ROWS_WORTH_A_TRACE = 1024
 """A pass comes in blocks of at least so many. Fewer are all the rows there are."""
 
@@ -108,10 +105,8 @@ class PointBlock(Block):
     def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
         for rows in row_blocks(len(X), len(self) // 4):
             out[:, rows] = self.covariances(X[rows])
-        # Products release the GIL, and SciPy's triangular solve does not. Bands skip the zeros.
-        edges = np.linspace(0, len(self), _BANDS + 1 if len(self) > 128 else 2).astype(int)
-        for start, stop in reversed(list(itertools.pairwise(edges))):
-            out[start:stop] = self._inverse_factor[start:stop, :stop] @ out[:stop]
+        # A product releases the GIL, and SciPy's triangular solve does not.
+        out[:] = self._inverse_factor @ out
 
     def log_weights(self, read: Reader) -> Array:
         return read.xp.log(self.amplitude(read)) * ones_per_function(self)
