@@ -62,6 +62,7 @@ def measure(table: Table, records: Path, workers: int) -> pd.DataFrame:
     ]
     frame = pd.DataFrame(records_of(cells, records, workers))
     print(f"{frame.failed.notna().sum()} of {len(frame)} fits failed")
+    print("Seasons were found in:", sorted(set(frame.dataset[frame.seasons > 0])))
     groups = frame.fillna({"nll": float("inf")}).groupby(["method", "budget", "dataset"])
     columns = {method: groups.nll.median()[METHODS[method]] for method in table.methods}
     for method in table.with_coverage:

@@ -49,8 +49,13 @@ def run(cell: Cell) -> dict[str, Any]:
         "seconds": seconds,
         "iterations": int(model.optimizer_result.nit),
         "converged": bool(model.optimizer_result.success),
+        "seasons": _count_seasons(model) if cell.method == HYBRID else 0,
         **measured,
     }
+
+
+def _count_seasons(model: Any) -> int:
+    return sum("season" in name for name in model.kernel.optional_names())
 
 
 def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.Kernel]:

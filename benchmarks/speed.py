@@ -172,10 +172,8 @@ def stream() -> None:
 
 def _rough_map(count: int, seed: int) -> Rows:
     """Detail at every scale, so that no number of points holds it."""
-    rng, (angles, phases) = (
-        np.random.default_rng(seed),
-        np.random.default_rng(0).uniform(0, 7, (2, 200)),
-    )
+    rng = np.random.default_rng(seed)
+    (angles, phases) = np.random.default_rng(0).uniform(0, 7, (2, 200))
     X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 200)
     waves = zip(
         rates * np.cos(angles), rates * np.sin(angles), phases, rates**-0.5 / 2, strict=True

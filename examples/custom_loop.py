@@ -12,10 +12,8 @@ X = rng.uniform(-2, 2, (3000, 2))
 Y = 1.0 * (np.sin(3 * X[:, :1]) + X[:, 1:] + 0.2 * rng.normal(size=(3000, 1)) > 0)
 (X, X_test), (Y, Y_test) = np.split(X, [2000]), np.split(Y, [2000])
 
-kernel, likelihood = (
-    gpflow.kernels.Matern52(lengthscales=np.ones(2)),
-    gpflow.likelihoods.Bernoulli(),
-)
+kernel = gpflow.kernels.Matern52(lengthscales=np.ones(2))
+likelihood = gpflow.likelihoods.Bernoulli()
 features = gs.Selector(num_inducing=32).select((X, Y), kernel, likelihood=likelihood)
 model = gpflow.models.SVGP(gs.kernel_for(kernel, features), likelihood, features, num_data=len(X))
 optimizer = tf_keras.optimizers.Adam(0.05)

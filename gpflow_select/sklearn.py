@@ -75,10 +75,8 @@ class _Estimator(BaseEstimator):
                     f"X has dates in the columns {date_columns}, but in fit it had them in "
                     f"{self._date_columns}. Pass the same kinds of column."
                 )
-        X, scaler = (
-            validate_data(self, unmasked(X), dtype=np.float64, reset=False),
-            self._scalers[0],
-        )
+        X = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        scaler = self._scalers[0]
         # A level of a category, or a count, differs by one. Round-off and jitter do not.
         is_unseen = self._is_constant & np.any(np.abs(X - scaler.mean_) >= 0.5, axis=0)
         if is_unseen.any():

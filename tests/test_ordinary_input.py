@@ -56,10 +56,8 @@ def test_rows_that_are_close_on_a_long_input_keep_their_digits():
 )
 def test_a_linear_mean_finds_its_slope_in_unix_seconds(selector):
     rng, days = np.random.default_rng(0), np.arange(200.0)[:, None]
-    X, Y = (
-        1.7e9 + 86400 * days,
-        5000 - 3 * days + np.sin(days / 6) + 0.2 * rng.normal(size=(200, 1)),
-    )
+    X = 1.7e9 + 86400 * days
+    Y = 5000 - 3 * days + np.sin(days / 6) + 0.2 * rng.normal(size=(200, 1))
     model = selector.fit((X, Y), k.Matern52(lengthscales=1e6), mean_function=functions.Linear())
     assert 86400 * model.mean_function.A.numpy().item() == pytest.approx(-3, abs=0.02)
     assert model.likelihood.variance.numpy() == pytest.approx(0.04, rel=0.3)
@@ -122,10 +120,8 @@ def test_a_category_that_training_never_saw_is_warned_of(data):
 
 def test_coregions_column_stays_whole_and_a_wrong_number_is_refused_everywhere():
     X, Y = make_data(90, 1)
-    X, kernel = (
-        np.c_[X, np.arange(90) % 3],
-        k.RBF(active_dims=[0]) * k.Coregion(3, 1, active_dims=[1]),
-    )
+    X = np.c_[X, np.arange(90) % 3]
+    kernel = k.RBF(active_dims=[0]) * k.Coregion(3, 1, active_dims=[1])
     model = gs.Selector(num_inducing=9).fit((X, Y), kernel)
     assert set(model.inducing_variable.Z.numpy()[:, 1]) == {0, 1, 2}
     for call in (

@@ -51,10 +51,8 @@ def draw_band_pass(path: Path) -> None:
     for axis in (observed, fits):
         axis.plot(t, signal, color="black", linewidth=1, label="signal")
     for criterion in ("no_data", "in_between", "no_prior", "evidence"):
-        selector, style = (
-            gs.Selector(gs.HilbertSpace(max_candidates=512), 10, criterion),
-            STYLES[criterion],
-        )
+        selector = gs.Selector(gs.HilbertSpace(max_candidates=512), 10, criterion)
+        style = STYLES[criterion]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gs.SelectionWarning)  # no_data explains nothing here
             mean = selector.fit(data, matern(1)).predict_f(data[0])[0].numpy()

@@ -66,10 +66,8 @@ def for_swap(settings: Settings, model: Any, data: Any) -> Builder:
         source = as_source(
             model.data if data is None else data, settings.progress, getattr(model, "columns", None)
         )
-    old, kind = (
-        ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function),
-        SVGPBuilder if is_svgp else SGPRBuilder,
-    )
+    old = ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function)
+    kind = SVGPBuilder if is_svgp else SGPRBuilder
     settings = _for_an_svgp(settings) if is_svgp else settings
     _checked(settings, source, old)
     parts = independent_copy(old)

@@ -6,8 +6,8 @@ from ..bases.hybrid import Hybrid
 from ..default.outcome import HybridSelection, select_hybrid
 from ..model.noise import noise_level
 from ..model.sgpr import SelectedSGPR
-from ..selection.evidence.selection import Searched
-from ..selection.one_pass import OnePass
+from ..selection.evidence.selection import select_by_evidence
+from ..selection.one_pass import select_by_score
 from ..selection.outcome import Selection
 from ..selection.periods import tune_periods
 from ..selection.units import warn_about_inputs, warn_about_targets, warn_about_weights
@@ -48,8 +48,8 @@ class SGPRBuilder(Builder):
             iterations = max_iterations or MAX_ITERATIONS
             return select_hybrid(family, budget, source, parts, self.warm_start, iterations)
         if searches:
-            return Searched(family, budget, source, parts)
-        return OnePass(family, criterion, budget, source, parts)  # type: ignore[arg-type]
+            return select_by_evidence(family, budget, source, parts)
+        return select_by_score(family, criterion, budget, source, parts)  # type: ignore[arg-type]
 
     def build(self, keep_values: bool) -> SelectedSGPR:
         self._require_rows()

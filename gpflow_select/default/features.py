@@ -122,10 +122,8 @@ def _search(
     best, everything = moves.judged(best), np.arange(len(best.basis))
     log_weights = setting.log_weights(best.basis)
     problem = setting.problem(best.basis, moves.sums(best) if sums is None else sums, log_weights)
-    covariance, weights = (
-        inverse_from(problem.precision_factor(everything)),
-        problem.weights(everything),
-    )
+    covariance = inverse_from(problem.precision_factor(everything))
+    weights = problem.weights(everything)
     features = Features(
         best.basis.under(setting.read),
         log_weights,

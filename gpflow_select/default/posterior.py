@@ -103,10 +103,8 @@ class Kriging:
         V_n, v = V_n[..., :num_points], v[:, :num_points]
         R_nx = own[:, 1:, 0] - tf.linalg.matvec(V_n, v)
         C = K[:, 1:, 1:] - tf.matmul(V_n, V_n, transpose_b=True)
-        C, sizes = (
-            tf.linalg.set_diag(C, tf.linalg.diag_part(C) + noise),
-            tf.linalg.diag_part(K)[:, 1:],
-        )
+        C = tf.linalg.set_diag(C, tf.linalg.diag_part(C) + noise)
+        sizes = tf.linalg.diag_part(K)[:, 1:]
         factor = tf.linalg.cholesky(
             lifted(C, lifted_cholesky(C, 1e-10, tf.stop_gradient(sizes))[1], sizes)
         )

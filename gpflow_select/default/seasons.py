@@ -149,10 +149,8 @@ def _gains(
     a value of the input that many rows have.
     """
     waves = found.whitener @ np.exp(1j * np.outer(angles, cycles))
-    z, places = (
-        found.whitener @ found.residual,
-        np.unique(groups[found.targets], return_inverse=True)[1],
-    )
+    z = found.whitener @ found.residual
+    places = np.unique(groups[found.targets], return_inverse=True)[1]
     shares = np.zeros((places.max() + 1, len(cycles), z.shape[1]), dtype=complex)
     np.add.at(shares, places, waves[..., None] * z[:, None])
     squares = np.abs(shares.sum(axis=0)) ** 2

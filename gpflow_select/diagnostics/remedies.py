@@ -44,11 +44,9 @@ def copied_parts(model: SelectedSGPR) -> ModelParts:
 @functools.singledispatch
 def remedy_gains(family: Any, model: SelectedSGPR, rows: Rows) -> dict[str, float]:
     """Each trial lifts one more limit than the last, and is credited with what it adds."""
-    parts, source, unlimited = (
-        copied_parts(model),
-        InMemorySource(rows),
-        family.unlimited().accepting_constants(),
-    )
+    parts = copied_parts(model)
+    source = InMemorySource(rows)
+    unlimited = family.unlimited().accepting_constants()
     basis = model.inducing_variable.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     search = Search(unlimited, source, parts)
     only = None if model.origin[1] else listed_candidates(family, basis, source.summary.inputs)

@@ -137,10 +137,8 @@ def diagnose(model: Any, data: Any = None, *, verbose: bool = True) -> Diagnosis
             "diagnose needs rows, and this model holds none. Call diagnose(model, data)."
         )
     if is_svgp:
-        model, data = (
-            as_regression(model, as_source(data).summary.sample.take(slice(_TRIED_ROWS))),
-            None,
-        )
+        model = as_regression(model, as_source(data).summary.sample.take(slice(_TRIED_ROWS)))
+        data = None
     if data is None:
         data = (*model.data, model.rows().weights)
     sample = as_source(data, like=model.columns).summary.sample

@@ -99,10 +99,8 @@ def plot_terms(model: Any, data: Any = None, *, added: bool = False, axes: Any =
         columns = _columns(kernel, rows) or [0]
         columns = columns if len(columns) == 2 else columns[:1]
         X = _grid(rows, columns, _last_cycles(kernel, rows, columns))
-        term, names = (
-            predict_terms(model, X, added)[number],
-            [_name(model, each) for each in columns],
-        )
+        term = predict_terms(model, X, added)[number]
+        names = [_name(model, each) for each in columns]
         mean, reach = term.mean.numpy()[:, 0], 1.96 * np.sqrt(term.variance[:, 0])
         if len(columns) == 2:
             _draw_map(axis, X[:, columns], mean, names, term.name)

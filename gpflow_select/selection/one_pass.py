@@ -1,5 +1,7 @@
 """Selection by the paper's criteria, which score every candidate once."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,42 +21,41 @@ from .outcome import Selection, capacity_of, require_enough
 from .table import ScoreTable, table_of
 
 
-class OnePass(Selection):
-    def __init__(
-        self, family: PureFamily, criterion: Any, budget: int, source: Source, parts: ModelParts
-    ) -> None:
-        self._family, self._source, self._parts = family, source, parts
-        self._name = "custom" if callable(criterion) else criterion
-        (domain,) = family.domains(parts.kernel, source.summary.inputs, explore=False)
-        budget = int(min(budget, capacity_of(domain)))
-        if criterion == "truncation":
-            self._chosen = _truncated(domain, source.summary.inputs, budget)
-            return
+def select_by_score(
+    family: PureFamily, criterion: Any, budget: int, source: Source, parts: ModelParts
+) -> Selection:
+    (domain,) = family.domains(parts.kernel, source.summary.inputs, explore=False)
+    budget = int(min(budget, capacity_of(domain)))
+    if criterion == "truncation":
+        chosen = _truncated(domain, source.summary.inputs, budget)
+        return _Chosen(family, chosen, lambda: _table_of_truncation(family, chosen, source, parts))
 
-        with_norms = callable(criterion) or criterion == "information_gain"
-        listed = domain.named(listed_candidates(family, domain, source.summary.inputs))
-        self._candidates = Candidates(listed, parts, source, with_norms)
-        usable = np.flatnonzero(self._candidates.usable)
-        require_enough(family, budget, len(usable))
-        if callable(criterion):
-            self._scores = user_scores(criterion, self._candidates)
-            order = best_first(self._scores[usable], tolerance=0.0)
-        else:
-            log_scores = LOG_SCORES[criterion](self._candidates)
-            self._scores, order = np.exp(log_scores), best_first(log_scores[usable])
-        self._chosen = listed.take(usable[order[:budget]])
+    with_norms = callable(criterion) or criterion == "information_gain"
+    listed = domain.named(listed_candidates(family, domain, source.summary.inputs))
+    candidates = Candidates(listed, parts, source, with_norms)
+    usable = np.flatnonzero(candidates.usable)
+    require_enough(family, budget, len(usable))
+    if callable(criterion):
+        name, scores = "custom", user_scores(criterion, candidates)
+        order = best_first(scores[usable], tolerance=0.0)
+    else:
+        log_scores = LOG_SCORES[criterion](candidates)
+        name, scores, order = criterion, np.exp(log_scores), best_first(log_scores[usable])
+    chosen = listed.take(usable[order[:budget]])
+    return _Chosen(family, chosen, lambda: table_of(candidates, scores, chosen, name))
+
+
+@dataclass(frozen=True, eq=False)
+class _Chosen(Selection):
+    family: PureFamily
+    basis: Basis
+    make_table: Callable[[], ScoreTable]
 
     def features(self) -> SelectedFeatures:
-        return self._family.inducing_variable(self._chosen)
+        return self.family.inducing_variable(self.basis)
 
     def table(self) -> ScoreTable:
-        if self._name != "truncation":
-            return table_of(self._candidates, self._scores, self._chosen, self._name)
-        listed = listed_candidates(self._family, self._chosen, self._source.summary.inputs)
-        names = distinct_rows(np.concatenate([listed, self._chosen.names]))
-        candidates = Candidates(self._chosen.named(names), self._parts, self._source, False)
-        is_kept = np.isin(row_keys(names), row_keys(self._chosen.names))
-        return table_of(candidates, is_kept * 1.0, self._chosen, self._name)
+        return self.make_table()
 
 
 def listed_candidates(family: Any, domain: Basis, extent: Extent) -> Any:
@@ -72,3 +73,13 @@ def _truncated(domain: Basis, extent: Extent, budget: int) -> Basis:
             indices[number] = domain.blocks[number].truncation(NumpyReader(), extent, share)
             budget -= len(indices[number])
     return domain.named(domain.names_of(indices))
+
+
+def _table_of_truncation(
+    family: PureFamily, chosen: Basis, source: Source, parts: ModelParts
+) -> ScoreTable:
+    listed = listed_candidates(family, chosen, source.summary.inputs)
+    names = distinct_rows(np.concatenate([listed, chosen.names]))
+    candidates = Candidates(chosen.named(names), parts, source, False)
+    is_kept = np.isin(row_keys(names), row_keys(chosen.names))
+    return table_of(candidates, is_kept * 1.0, chosen, "truncation")

@@ -27,10 +27,8 @@ def tune_periods(parts: ModelParts, rows: Rows) -> None:
     width = rows.X.shape[1]
     for season in seasons_of(parts.kernel, width):
         if is_trainable(period := period_of(season)):
-            x, residual = (
-                rows.X[:, active_columns(season, width)[0]],
-                rows.Y - mean_at(parts.mean, rows.X),
-            )
+            x = rows.X[:, active_columns(season, width)[0]]
+            residual = rows.Y - mean_at(parts.mean, rows.X)
             harmonics = [h for h in (1, 2, 3) if h in harmonic_range(season)]
             factor = _best_factor(
                 x / NumpyReader()(period).item(), residual, rows.weights, harmonics

@@ -42,10 +42,8 @@ def test_kuu_is_the_rkhs_inner_product_by_quadrature(order):
     expected = (driven * weights * (b - a) / 2) @ driven.T / intensity
     expected += state @ np.linalg.solve(variance * np.array(stationary[order - 1]), state.T)
 
-    features, kernel = (
-        gs.SelectedFourierFeatures(INDICES, (a, b)),
-        MATERNS[order - 1](variance, lengthscale),
-    )
+    features = gs.SelectedFourierFeatures(INDICES, (a, b))
+    kernel = MATERNS[order - 1](variance, lengthscale)
     assert_close(Kuu(features, kernel), expected)
     assert_close(Kuf(features, kernel, x[:, None]), derivative(0, x))
 

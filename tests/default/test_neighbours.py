@@ -38,10 +38,8 @@ def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW):
     both, size = np.r_[X, new], len(X)
     V = Kuf(model.inducing_variable, model.kernel, both).numpy()
     R, noise = model.kernel(both).numpy() - V.T @ V, model.likelihood.variance.numpy() / weights
-    residual, scaled = (
-        Y - model.mean_function(X).numpy(),
-        V[:, :size] / (R.diagonal()[:size] + noise),
-    )
+    residual = Y - model.mean_function(X).numpy()
+    scaled = V[:, :size] / (R.diagonal()[:size] + noise)
     covariance = np.linalg.inv(np.eye(len(V)) + scaled @ V[:, :size].T)
     means, variances = [], []
     for x in range(size, len(both)):

@@ -36,11 +36,9 @@ def test_the_default_family_follows_the_criterion():
 def test_it_is_the_exact_gp_in_a_gap_and_beyond_the_edge_with_its_values():
     rng = np.random.default_rng(0)
     X = np.r_[rng.uniform(0, 8, (150, 1)), rng.uniform(11, 20, (150, 1))]
-    data, kernel, away = (
-        (X, draw(k.Matern32(), X, 0.1, rng)),
-        k.Matern32(),
-        np.array([[9.5], [20.5], [60.0]]),
-    )
+    data = (X, draw(k.Matern32(), X, 0.1, rng))
+    kernel = k.Matern32()
+    away = np.array([[9.5], [20.5], [60.0]])
     model, exact = gs.Selector().fit(data, kernel), train(gpflow.models.GPR(data, k.Matern32()))
     assert_close(model.predict_y(away), exact.predict_y(away), 0.02)
     for name in ("lengthscales", "variance"):

@@ -12,10 +12,8 @@ from ..cases import assert_close, stock_twin
 
 @pytest.mark.parametrize("jit_compile", [False, True])
 def test_adam_trains_the_model(any_case, data, jit_compile):
-    model, optimizer = (
-        any_case.selector().build(data, any_case.kernel(2)),
-        tf_keras.optimizers.Adam(0.05),
-    )
+    model = any_case.selector().build(data, any_case.kernel(2))
+    optimizer = tf_keras.optimizers.Adam(0.05)
 
     @tf.function(jit_compile=jit_compile)
     def step():

@@ -67,10 +67,8 @@ def test_a_bad_score_is_refused(data, function, message):
 
 def test_data_scores_use_y_minus_the_mean_function(case, data):
     X, Y = data
-    mean, selector = (
-        gpflow.functions.Linear([[2.0], [-1.0]], [3.0]),
-        case.selector(max_candidates=50),
-    )
+    mean = gpflow.functions.Linear([[2.0], [-1.0]], [3.0])
+    selector = case.selector(max_candidates=50)
     shifted = selector.score((X, Y + mean(X)), case.kernel(2), mean_function=mean)
     assert_close(shifted.projection, selector.score(data, case.kernel(2)).projection)
 

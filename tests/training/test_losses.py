@@ -41,11 +41,9 @@ def taped(model, coordinates, *others):
 def test_the_searchs_loss_is_the_models(family, kernel):
     mean = functions.Linear(np.full((2, 2), 0.1), [0.2, -0.1])
     model = gs.Selector(family, 14, "in_between").build((X, Y), kernel(), mean_function=mean)
-    coordinates, basis, (layout, sums) = (
-        Coordinates(model.parts, use_logs=False),
-        model.basis().numpy(),
-        model.summed(),
-    )
+    coordinates = Coordinates(model.parts, use_logs=False)
+    basis = model.basis().numpy()
+    (layout, sums) = model.summed()
     loss = Loss(coordinates, model.parts, basis, layout)
     ours = loss.on(basis, model.rows() if loss.needs_rows else sums)(coordinates.start)
     assert_close(ours, taped(model, coordinates), 1e-5)

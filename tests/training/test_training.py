@@ -39,10 +39,8 @@ def test_fit_keeps_priors_transforms_and_frozen_parameters(data, criterion):
     kernel.lengthscales = gpflow.Parameter(
         [1.0, 1.0], transform=bounded, prior=tfp.distributions.Gamma(F(3), F(3))
     )
-    kernel.variance.prior, kernel.variance.prior_on = (
-        tfp.distributions.Normal(F(0), F(1)),
-        "unconstrained",
-    )
+    kernel.variance.prior = tfp.distributions.Normal(F(0), F(1))
+    kernel.variance.prior_on = "unconstrained"
     gpflow.set_trainable(likelihood, False)
     model = gs.Selector(gs.HilbertSpace(), 16, criterion).fit(data, kernel, likelihood=likelihood)
     assert (

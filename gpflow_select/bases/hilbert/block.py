@@ -91,10 +91,8 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
     def share(self, read: Reader, owner: int | None) -> Array:
         if owner is None:
             return 1.0
-        total, pairs = (
-            self._log_density(read),
-            zip(self.terms, self._log_densities(read), strict=True),
-        )
+        total = self._log_density(read)
+        pairs = zip(self.terms, self._log_densities(read), strict=True)
         return sum(read.xp.exp(own - total)[0] for term, own in pairs if term.owner == owner)
 
     def project(self, X: NumpyArray, values: NumpyArray) -> NumpyArray:

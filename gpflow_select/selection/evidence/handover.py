@@ -1,7 +1,9 @@
 """Whether GPflow's own optimiser gets from the user's values to what the search found."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,21 +25,24 @@ _GOOD_ENOUGH = 0.02
 """The shortfall that is not worth more rounds of selection."""
 
 
+@dataclass(eq=False)
 class Handover:
-    """
-    Trials of plain training, each from the parts' present values.
+    """Trials of plain training, each from the parts' present values."""
 
-    :param stock: The coordinates that GPflow's optimisers see.
-    """
+    _moves: Moves
+    _stock: Coordinates
+    """The coordinates that GPflow's optimisers see."""
+    _found: Attempt
+    _tick: Callable[[], Any]
 
-    def __init__(
-        self, moves: Moves, stock: Coordinates, found: Attempt, tick: Callable[[], Any]
-    ) -> None:
-        self._tick = tick
-        self._moves, self._stock, self._found = moves, stock, found
-        self._target = moves.refit(found).loss
-        self.shortfall = self._shortfall(found.basis)
+    @functools.cached_property
+    def shortfall(self) -> float:
         """How far short of the search the trial stops, in nats for each target. Zero if close."""
+        return self._shortfall(self._found.basis)
+
+    @functools.cached_property
+    def _target(self) -> float:
+        return self._moves.refit(self._found).loss
 
     def anchored(self, domains: list[Basis]) -> tuple[Attempt, float]:
         """The selection that trains best from the present values, and its shortfall."""
@@ -65,14 +70,14 @@ class Handover:
                 yield attempts[position]
 
     def _shortfall(self, basis: Basis) -> float:
-        moves = self._moves
+        moves, target = self._moves, self._target
         data = moves.data(Attempt(basis, self._found.point))
         evaluate = moves.loss.on(basis, data, coordinates=self._stock)
         gaps = [np.inf]
 
         def until_decided(point: NumpyArray) -> tuple[float, NumpyArray]:
             loss, gradient = evaluate(point)
-            gaps.append((loss - self._target) / moves.num_targets)
+            gaps.append((loss - target) / moves.num_targets)
             # Stock L-BFGS-B does not back off from a failed step, so that ends the trial too.
             if not gaps[-1] > _TOLERANCE:
                 raise _Decided

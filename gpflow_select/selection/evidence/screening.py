@@ -63,26 +63,20 @@ class Screen:
     def __init__(self, setting: Setting, seen: Sample, selected: Basis, sums: NumpyArray) -> None:
         self._setting, layout, everything = setting, setting.layout, np.arange(len(selected))
         selected, log_weights = selected.under(setting.read), setting.log_weights(selected)
-        problem, scale = (
-            setting.problem(selected, sums, log_weights),
-            np.exp(log_weights / 2)[:, None],
-        )
+        problem = setting.problem(selected, sums, log_weights)
+        scale = np.exp(log_weights / 2)[:, None]
         combination = layout.combination(setting.parts.mean, setting.read)[0]
         weights = np.zeros((len(sums), combination.shape[1]))
-        weights[: len(selected)], weights[-layout.num_affine :] = (
-            -scale * problem.weights(everything),
-            combination,
-        )
+        weights[: len(selected)] = -scale * problem.weights(everything)
+        weights[-layout.num_affine :] = combination
         self.residual = seen.residual(selected, weights)
         total = sums[-layout.num_affine, -layout.num_affine]
         self.mean_square = max(np.vdot(weights, sums @ weights) / total / weights.shape[1], 1e-300)
 
         num_rows, roots = max(_OVERLAP_ROWS, 3 * len(selected)), seen.extras(selected)[1]
         stretch = total / np.sum(roots[:num_rows] ** 2)
-        self._X, self._roots = (
-            seen.rows.X[:num_rows],
-            roots[:num_rows] * np.sqrt(stretch / setting.noise),
-        )
+        self._X = seen.rows.X[:num_rows]
+        self._roots = roots[:num_rows] * np.sqrt(stretch / setting.noise)
         few = scale * selected.features(self._X) * self._roots
         overlap = Problem(few @ few.T, problem.cross, problem.correlation, 0.0)
         self._span = solve_lower(overlap.precision_factor(everything), few) * self._roots

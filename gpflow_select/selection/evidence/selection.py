@@ -1,5 +1,7 @@
 """What "evidence" hands back for a pure family."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...bases.family import PureFamily
@@ -21,19 +23,25 @@ from .handover import Handover
 from .search import Search
 
 
-class Searched(Selection):
-    def __init__(
-        self, family: PureFamily, budget: int | None, source: Source, parts: ModelParts
-    ) -> None:
-        self._family, self._source, self._parts = family, source, parts
-        with restored(parts):
-            self._search = Search(family, source, parts)
-            self._best = self._search.run(budget)
-        require_enough(
-            family, min(budget or 0, capacity_of(self._best.basis)), len(self._best.basis)
-        )
-        if self._search.was_capped:
-            warn_of_cap(len(self._best.basis))
+def select_by_evidence(
+    family: PureFamily, budget: int | None, source: Source, parts: ModelParts
+) -> Selection:
+    with restored(parts):
+        search = Search(family, source, parts)
+        best = search.run(budget)
+    require_enough(family, min(budget or 0, capacity_of(best.basis)), len(best.basis))
+    if search.was_capped:
+        warn_of_cap(len(best.basis))
+    return _Searched(family, source, parts, search, best)
+
+
+@dataclass(eq=False)
+class _Searched(Selection):
+    _family: PureFamily
+    _source: Source
+    _parts: ModelParts
+    _search: Search
+    _best: Attempt
 
     def features(self) -> SelectedFeatures:
         return self._family.inducing_variable(self._best.basis)
@@ -59,7 +67,7 @@ class Searched(Selection):
         bar = progress_bar(self._source.progress, "Trying your values", None, "step")
         with bar, restored(self._parts), single_threaded_blas():
             handover = Handover(search.moves, search.stock_coordinates, self._best, bar.update)
-            if not (will_freeze or handover.shortfall):
+            if not (handover.shortfall or will_freeze):
                 return
             if keep_values:
                 self._best, shortfall = handover.anchored(search.domains)
