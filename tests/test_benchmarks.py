@@ -107,6 +107,7 @@ def test_two_methods_are_compared_only_on_the_splits_that_both_ran():
 
 @pytest.mark.slow
 def test_the_quick_sweep_runs_every_method_and_resumes(dataset, tmp_path):
+    pytest.importorskip("gpfy")
     dataset("yacht"), dataset("power")
     path = tmp_path / "records.jsonl"
     # One finished cell, which must not run again, and one that an interruption cut short.

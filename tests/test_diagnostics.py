@@ -106,3 +106,8 @@ def test_residuals_that_neighbours_share_are_reported():
     )
     report = gs.diagnose(model)
     assert report.residuals_correlated and report.intervals_too_narrow and report.budget_too_small
+
+
+def test_with_too_few_rows_it_gives_no_figure_for_gaps():
+    model = gs.Selector(gs.HilbertSpace(), 1, "no_data").build(make_data(2, 1), Matern32())
+    assert np.isnan(gs.diagnose(model, verbose=False).block_coverage)

@@ -1,15 +1,20 @@
 """Bad input gets an error that names the cause and the remedy, and changes nothing."""
 
+import dask.array
 import gpflow
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow import functions, kernels, likelihoods
 from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
 from gpflow_select.building import sgpr
 
-from .cases import CASES, make_data, values
+from .cases import CASES, assert_close, make_data, values
 
 X, Y = make_data(30)
 
@@ -32,6 +37,10 @@ def spoiled(array, value):
         ((X[:0], Y[:0]), "no rows"),
         ((X[None], Y), r"shape \(1, 30, 2\)"),
         (([[1.0, 2.0], [3.0]], Y[:2]), "differ in length"),
+        ((scipy.sparse.csr_array(X), Y), r"sparse matrix.*toarray"),
+        ((spoiled(X.astype(object), None), Y), "NaN at row 17, column 1"),
+        ((tf.Variable(X[:, 0]), Y), r"tf\.Variable, so it cannot convert"),
+        ((dask.array.from_array(X[None]), Y), r"shape \(1, 30, 2\)"),
         (X, r"pair \(X, Y\)"),
     ],
 )
@@ -81,6 +90,12 @@ def test_a_budget_beyond_the_candidates(case, criterion):
         (lambda: gs.SelectedHilbertSpace([[1.5]], (0, 1)), "integers"),
         (lambda: gs.SelectedFourierFeatures([[0, 0, 1]], (0, 1)), "no sine"),
         (lambda: gs.SelectedSphericalHarmonics([[2, 0]]), "0 or 1"),
+        (lambda: gs.SelectedHilbertSpace([], (0, 1)), "indices"),
+        (lambda: gs.SelectedHilbertSpace([[1], [2]], (0, 1), blocks=[1, 0]), "rising order"),
+        (lambda: gs.SelectedSphericalHarmonics([[0, 0]], axis_order=[1, 1]), "each of 0 to 1"),
+        (lambda: gs.HilbertSpace(bounds="wide"), "bounds"),
+        (lambda: gs.Hybrid(gs.FourierFeatures()), r"Hybrid\(None\)"),
+        (lambda: gs.Hybrid(extend="yes"), "True or False"),
         (lambda: gs.additive(Matern52(), 2), "kernel class"),
     ],
 )
@@ -132,6 +147,9 @@ def test_bad_rows_at_prediction_or_reassignment(any_case):
         ({"noise_variance": 0.0}, "above 1e-06"),
         ({"noise_variance": 0.5, "likelihood": gpflow.likelihoods.Gaussian()}, "only one"),
         ({"likelihood": gpflow.likelihoods.MultiClass(3)}, "SVGP"),
+        ({"likelihood": gpflow.likelihoods.Bernoulli}, "Pass an instance"),
+        ({"likelihood": gpflow.likelihoods.Gaussian(np.ones((7, 1)))}, r"shape \(30, 1\)"),
+        ({"mean_function": functions.Linear(np.ones((2, 3)))}, "returns the shape"),
     ],
 )
 def test_bad_noise(options, message):
@@ -153,3 +171,85 @@ def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         gs.Selector(gs.HilbertSpace(), 8).fit(data, kernel)
     assert values(kernel) == values(Matern52())
+
+
+HILBERT = gs.Selector(gs.HilbertSpace(), 4, "no_data")
+STREAM = tf.data.Dataset.from_tensors((X, Y))
+
+
+def exact_gp():
+    return gpflow.models.GPR((X, Y), Matern52())
+
+
+def curved(data=(X, Y)):
+    return HILBERT.build(data, Matern52(), mean_function=functions.Polynomial(2, 2))
+
+
+def on_stock_points(data):
+    model = HILBERT.build(data, Matern52())
+    model.inducing_variable = gpflow.inducing_variables.InducingPoints(X[:3])
+    return model
+
+
+def with_another_kernel(selector, kernel, other):
+    return gs.kernel_for(other, selector.select((X, Y), kernel))
+
+
+MISUSES = {
+    "swap takes a gpflow.models.SGPR or SVGP": lambda: HILBERT.swap(exact_gp()),
+    "diagnose takes an SGPR": lambda: gs.diagnose(exact_gp()),
+    "predict_terms takes a model": lambda: gs.predict_terms(exact_gp(), X),
+    "takes a table of scores": lambda: gs.plot_selection(exact_gp()),
+    "needs selected features": lambda: gs.FiniteRankKernel(Matern52(), X),
+    "has several outputs": lambda: HILBERT.select((X, Y), kernels.SharedIndependent(Matern52(), 2)),
+    "White only beside other terms": lambda: HILBERT.select((X, Y), kernels.White()),
+    "White kernel alone": lambda: gs.Selector().select((X, Y), kernels.White()),
+    "Y must have one column": lambda: HILBERT.fit(
+        (X, X > 0), Matern52(), likelihood=likelihoods.Bernoulli()
+    ),
+    "mean function needs the rows in memory. Pass arrays, or do": lambda: curved(STREAM),
+    "Pass the new rows as arrays": lambda: curved().add_data(STREAM),
+    "Pass arrays, or freeze it": lambda: setattr(curved(), "data", STREAM),
+    "needs the model's own features": lambda: on_stock_points((X, Y)).add_data((X, Y)),
+    "no weights for rows": lambda: on_stock_points((X, Y, 1 + X[:, 0] ** 2)).elbo(),
+    "does not hold its rows": lambda: gs.plot_fit(HILBERT.build(STREAM, Matern52())),
+    "other terms or other inputs": lambda: with_another_kernel(
+        HILBERT, Matern52(), Matern52() + kernels.Linear()
+    ),
+    "with more terms": lambda: with_another_kernel(
+        gs.Selector(gs.HilbertSpace(), 8, "truncation"), Matern52() + kernels.Linear(), Matern52()
+    ),
+    "Give each input one Matern": lambda: with_another_kernel(
+        CASES["fourier"].selector(), gs.additive(Matern52, 2), Matern52(active_dims=[0])
+    ),
+}
+
+
+@pytest.mark.parametrize("message", MISUSES)
+def test_a_misuse_is_named(message):
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
+        MISUSES[message]()
+
+
+@pytest.mark.parametrize(
+    "selector", [gs.Selector(gs.Hybrid(None)), gs.Selector(gs.HilbertSpace(), 4)]
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_loss_that_is_finite_nowhere_is_named(selector):
+    kernel = Matern52()
+    kernel.variance.prior = tfp.distributions.Normal(np.float64(np.nan), 1.0)
+    with pytest.raises(ValueError, match="not finite at any start"):
+        selector.fit((X, Y), kernel)
+    assert values(kernel) == values(Matern52())
+
+
+def test_a_posterior_refuses_to_follow_a_model_onto_other_inducing_variables():
+    model = HILBERT.build((X, Y), Matern52())
+    posterior = model.posterior()
+    model.inducing_variable = gpflow.inducing_variables.InducingPoints(X[:3])
+    with pytest.raises(RuntimeError, match=r"model\.posterior\(\) again"):
+        posterior.update_cache()
+    stock = gpflow.models.SGPR((X, Y), model.kernel, X[:3], likelihood=model.likelihood)
+    assert_close(model.compute_qu(), stock.compute_qu())
+    assert_close(model.upper_bound(), stock.upper_bound())
+    assert model.predict_f_samples(X, 2).shape == (2, 30, 1)

@@ -122,3 +122,17 @@ def test_an_impossible_target_is_named(kind, bad):
 def test_an_unsupported_likelihood_says_what_to_do():
     with pytest.raises(TypeError, match=r"Softmax is not supported.*SelectedGPClassifier"):
         gs.Selector().fit((X, F), Matern52(), likelihood=likelihoods.Softmax(3))
+
+
+def test_a_fit_that_is_cut_short_warns():
+    selector, (kind, Y) = gs.Selector(gs.HilbertSpace(), 8, "no_data"), KINDS["counts"]
+    with pytest.warns(gs.SelectionWarning, match="did not converge in 1 iter"):
+        model = selector.fit((X, Y), Matern52(), likelihood=kind(), max_iterations=1)
+    assert not model.optimizer_result.success
+
+
+def test_an_svgp_that_is_swapped_on_a_stream_keeps_a_kernel_that_trains():
+    old = gpflow.models.SVGP(Matern52(), likelihoods.Gaussian(), X[:4].copy())
+    stream = tf.data.Dataset.from_tensors((X[:100], KINDS["outliers"][1][:100].clip(-2, 2)))
+    new = gs.Selector(gs.Hybrid(None), 12).swap(old, data=stream)
+    assert new.kernel.lengthscales.trainable and error(new) < 0.3

@@ -2,6 +2,7 @@
 
 import gpflow
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
@@ -182,3 +183,21 @@ def test_diagnose_takes_an_svgp():
     assert gs.diagnose(model, data, verbose=False).budget_too_small
     with pytest.raises(ValueError, match=r"diagnose\(model, data\)"):
         gs.diagnose(model)
+
+
+def test_objects_parameters_unnamed_frames_and_shapeless_tensors_are_read_as_numbers():
+    X, Y = make_data(40, 1)
+    selector = gs.Selector(gs.HilbertSpace(), 6, "no_data")
+    model = selector.build((pd.DataFrame({"x": X[:, 0]}), Y), k.Matern52())
+    expected = model.predict_f(X)
+    shapeless = tf.function(model.predict_f, input_signature=[tf.TensorSpec(None, tf.float64)])
+    for found in model.predict_f(pd.DataFrame(X)), model.predict_f(tf.constant(X[:, 0])):
+        assert_close(found, expected)
+    assert_close(shapeless(X), expected)
+    for rows in X.astype(object), gpflow.Parameter(X, trainable=False):
+        assert_close(selector.build((rows, Y), k.Matern52()).predict_f(X), expected)
+
+
+def test_the_arc_cosine_kernel_warns_of_an_input_far_from_zero(data):
+    with pytest.warns(gs.SelectionWarning, match="far from zero for its spread"):
+        gs.Selector(gs.SphericalHarmonics(), 4).select((data[0] + 1e4, data[1]), k.ArcCosine())

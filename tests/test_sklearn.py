@@ -60,6 +60,8 @@ def test_dates_mean_the_same_in_any_resolution_and_numbers_are_not_taken_for_the
     regressor = SelectedGPRegressor(8).fit(days, y)
     assert_close(regressor.predict(days.astype("datetime64[s]")), regressor.predict(days))
     assert regressor.score(days, y) > 0.9
+    with pytest.warns(UserWarning, match="feature names"):
+        assert_close(regressor.predict(days.to_numpy()), regressor.predict(days))
     with pytest.raises(ValueError, match="dates"):
         regressor.predict(days.astype("int64"))
 
@@ -100,3 +102,20 @@ def test_the_classifier_takes_any_labels_and_gives_honest_probabilities():
         chances.max(axis=1).mean(), abs=0.06
     )
     assert chances.max(axis=1).mean() > 0.8
+
+
+def test_with_no_input_that_varies_the_estimators_give_the_targets_own_statistics():
+    X, y = np.ones((4, 2)), np.array([0.0, 0.0, 0.0, 4.0])
+    assert_close(
+        SelectedGPRegressor().fit(X, y).predict(X[:1], return_std=True), ([1.0], [np.sqrt(3)])
+    )
+    assert_close(SelectedGPClassifier().fit(X, y).predict_proba(X[:1]), [[0.75, 0.25]])
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [(np.ones((2, 1)), "must be flat"), ([0, 0], "Every sample weight"), ([1, 0], "one class")],
+)
+def test_the_classifier_refuses_weights_that_leave_nothing_to_learn(weights, message):
+    with pytest.raises(ValueError, match=message):
+        SelectedGPClassifier().fit([[0.0], [1.0]], [0, 1], sample_weight=weights)

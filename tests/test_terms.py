@@ -75,4 +75,6 @@ def test_the_pictures_show_the_models_own_numbers():
     assert len(axis.collections) == 2 and x[0] == -3
     with pytest.raises(ValueError, match="reads 3"):
         gs.plot_fit(gs.Selector(None, 4, "no_data").build(make_data(30, 3), k.Matern52()))
+    model = gs.Selector(None, 12, "no_data").build((X, Y), k.Matern52() + k.Linear(active_dims=[1]))
+    assert [each.get_title() for each in gs.plot_terms(model).axes[:2]] == ["Matern52", "Linear"]
     plt.close("all")

@@ -32,12 +32,9 @@ def copied_parts(model: SelectedSGPR) -> ModelParts:
     """As the user might have passed them: a kernel that is only frozen as a copy is free again."""
     parts = independent_copy(model.parts._replace(kernel=base_kernel(model.kernel)))
     scale = getattr(model.kernel, "point_scale", None)
-    for leaf in (
-        leaves(parts.kernel)
-        if scale is not None and scale.trainable and not model.kernel.kernel.trainable_variables
-        else []
-    ):
-        set_trainable(variable_of(leaf), isinstance(leaf, type(scale)))
+    if scale is not None and scale.trainable and not model.kernel.kernel.trainable_variables:
+        for leaf in leaves(parts.kernel):
+            set_trainable(variable_of(leaf), isinstance(leaf, type(scale)))
     return parts
 
 

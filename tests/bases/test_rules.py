@@ -9,6 +9,9 @@ from gpflow import kernels as k
 import gpflow_select as gs
 from gpflow_select.bases.rules import matrices
 from gpflow_select.bases.rules.terms import terms_of
+from gpflow_select.data.rows import Rows
+from gpflow_select.model.parts import ModelParts
+from gpflow_select.selection.periods import tune_periods
 from gpflow_select.support.parameters import TENSORS, NumpyReader
 
 from ..cases import assert_close, assert_equals_stock, make_data, nystrom, values
@@ -175,3 +178,21 @@ def test_a_term_without_a_rule_is_named_and_the_hybrid_offered(case, data, kerne
     with pytest.raises(TypeError, match=f"{named}.*hybrid"):
         case.selector(8, "evidence").fit(data, kernel)
     assert values(kernel) == before
+
+
+def test_the_search_takes_a_product_of_a_season_and_another_input():
+    X = make_data(200)[0]
+    F = np.sin(2 * np.pi * X[:, :1] / 0.7) * np.cos(X[:, 1:])
+    kernel = RULES["season by another input"]()
+    gpflow.set_trainable(kernel.kernels[0].period, False)
+    Y = F + 0.1 * np.random.default_rng(1).normal(size=F.shape)
+    model = gs.Selector(gs.HilbertSpace(), 16).fit((X, Y), kernel)
+    assert np.std(model.predict_f(X)[0] - F) < 0.05
+
+
+@pytest.mark.parametrize("span", [3.0, 100.0], ids=["few cycles", "no peak"])
+def test_a_period_stays_where_the_spectrum_says_nothing(span):
+    rng, kernel = np.random.default_rng(0), season(1.02)
+    rows = Rows.of(rng.uniform(0, span, (300, 1)), rng.normal(size=(300, 1)))
+    tune_periods(ModelParts(kernel, gpflow.likelihoods.Gaussian(), gpflow.functions.Zero()), rows)
+    assert values(kernel) == values(season(1.02))

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpflow_select as gs
-from gpflow_select.default import features, selection
+from gpflow_select.default import budget, features
 from gpflow_select.selection.evidence import search
 
 from ..cases import CASES, HYBRID, assert_close, index_set, make_data, stock_twin
@@ -55,10 +55,10 @@ def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
 
         # So that the searches, too, go back to the workers.
         monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
-        for module in features, selection:
+        for module in budget, features:
             monkeypatch.setattr(module, "WORKING_ROWS", 500)
-        for case, budget in (CASES["hilbert"], 12), (HYBRID, 80):
-            model = case.selector(budget, "evidence").fit(source(), case.kernel(2))
+        for case, size in (CASES["hilbert"], 12), (HYBRID, 80):
+            model = case.selector(size, "evidence").fit(source(), case.kernel(2))
             assert_close(model.elbo(), stock_twin(model, data).elbo(), 1e-6)
         assert 0 < len(model.inducing_variable.Z) < 80
         with pytest.raises(ValueError, match=r"batch 0.*NaN"):

@@ -109,3 +109,9 @@ def test_a_local_term_takes_up_a_second_scale_on_its_own_terms_inputs():
     assert model.kernel.optional_names() == ["term0_local"] and list(local.active_dims) == [0]
     assert local.lengthscales.numpy() == pytest.approx(0.1, rel=0.4)
     assert_close(model.predict_f(X + np.array([0, 0, 5])), model.predict_f(X))
+
+
+def test_a_kernel_for_other_features_shares_the_added_terms(hourly):
+    kernel = gs.kernel_for(hourly.kernel, hourly.inducing_variable)
+    assert kernel.term0_x0_season0 is hourly.kernel.term0_x0_season0
+    assert_close(kernel(hourly.data[0][:5]), hourly.kernel(hourly.data[0][:5]))

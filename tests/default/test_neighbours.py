@@ -1,6 +1,7 @@
 """Predictions with the nearest rows, against dense algebra and the exact GP."""
 
 import pickle
+from unittest import mock
 
 import gpflow
 import numpy as np
@@ -12,7 +13,10 @@ from gpflow.covariances import Kuf
 import gpflow_select as gs
 from benchmarks.protocol import draw, scores
 from gpflow_select.data import summary
-from gpflow_select.default import points
+from gpflow_select.data.rows import Rows
+from gpflow_select.default import points, posterior
+from gpflow_select.default.conditioning import Conditioning
+from gpflow_select.model.parts import ModelParts
 
 from ..cases import assert_close, make_data
 
@@ -65,6 +69,11 @@ def test_predictions_are_the_formula_and_follow_further_training(model):
     assert model.training_loss() < loss and np.abs(dense(model)[0] - before[0]).max() > 1e-3
     for predict in compiled, model.predict_f, model.posterior("variable").predict_f:
         assert_close(predict(XNEW), dense(model), 1e-6)
+
+
+def test_many_predictions_are_compiled_and_the_same(model, monkeypatch):
+    monkeypatch.setattr(posterior, "_ROWS_WORTH_A_TRACE", 3)
+    assert_close(model.predict_f(XNEW), dense(model), 1e-6)
 
 
 def test_a_left_out_row_is_predicted_as_by_a_model_without_it(model):
@@ -126,11 +135,11 @@ def test_pickles_and_checkpoints_keep_the_neighbours(model, tmp_path):
 
 
 def test_added_and_assigned_rows_become_neighbours_and_a_posterior_waits_for_them(model):
-    more, posterior, before = make_data(30, num_outputs=2, seed=2), model.posterior(), dense(model)
+    more, earlier, before = make_data(30, num_outputs=2, seed=2), model.posterior(), dense(model)
     model.add_data(more)
     everything = np.r_[X, more[0]], np.r_[Y, more[1]], np.r_[WEIGHTS, np.ones(30)]
     assert_close(model.predict_f(XNEW), dense(model, *everything), 1e-6)
-    assert_close(posterior.predict_f(XNEW), before, 1e-6)
+    assert_close(earlier.predict_f(XNEW), before, 1e-6)
     model.data = more
     assert_close(model.predict_f(XNEW), dense(model, *more, np.ones(30)), 1e-6)
     with pytest.warns(gs.SelectionWarning, match="tf.Variables can have no neighbours"):
@@ -177,8 +186,10 @@ def series(start, stop):
     )
 
 
-def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_with_neighbours(monkeypatch):
-    model = gs.Selector(gs.Hybrid(None, extend=False)).fit(series(0, 100), k.Matern52())
+def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_with_neighbours(
+    automatic, monkeypatch
+):
+    model = gpflow.utilities.deepcopy(automatic)
     compiled = tf.function(model.predict_y, input_signature=[tf.TensorSpec([None, 1], tf.float64)])
     for start, most in (100, 500), (150, 40):
         monkeypatch.setattr(points, "affordable", lambda _, most=most: most)
@@ -187,6 +198,54 @@ def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_with_neighb
         exact = gpflow.models.GPR(model.data, model.kernel.kernel, likelihood=model.likelihood)
         assert_close(compiled(new[0]), exact.predict_y(new[0]), 0.01)
         assert (model.num_neighbours > 0) == (most == 40) and scores(model, new)["rmse"] < 0.06
+
+
+@pytest.fixture(scope="module")
+def automatic():
+    return gs.Selector(gs.Hybrid(None, extend=False)).fit(series(0, 100), k.Matern52())
+
+
+def assert_is_the_exact_gp(model, data, X):
+    exact = gpflow.models.GPR(data, model.kernel.kernel, likelihood=model.likelihood)
+    assert_close(model.predict_y(X), exact.predict_y(X), 0.01)
+
+
+def test_rows_that_are_assigned_elsewhere_get_points_of_their_own(automatic):
+    model, far = gpflow.utilities.deepcopy(automatic), series(500, 560)
+    model.data = tf.data.Dataset.from_tensors(far)
+    assert_is_the_exact_gp(model, far, far[0] + 0.5)
+
+
+def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automatic, monkeypatch):
+    model, far = gpflow.utilities.deepcopy(automatic), series(500, 560)
+    monkeypatch.setattr(summary, "SAMPLE_ROWS", 50)
+    stream, before = tf.data.Dataset.from_tensors(far), model.predict_f(far[0])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Conditioning, "sums_of", mock.Mock(side_effect=KeyboardInterrupt))
+        model.add_data(stream)
+    assert model.num_neighbours == 0
+    assert_close(model.predict_f(far[0]), before)
+    model.add_data(stream)
+    assert model.num_neighbours > 0 and scores(model, far)["rmse"] < 0.1
+
+
+def test_without_neighbours_added_rows_get_points_or_a_warning(monkeypatch):
+    selector = gs.Selector(gs.Hybrid(None, neighbours=0, extend=False))
+    model, new = selector.fit(series(0, 100), k.Matern52()), series(100, 150)
+    model.add_data(new)
+    assert_is_the_exact_gp(model, model.data, new[0])
+    monkeypatch.setattr(points, "affordable", lambda _: 10)
+    with pytest.warns(gs.SelectionWarning, match="points alone cannot represent"):
+        model.add_data(series(150, 1500))
+    assert model.num_neighbours == 0
+
+
+def test_a_seasonal_series_has_as_many_points_again_among_its_latest_rows(monkeypatch):
+    monkeypatch.setattr(points, "affordable", lambda _: 20)
+    kernel = k.Periodic(k.RBF(), 7.3) * k.Matern32(lengthscales=300.0)
+    parts = ModelParts(kernel, gpflow.likelihoods.Gaussian(0.01), gpflow.functions.Zero())
+    Z = points.beside_neighbours(parts, Rows.of(*series(0, 900)), 900)
+    assert np.sum(Z >= 880) == 20 and np.sum(Z < 880) > 15
 
 
 def test_a_fixed_budget_warns_of_rows_that_it_cannot_represent():

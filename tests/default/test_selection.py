@@ -10,7 +10,10 @@ from gpflow.covariances import Kuf, Kuu
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.bases.hybrid.fading import Support
-from gpflow_select.default import selection
+from gpflow_select.data.rows import Rows
+from gpflow_select.default import budget, points, selection
+from gpflow_select.model import tables
+from gpflow_select.model.parts import ModelParts
 
 from ..cases import (
     assert_close,
@@ -65,6 +68,8 @@ def test_points_and_features_make_a_stock_sgpr(both):
     assert isinstance(features, gs.SelectedHybrid) and features.boundary in ("neumann", "dirichlet")
     assert features.num_inducing == len(features.Z) + len(features.indices)
     assert Kuf(features, both.kernel, X).shape == (len(Kuu(features, both.kernel)), 9)
+    with pytest.warns(gs.SelectionWarning, match="kernel_for"):
+        Kuu(features, both.kernel.kernel)
     twin, Xnew = stock_twin(both), np.linspace(-3, 3, 9)[:, None]
     assert_close(both.elbo(), twin.elbo(), 1e-7)
     assert_close(both.predict_f(Xnew, full_cov=True), twin.predict_f(Xnew, full_cov=True), 1e-6)
@@ -153,11 +158,31 @@ def test_any_kernel_runs_and_a_swap_does_no_harm(kernel, request):
 
 
 def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, monkeypatch):
-    for budget in (1, 100):
-        assert gs.Selector(num_inducing=budget).select(data, matern(2)).num_inducing == budget
+    for size in (1, 100):
+        assert gs.Selector(num_inducing=size).select(data, matern(2)).num_inducing == size
     monkeypatch.setattr(selection, "MOST_POINTS", 8)
     with pytest.warns(gs.SelectionWarning, match="cap of 8"):
         gs.Selector().select(data, k.ArcCosine())
+
+
+def test_on_very_many_rows_spare_points_become_features_and_are_summed_by_fft(monkeypatch):
+    monkeypatch.setattr(budget, "WORKING_ROWS", 100)
+    monkeypatch.setattr(tables.TablePlan, "if_faster", lambda *a: tables.TablePlan.smallest(*a[:2]))
+    X, Y = make_data(200, 1)
+    stream = tf.data.Dataset.from_tensors((X, Y))
+    model = gs.Selector(num_inducing=40).fit(stream, k.SquaredExponential())
+    assert 0 < len(model.inducing_variable.Z) < 40 == model.inducing_variable.num_inducing
+    assert_close(model.elbo(), stock_twin(model, (X, Y)).elbo(), 1e-6)
+    assert gs.diagnose(model, (X, Y), verbose=False).advice == []
+
+
+def test_without_neighbours_points_stop_when_more_would_not_pay():
+    rng, kernel = np.random.default_rng(0), k.Matern12(0.02, 0.01) + k.RBF()
+    X = rng.uniform(-2, 2, (1200, 2))
+    rows = Rows.of(X, np.sin(X[:, :1]) + 0.5 * rng.normal(size=(1200, 1)))
+    parts = ModelParts(kernel, gpflow.likelihoods.Gaussian(0.25), gpflow.functions.Zero())
+    Z, needed = points.without_neighbours(parts, rows, 600, is_budget=False)
+    assert needed is None and 128 <= len(Z) < 600
 
 
 def test_a_frozen_kernel_stays_as_it_is(data):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores
 from gpflow_select.selection.evidence import search
+from gpflow_select.selection.evidence.attempt import Attempt, attempted
 from gpflow_select.selection.evidence.exchange import Backward, Forward, Problem
 from gpflow_select.support import progress
 
@@ -159,3 +160,8 @@ def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case,
     monkeypatch.setattr(search, "CAP", 48)
     with pytest.warns(gs.SelectionWarning, match="cap of 48"):
         assert selector.select((X, rough), case.fixed_kernel(1)).num_inducing == 48
+
+
+def test_a_move_whose_algebra_breaks_down_leaves_the_attempt_as_it_was():
+    attempt = Attempt(None, np.zeros(1), loss=3.0)
+    assert attempted(lambda _: np.linalg.cholesky(-np.eye(2)), attempt) is attempt

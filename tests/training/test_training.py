@@ -1,10 +1,13 @@
 import gpflow
 import numpy as np
 import pytest
+import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.kernels import Matern52
 
 import gpflow_select as gs
+from gpflow_select.building import sgpr
+from gpflow_select.training import optimizer
 from gpflow_select.training.optimizer import minimize, warn_unless_converged
 
 from ..cases import assert_close, loss_and_gradient, make_data, stock_twin, values
@@ -159,3 +162,22 @@ def test_a_failed_line_search_reports_a_real_value_and_the_right_advice():
     assert (result.fun, result.x[0], result.success) == (1.0, 0.0, False)
     with pytest.warns(gs.SelectionWarning, match="more would not help"):
         warn_unless_converged(result, 10)
+
+
+def test_weights_that_were_trained_on_a_sample_are_held_and_then_free_again(data, monkeypatch):
+    monkeypatch.setattr(sgpr, "ROWS_IN_A_STEP", 100)
+    kernel = gpflow.kernels.ArcCosine(1, weight_variances=np.ones(2))
+    kernel.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive(base="exp"))
+    model = gs.Selector(gs.SphericalHarmonics(), 12, "no_data").fit(data, kernel)
+    assert len(kernel.trainable_variables) == 3 and len(model.optimizer_result.x) == 2
+    assert_close(model.optimizer_result.fun, stock_twin(model).training_loss(), 1e-6)
+
+
+def test_a_step_that_tensorflow_refuses_is_shortened_but_a_first_one_is_an_error():
+    def loss(point):
+        tf.debugging.assert_less(point, np.float64(0.7))
+        return float(np.sum((point - 0.5) ** 2)), 2 * (point - 0.5)
+
+    assert_close(optimizer.minimize(loss, np.zeros(1), 50).x, [0.5], 1e-4)
+    with pytest.raises(tf.errors.InvalidArgumentError):
+        optimizer.minimize(loss, np.ones(1), 50)

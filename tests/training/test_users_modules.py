@@ -42,9 +42,9 @@ class Slope(gpflow.functions.MeanFunction):
 class Network(gpflow.functions.MeanFunction):
     def __init__(self):
         super().__init__()
-        tf_keras.utils.set_random_seed(0)
+        start = tf_keras.initializers.GlorotUniform(seed=0)
         self.network = tf_keras.Sequential(
-            [tf_keras.layers.Dense(n, dtype="float64") for n in (3, 1)]
+            [tf_keras.layers.Dense(n, kernel_initializer=start, dtype="float64") for n in (3, 1)]
         )
         self.network(np.zeros((1, 1)))
 
