@@ -45,7 +45,9 @@ def observe(X):
 space = Hartmann6.search_space
 start = observe(space.sample(3000))
 kernel, mean = gpflow.kernels.Matern52(lengthscales=np.ones(6)), gpflow.functions.Constant()
-model = SelectedModel(gs.Selector().fit(start.astuple(), kernel, mean_function=mean))
+# Without neighbours the mean is smooth, and its gradient is cheap.
+selector = gs.Selector(gs.Hybrid(neighbours=0))
+model = SelectedModel(selector.fit(start.astuple(), kernel, mean_function=mean))
 
 rule = EfficientGlobalOptimization(
     NegativeLowerConfidenceBound(), generate_continuous_optimizer(500, num_optimization_runs=5)

@@ -12,6 +12,7 @@ from gpflow import functions, kernels, likelihoods
 from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
+from gpflow_select.bases import inducing_variables
 from gpflow_select.building import sgpr
 
 from .cases import CASES, assert_close, make_data, values
@@ -226,7 +227,8 @@ MISUSES = {
 
 
 @pytest.mark.parametrize("message", MISUSES)
-def test_a_misuse_is_named(message):
+def test_a_misuse_is_named(message, monkeypatch):
+    monkeypatch.setattr(inducing_variables, "_WIDEST_GUESS", 8)
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
         MISUSES[message]()
 

@@ -44,6 +44,7 @@ def test_co2_forecast(monkeypatch, tmp_path):
     assert period == pytest.approx(1, abs=0.002) and error < 1.5
 
 
+@pytest.mark.slow
 def test_trieste(monkeypatch):
     pytest.importorskip("trieste.acquisition")
     before, after, least = printed_numbers("trieste_optimisation.py", monkeypatch)[-3:]

@@ -11,7 +11,7 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.bases.hybrid.fading import Support
 from gpflow_select.data.rows import Rows
-from gpflow_select.default import budget, points, selection
+from gpflow_select.default import budget, features, points, selection
 from gpflow_select.model import tables
 from gpflow_select.model.parts import ModelParts
 
@@ -64,18 +64,16 @@ def both():
 
 
 def test_points_and_features_make_a_stock_sgpr(both):
-    features, X = both.inducing_variable, both.data[0][:9]
-    assert isinstance(features, gs.SelectedHybrid) and features.boundary in ("neumann", "dirichlet")
-    assert features.num_inducing == len(features.Z) + len(features.indices)
-    assert Kuf(features, both.kernel, X).shape == (len(Kuu(features, both.kernel)), 9)
+    own, X = both.inducing_variable, both.data[0][:9]
+    assert isinstance(own, gs.SelectedHybrid) and own.boundary in ("neumann", "dirichlet")
+    assert own.num_inducing == len(own.Z) + len(own.indices)
+    assert Kuf(own, both.kernel, X).shape == (len(Kuu(own, both.kernel)), 9)
     with pytest.warns(gs.SelectionWarning, match="kernel_for"):
-        Kuu(features, both.kernel.kernel)
+        Kuu(own, both.kernel.kernel)
     twin, Xnew = stock_twin(both), np.linspace(-3, 3, 9)[:, None]
     assert_close(both.elbo(), twin.elbo(), 1e-7)
     assert_close(both.predict_f(Xnew, full_cov=True), twin.predict_f(Xnew, full_cov=True), 1e-6)
-    assert (
-        np.linalg.eigvalsh(both.kernel(Xnew) - nystrom(features, both.kernel, Xnew)).min() > -1e-8
-    )
+    assert np.linalg.eigvalsh(both.kernel(Xnew) - nystrom(own, both.kernel, Xnew)).min() > -1e-8
 
 
 def test_beyond_the_data_the_mean_has_no_jump_and_the_points_gp_carries_on(both):
@@ -166,7 +164,8 @@ def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, monkeypatch
 
 
 def test_on_very_many_rows_spare_points_become_features_and_are_summed_by_fft(monkeypatch):
-    monkeypatch.setattr(budget, "WORKING_ROWS", 100)
+    for module in budget, features:
+        monkeypatch.setattr(module, "WORKING_ROWS", 100)
     monkeypatch.setattr(tables.TablePlan, "if_faster", lambda *a: tables.TablePlan.smallest(*a[:2]))
     X, Y = make_data(200, 1)
     stream = tf.data.Dataset.from_tensors((X, Y))
