@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -12,6 +13,22 @@ os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1
 os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
 # The compiled functions run a few times each, so optimising their machine code does not pay.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test's families times its other choices, those off the diagonal are `slow`."""
+    grids = collections.defaultdict(dict)
+    for item in items:
+        choices = dict(item.callspec.params) if hasattr(item, "callspec") else {}
+        if family := choices.pop("case", None) or choices.pop("any_case", None):
+            grid = grids[item.path, item.originalname]
+            grid.setdefault(family, []).append(item)
+    for grid in grids.values():
+        for i, row in enumerate(grid.values()):
+            for j, item in enumerate(row):
+                if i != j % len(grid) and j != i % len(row):
+                    item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():
@@ -45,6 +62,7 @@ def graph_optimisation(request):
     """Most graphs here run a few times, which does not repay it. The examples run as users do."""
     import tensorflow as tf
 
+    tf.debugging.disable_traceback_filtering()  # It slows every operation, and hides frames.
     is_wanted = request.path.stem == "test_examples" or "formula" in request.node.name
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not is_wanted})
 
