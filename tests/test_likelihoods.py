@@ -136,3 +136,12 @@ def test_an_svgp_that_is_swapped_on_a_stream_keeps_a_kernel_that_trains():
     stream = tf.data.Dataset.from_tensors((X[:100], KINDS["outliers"][1][:100].clip(-2, 2)))
     new = gs.Selector(gs.Hybrid(None), 12).swap(old, data=stream)
     assert new.kernel.lengthscales.trainable and error(new) < 0.3
+
+
+def test_float32_gives_the_bound_that_gpflow_does():
+    selector, Y = gs.Selector(gs.HilbertSpace(), 12, "no_data"), KINDS["counts"][1]
+    with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
+        model = selector.fit((X, Y), Matern52(), likelihood=likelihoods.Poisson())
+        loss = model.training_loss((np.float32(X), np.float32(Y)))
+    assert loss.dtype == tf.float32
+    assert_close(model.optimizer_result.fun, loss, 1e-4)

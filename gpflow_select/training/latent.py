@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from gpflow.kullback_leiblers import gauss_kl
 
 from ..bases.basis import Basis
 from ..bases.kernels import remainder_variance
@@ -92,8 +91,9 @@ class Latent:
 
 
 def divergence(root: NumpyArray, mean: NumpyArray) -> float:
-    """From the prior. RRᵀ has the trace and the determinant of the covariance RᵀR."""
-    return float(gauss_kl(mean[:, None], root[None]))
+    """From the prior. GPflow's `gauss_kl` cannot take float64 while its default is float32."""
+    squares = np.vdot(root, root) + mean @ mean - len(mean)
+    return float(squares / 2 - np.log(np.abs(root.diagonal())).sum())
 
 
 def polished(
