@@ -38,7 +38,7 @@ class SelectedModel(GPflowPredictor, TrainableProbabilisticModel):
 
 
 def observe(X):
-    noise = tf.random.normal([len(X), 1], stddev=0.02, dtype=tf.float64)
+    noise = tf.random.normal([len(X), 1], stddev=0.1, dtype=tf.float64)
     return trieste.data.Dataset(X, Hartmann6.objective(X) + noise)
 
 

@@ -118,16 +118,17 @@ def _reordered(rows: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
 
 @stored
 class NeighbourPosterior(SelectedPosterior):
-    """Its cache also has the points and the rows, which `add_data` changes in the model."""
+    """Its cache also has the points, their factor and the rows, which `add_data` changes."""
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
-        state = self._model.conditioning()
-        LB, c = state.weights_posterior(self._model.basis(), self._model.parts)
+        state, basis = self._model.conditioning(), self._model.basis()
+        LB, c = state.weights_posterior(basis, self._model.parts)
+        points = basis.blocks[0].under(TENSORS)
         rows, (count, guard) = state.rows(tensor_value), built_in_under_xla(state.num_neighbours)
         cells = Cells.of(rows.X, tensor_value(state.members), tf.convert_to_tensor(state.scale))
-        values = map(tf.convert_to_tensor, (LB, c * guard, self.inducing_variable.Z, count))
+        values = map(tf.convert_to_tensor, (LB, c * guard, points.Z, points.factor, count))
         # Which axes can change in length. Those of inputs and outputs cannot.
-        free_axes = 2, 1, 1, 0, *(1, 1, 1, 1), *(2, 2, 2, 1, 1, 0, 0)
+        free_axes = 2, 1, 1, 2, 0, *(1, 1, 1, 1), *(2, 2, 2, 1, 1, 0, 0)
         return tuple(
             PrecomputedValue(each, tuple(axis < free for axis in range(each.shape.rank)))
             for each, free in zip((*values, *rows, *cells), free_axes, strict=True)
@@ -135,11 +136,12 @@ class NeighbourPosterior(SelectedPosterior):
 
     def _basis(self, cache: Any, X: tf.Tensor) -> Basis:
         basis = super()._basis(cache, X)
-        points, Z = basis.blocks[0], tf.convert_to_tensor(cache[2])
-        return basis.with_block(0, point_block(points.terms, Z, points.amplitude).under(TENSORS))
+        Z, factor = map(tf.convert_to_tensor, cache[2:4])
+        points = point_block(basis.blocks[0].terms, Z, basis.blocks[0].amplitude)
+        return basis.with_block(0, points.replace(factor=factor, read=TENSORS))
 
     def _kriging(self, cache: Any, basis: Basis) -> Kriging | None:
-        count, *rest = map(tf.convert_to_tensor, cache[3:])
+        count, *rest = map(tf.convert_to_tensor, cache[4:])
         if tf.get_static_value(count) == 0:
             return None
         parts = ModelParts(self.kernel, self.likelihood, self.mean_function)
@@ -185,13 +187,13 @@ class NeighbourPosterior(SelectedPosterior):
         """The NLL of some of the model's own rows, each from the others and `count` neighbours."""
         cache: Any = self.cache
         (LB, c), parts = cache[:2], self._model.parts
-        rows = Rows(*(tf.gather(each, numbers) for each in cache[4:8]))
+        rows = Rows(*(tf.gather(each, numbers) for each in cache[5:9]))
         basis = self._basis(cache, rows.X)
         v = a = basis.whitened(TENSORS, rows.X)
         left, noise = leftover_variance(basis, rows.X, v), parts.noise_at(rows) / rows.weights
         residual, spread = rows.Y - mean_at(parts.mean, rows.X), noise
         kriged: Any = 0.0
-        if (kriging := self._kriging((*cache[:3], count + 1, *cache[4:]), basis)) and count:
+        if (kriging := self._kriging((*cache[:4], count + 1, *cache[5:]), basis)) and count:
             nearest = kriging.cells.nearest(rows.X, kriging.count).numpy()
             others = np.argsort(nearest == numbers[:, None], axis=1, kind="stable")[:, :-1]
             a, kriged, explained = kriging(rows.X, v, None, np.take_along_axis(nearest, others, 1))
