@@ -1,4 +1,4 @@
-"""Trieste's acquisition rule drives a `Selector` model, from 3,000 noisy rows. Needs `trieste`."""
+"""Trieste's acquisition rule drives a `Selector` model, from 2,000 noisy rows. Needs `trieste`."""
 
 import gpflow
 import numpy as np
@@ -43,10 +43,10 @@ def observe(X):
 
 
 space = Hartmann6.search_space
-start = observe(space.sample(3000))
+start = observe(space.sample(2000))
 kernel, mean = gpflow.kernels.Matern52(lengthscales=np.ones(6)), gpflow.functions.Constant()
-# Without neighbours the mean is smooth, and its gradient is cheap.
-selector = gs.Selector(gs.Hybrid(neighbours=0))
+# A fixed budget has no neighbours, so the mean is smooth and its gradient is cheap.
+selector = gs.Selector(num_inducing=300)
 model = SelectedModel(selector.fit(start.astuple(), kernel, mean_function=mean))
 
 rule = EfficientGlobalOptimization(
@@ -55,6 +55,6 @@ rule = EfficientGlobalOptimization(
 optimizer = trieste.bayesian_optimizer.BayesianOptimizer(observe, space)
 found = optimizer.optimize(4, start, model, rule, track_state=False).try_get_final_dataset()
 
-for name, rows in ("the first 3,000 rows", start), ("four more rounds", found):
+for name, rows in ("the first 2,000 rows", start), ("four more rounds", found):
     print(f"Best after {name}: {np.min(Hartmann6.objective(rows.query_points)):.3f}")
 print(f"The true minimum: {Hartmann6.minimum[0]:.3f}")
