@@ -38,7 +38,7 @@ class SelectedModel(GPflowPredictor, TrainableProbabilisticModel):
 
 
 def observe(X):
-    noise = tf.random.normal([len(X), 1], stddev=0.1, dtype=tf.float64)
+    noise = tf.random.normal([len(X), 1], stddev=0.02, dtype=tf.float64)
     return trieste.data.Dataset(X, Hartmann6.objective(X) + noise)
 
 
@@ -46,15 +46,15 @@ space = Hartmann6.search_space
 start = observe(space.sample(2000))
 kernel, mean = gpflow.kernels.Matern52(lengthscales=np.ones(6)), gpflow.functions.Constant()
 # A fixed budget has no neighbours, so the mean is smooth and its gradient is cheap.
-selector = gs.Selector(num_inducing=300)
+selector = gs.Selector(num_inducing=500)
 model = SelectedModel(selector.fit(start.astuple(), kernel, mean_function=mean))
 
 rule = EfficientGlobalOptimization(
     NegativeLowerConfidenceBound(), generate_continuous_optimizer(500, num_optimization_runs=5)
 )
 optimizer = trieste.bayesian_optimizer.BayesianOptimizer(observe, space)
-found = optimizer.optimize(4, start, model, rule, track_state=False).try_get_final_dataset()
+found = optimizer.optimize(8, start, model, rule, track_state=False).try_get_final_dataset()
 
-for name, rows in ("the first 2,000 rows", start), ("four more rounds", found):
+for name, rows in ("the first 2,000 rows", start), ("eight more rounds", found):
     print(f"Best after {name}: {np.min(Hartmann6.objective(rows.query_points)):.3f}")
 print(f"The true minimum: {Hartmann6.minimum[0]:.3f}")
