@@ -31,8 +31,9 @@ class Selector:
     Selects inducing points and basis functions, and makes a GPflow model on them.
 
     Wherever a method takes `data`, that is `(X, Y)` or `(X, Y, weights)` in memory, memory-mapped
-    or in Dask, or a `tf.data.Dataset` of such batches. Pass `likelihood` in place of
-    `noise_variance` to freeze the noise, give it a prior or let it vary, and for labels or counts.
+    or in Dask, or a `tf.data.Dataset` of such batches. `noise_variance` is 0.1 by default. Pass
+    `likelihood` in its place to freeze the noise, give it a prior or let it vary, and for labels
+    or counts.
 
     :param family: `Hybrid()`, `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`. By
         default the first under "evidence", and the second under any other criterion.
@@ -119,11 +120,11 @@ class Selector:
         likelihood: Likelihood | None = None,
     ) -> Any:
         """
-        An untrained SGPR or, for a likelihood that is not Gaussian, an SVGP.
+        An SGPR for you to train or, for a likelihood that is not Gaussian, an SVGP.
 
-        With a pure family it shares the parameters of `kernel`. It starts at the values passed in,
-        and a noise variance of 0.1 by default, unless a trial of "evidence" shows that training
-        from there would fall short. Then, and always with the hybrid, it starts at the search's.
+        It shares the parameters of `kernel`. With a pure family it starts at the values passed in,
+        unless a trial of "evidence" shows that training from there would fall short. Then, and
+        always with the hybrid, it starts at the search's.
         """
         builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
         with builder.alone(keeps_changes=True):
@@ -144,7 +145,8 @@ class Selector:
 
         `kernel` takes the fitted values. The optimiser's outcome is `model.optimizer_result`.
 
-        :param max_iterations: Of each run of the optimiser. A fit that they cut short warns.
+        :param max_iterations: Of each run of the optimiser, and 1,000 by default. A fit that they
+            cut short warns.
         """
         positive_integer("max_iterations", max_iterations)
         builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
