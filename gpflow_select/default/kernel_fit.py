@@ -11,38 +11,32 @@ from scipy.optimize import OptimizeResult
 
 from ..bases.hybrid import HybridKernel
 from ..bases.rules import matrices
-from ..bases.rules.terms import Term, active_columns, columns_of, signal_terms, terms_of
+from ..bases.rules.terms import Term, columns_of, signal_terms, terms_of
 from ..data.rows import Rows
 from ..model.noise import is_constant
 from ..model.parts import ModelParts
 from ..selection.starts import amplified, mean_square, smooth_start
 from ..support.arrays import NumpyArray
-from ..support.parameters import NumpyReader, Snapshot, is_trainable, leaves, log_prior
+from ..support.parameters import Snapshot, is_trainable, leaves, log_prior
 from ..training.coordinates import Coordinates
 from ..training.fitting import coordinates_of
 from ..training.optimizer import require_finite, train
 from .nearness import input_scale
-from .objective import HEAD_ROWS, LOCAL_RATIO, NUM_CONDITIONALS, Objective
+from .objective import HEAD_ROWS, NUM_CONDITIONALS, Objective
 from .task import Contender, Features, Task
 
-_RACE_ROWS, _RACE_ITERATIONS = 256, 15
+RACE_ROWS, _RACE_ITERATIONS = 256, 15
 """Enough to tell which start leads to the better optimum, at a fifth of the head's cost."""
 FEW_ITERATIONS = 6
 """Of a race between starts for an added term. By then the better one is ahead."""
-_SHORT = 0.03
+SHORT = 0.03
 """A start of this share of the smooth lengthscales. A rough function looks like noise to those."""
-_LOCAL_RATIOS = LOCAL_RATIO, 30.0, 200.0
-"""The head cannot see how fine the detail of dense rows is, so a local term has three starts."""
-_LOCAL_SHARE = 0.25
-"""Of the noise, that a local term starts with. A start can lose and still train to a gain."""
 _NOISE_FLOOR = 0.02
 """Of the conditionals' mean square error. It binds only where rows are near copies."""
 _ROUGHLY = 5e-4
 """In nats a target: the gain of three iterations at which a trial stops."""
 _CLOSELY = 0.01
 """The same for the last round, in nats a parameter. Chance alone gains half a nat for each."""
-_CHANCE = 3.0
-"""Nats that an added term must gain, beyond one for each of its parameters."""
 
 
 class KernelFit:
@@ -57,7 +51,7 @@ class KernelFit:
         self.scale = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
         self._optimizer = gpflow.optimizers.Scipy()
-        self._has_sets = not head_only and task.distinct.rows.size > HEAD_ROWS
+        self.has_sets = not head_only and task.distinct.rows.size > HEAD_ROWS
         self._start = Snapshot(task.parts)
 
     @functools.cached_property
@@ -68,8 +62,8 @@ class KernelFit:
     def find_start(self) -> None:
         """Races the user's values against smooth and short ones, unless they are warm."""
         if not self.task.warm_start.is_warm:
-            self._arrange(0, _RACE_ROWS)
-            starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(_SHORT)]
+            self._arrange(0, RACE_ROWS)
+            starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(SHORT)]
             self.race(starts, _RACE_ITERATIONS)
 
     def on_head(self) -> None:
@@ -78,12 +72,12 @@ class KernelFit:
 
     def on_conditionals(self, share: float = 1 / 3) -> None:
         """Finds the sets at the present values first. A third is enough until the last round."""
-        if not self._has_sets and share < 1:
+        if not self.has_sets and share < 1:
             return
         error = self.objective.innovations(self.parts).mean_square_error
         self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
         self._arrange(int(share * NUM_CONDITIONALS))
-        if self._has_sets:
+        if self.has_sets:
             error = self.objective.innovations(self.parts).mean_square_error
             self.objective.assign(noise_floor=_NOISE_FLOOR * error)
         require_finite(self.train(is_last=share == 1))
@@ -98,44 +92,6 @@ class KernelFit:
             feature_fit=share * np.array([found.freedom, squares]),
             spread=np.where(variance > 0, np.sqrt(variance), 1.0),
         )
-
-    def try_local_terms(self) -> None:
-        """A Matérn 3/2 with a share of the noise's variance, beside each extendable term."""
-        extended = extendable_terms(self.kernel, self.rows.X.shape[1])
-        if not extended or any(name.endswith("local") for name in self.kernel.optional_names()):
-            return
-        before, noise = Snapshot(self.parts), np.median(self.parts.noise_at(self.rows))
-        innovations = self.objective.innovations(self.parts)
-        names = [self.kernel.add_local(number) for number in extended]
-
-        def start(ratio: float) -> None:
-            before.restore()
-            self.scale_noise(1 - _LOCAL_SHARE)
-            for name, term in zip(names, extended.values(), strict=True):
-                local = getattr(self.kernel, name)
-                local.variance.assign(_LOCAL_SHARE * noise / len(names))
-                local.lengthscales.assign(_lengths(term, self.rows.X.shape[1]) / ratio)
-
-        def loss_from(ratio: float) -> float:
-            start(ratio)
-            return float(self.objective.innovations(self.parts).losses.sum())
-
-        def trade_places() -> None:
-            """The user's kernel may have taken the short scale, and left the long one."""
-            start(1.0)
-            self.smooth_kernel()
-            variance = max(innovations.mean_square_error, noise)
-            for name in names:
-                getattr(self.kernel, name).variance.assign(variance)
-
-        # On few rows a second trace doubles the time, so the term must gain from its start.
-        old, (loss, ratio) = self.result, min((loss_from(each), each) for each in _LOCAL_RATIOS)
-        if self._has_sets or loss < innovations.losses.sum():
-            self.race([functools.partial(start, ratio), trade_places], FEW_ITERATIONS)
-            size = Coordinates([getattr(self.kernel, name) for name in names]).size
-            if self.train().fun < old.fun - size - _CHANCE:
-                return
-        self.take_out(names, before, old)
 
     def with_points(
         self,
@@ -194,7 +150,7 @@ class KernelFit:
         point = smooth_start(coordinates, parts, summary.inputs, rows, factor=factor)
         wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
         for term in terms:
-            prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:_RACE_ROWS]))
+            prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:RACE_ROWS]))
             point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
         coordinates.assign(point)
 
@@ -221,13 +177,3 @@ def extendable_terms(kernel: HybridKernel, width: int) -> dict[int, Term]:
         if is_stationary and any(is_trainable(each.lengthscales) for each in factors):
             found.setdefault(tuple(columns_of([term], width)), (number, term))
     return dict(found.values())
-
-
-def _lengths(term: Term, width: int) -> Any:
-    """The shortest of its factors' lengthscales, on each of its inputs."""
-    lengths = np.full(width, np.inf)
-    for factor in term.factors:
-        columns = list(active_columns(factor, width))
-        own = np.abs(NumpyReader()(factor.lengthscales)[0])
-        lengths[columns] = np.minimum(lengths[columns], own)
-    return lengths[columns_of([term], width)]

@@ -5,6 +5,7 @@ from ..support.copying import independent_copy
 from ..support.parameters import Snapshot
 from . import budget, features, points
 from .kernel_fit import KernelFit
+from .local_terms import try_local_terms
 from .seasons import try_season
 from .task import WORKING_ROWS, Contender, Features, Task, better
 
@@ -43,7 +44,7 @@ def _fitted(task: Task, found: Features) -> Contender:
     # What features leave has gaps in its spectrum, which would pass for seasons.
     if task.family.extend and task.budget is None and len(found.basis) == 0:
         for _ in range(_MOST_SEASONS):
-            fit.try_local_terms()
+            try_local_terms(fit)
             if not try_season(fit):
                 break
     fit.on_conditionals(share=1.0)

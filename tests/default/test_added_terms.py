@@ -111,6 +111,17 @@ def test_a_local_term_takes_up_a_second_scale_on_its_own_terms_inputs():
     assert_close(model.predict_f(X + np.array([0, 0, 5])), model.predict_f(X))
 
 
+def test_a_local_term_finds_rows_in_groups():
+    rng = np.random.default_rng(0)
+    X = np.c_[np.repeat(np.arange(100.0), 4), rng.uniform(0, 1, 400)]
+    truth = k.RBF(4.0, [1e3, 0.2]) + k.Matern32(0.25, [0.1, 3.0])
+    Y, held = draw(truth, X, 0.1, rng), np.arange(400) % 5 == 0
+    train, test = (X[~held], Y[~held]), (X[held], Y[held])
+    exact = gpflow.models.GPR(train, truth, noise_variance=0.01)
+    model = POINTS.fit(train, k.Matern52(lengthscales=[1.0, 1.0]))
+    assert np.mean(model.predict_log_density(test) - exact.predict_log_density(test)) > -0.15
+
+
 def test_a_kernel_for_other_features_shares_the_added_terms(hourly):
     kernel = gs.kernel_for(hourly.kernel, hourly.inducing_variable)
     assert kernel.term0_x0_season0 is hourly.kernel.term0_x0_season0
