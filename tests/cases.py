@@ -1,10 +1,12 @@
 """Small problems, and the independent answers that they are checked against."""
 
+import contextlib
 import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import gpflow
 import numpy as np
@@ -31,12 +33,41 @@ def with_ripple(num_rows=600):
     return X, 2 * X**2 + 0.5 * np.sin(90 * X) + 0.1 * rng.normal(size=X.shape)
 
 
+@contextlib.contextmanager
+def overridden(name, value):
+    """Replaces a name in every module of the package that has it, so a move cannot disarm it."""
+    modules = [each for path, each in sys.modules.items() if path.startswith("gpflow_select.")]
+    readers = [each for each in modules if name in vars(each)]
+    assert readers, f"The package has no {name}."
+    originals = {id(vars(each)[name]) for each in readers}
+    assert len(originals) == 1, f"The package has several things called {name}."
+    with contextlib.ExitStack() as stack:
+        for module in readers:
+            stack.enter_context(mock.patch.object(module, name, value))
+        yield
+
+
 class Case(NamedTuple):
     name: str
     family: Callable
     kernel: Callable
 
+    @property
+    def is_default(self):
+        """Whether this is `Selector()`, whose loss is no bound."""
+        return self.name in ("default", "neighbours")
+
+    @contextlib.contextmanager
+    def active(self):
+        """A small problem needs neighbours only if it can afford few points."""
+        with contextlib.ExitStack() as stack:
+            if self.name == "neighbours":
+                stack.enter_context(overridden("affordable", lambda num_rows: 10))
+            yield self
+
     def selector(self, budget=12, criterion="in_between", **settings):
+        if self.is_default:
+            return gs.Selector()
         if self.name == "hybrid":
             return gs.Selector(gs.Hybrid(gs.HilbertSpace(**settings)), budget)
         return gs.Selector(self.family(**settings), budget, criterion)
@@ -49,7 +80,27 @@ class Case(NamedTuple):
         return kernel
 
     def build(self, data, **options):
-        return self.selector().build(data, self.fixed_kernel(), **options)
+        model = self.selector().build(data, self.fixed_kernel(), **options)
+        assert (model.num_neighbours > 0) == (self.name == "neighbours")
+        return model
+
+    def reference(self, model, data=None):
+        """GPflow's own model that should give the same predictions."""
+        return exact_twin(model, data) if self.is_default else stock_twin(model, data)
+
+    @property
+    def tolerance(self):
+        return {"default": 2e-3, "neighbours": 2e-2}.get(self.name, 1e-8)
+
+    def assert_equals_reference(self, model, data=None):
+        """The default's loss on few rows is the exact GP's, plus its weak prior."""
+        if not self.is_default:
+            assert_equals_stock(model, data)
+            return
+        exact, Xnew = exact_twin(model, data), make_data(7, seed=5)[0] * 0.8
+        weak_prior = model._objective.weak_prior(model.parts)
+        assert_close(model.training_loss() - weak_prior, exact.training_loss(), 1e-5)
+        assert_close(model.predict_y(Xnew), exact.predict_y(Xnew), self.tolerance)
 
     def pair(self, data):
         """A kernel and an inducing variable for GPflow's own models."""
@@ -67,6 +118,7 @@ CASES = {
 }
 HYBRID = CASES["hilbert"]._replace(name="hybrid", family=gs.Hybrid)
 EVERY_CASE = CASES | {"hybrid": HYBRID}
+MODEL_CASES = EVERY_CASE | {name: HYBRID._replace(name=name) for name in ("default", "neighbours")}
 
 
 def stock_twin(model, data=None):
@@ -78,6 +130,12 @@ def stock_twin(model, data=None):
         mean_function=model.mean_function,
         likelihood=model.likelihood,
     )
+
+
+def exact_twin(model, data=None):
+    """GPflow's exact GP on the model's own prior."""
+    data = model.data if data is None else data
+    return gpflow.models.GPR(data, model.kernel, model.mean_function, likelihood=model.likelihood)
 
 
 def spoil_rows(model):

@@ -1,4 +1,4 @@
-import collections
+import contextlib
 import gc
 import os
 
@@ -13,22 +13,6 @@ os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1
 os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
 # The compiled functions run a few times each, so optimising their machine code does not pay.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test's families times its other choices, those off the diagonal are `slow`."""
-    grids = collections.defaultdict(dict)
-    for item in items:
-        choices = dict(item.callspec.params) if hasattr(item, "callspec") else {}
-        if family := choices.pop("case", None) or choices.pop("any_case", None):
-            grid = grids[item.path, item.originalname]
-            grid.setdefault(family, []).append(item)
-    for grid in grids.values():
-        for i, row in enumerate(grid.values()):
-            for j, item in enumerate(row):
-                if i != j % len(grid) and j != i % len(row):
-                    item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():
@@ -54,7 +38,7 @@ def shape_checks(request):
     """GPflow's checks are slow, so only tests of shapes have them."""
     import check_shapes
 
-    check_shapes.set_enable_check_shapes("batch" in request.node.name)
+    check_shapes.set_enable_check_shapes(bool(request.node.get_closest_marker("shape_checks")))
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +47,7 @@ def graph_optimisation(request):
     import tensorflow as tf
 
     tf.debugging.disable_traceback_filtering()  # It slows every operation, and hides frames.
-    is_wanted = request.path.stem == "test_examples" or "formula" in request.node.name
+    is_wanted = request.node.get_closest_marker("optimised_graphs")
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not is_wanted})
 
 
@@ -81,6 +65,33 @@ def any_case(request):
     return EVERY_CASE[request.param]
 
 
+@pytest.fixture(
+    params=[
+        "hilbert",
+        "fourier",
+        "spherical",
+        "hybrid",
+        pytest.param("default", marks=pytest.mark.slow),
+        pytest.param("neighbours", marks=pytest.mark.slow),
+    ]
+)
+def model_case(request):
+    """Every kind of SGPR that a selector makes, the default's two included."""
+    from .cases import MODEL_CASES
+
+    with MODEL_CASES[request.param].active() as case:
+        yield case
+
+
+@pytest.fixture
+def override():
+    """Replaces one of the package's names for the length of a test, wherever it is read."""
+    from .cases import overridden
+
+    with contextlib.ExitStack() as stack:
+        yield lambda name, value: stack.enter_context(overridden(name, value))
+
+
 @pytest.fixture
 def data():
     from .cases import make_data
@@ -90,12 +101,13 @@ def data():
 
 @pytest.fixture
 def dataset():
-    """Loads one of the paper's sets, or skips the test."""
+    """Loads a public data set. Without it the test is skipped, or in CI it fails."""
     from benchmarks import datasets
 
     def load(name):
         if not datasets.cache_path(name).exists():
-            pytest.skip(f"{name} is not cached: run `./run python -m benchmarks.datasets`")
+            give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+            give_up(f"{name} is not cached: run `./run python -m benchmarks.datasets`")
         return datasets.load(name)
 
     return load

@@ -12,8 +12,6 @@ from gpflow import functions, kernels, likelihoods
 from gpflow.kernels import ArcCosine, Matern52, Polynomial
 
 import gpflow_select as gs
-from gpflow_select.bases import inducing_variables
-from gpflow_select.building import sgpr
 
 from .cases import CASES, assert_close, make_data, values
 
@@ -128,8 +126,8 @@ def test_a_kernel_that_does_not_fit_the_columns(name, kernel, message):
         CASES[name].selector().select((X, Y), kernel)
 
 
-def test_bad_rows_at_prediction_or_reassignment(any_case):
-    model = any_case.build((X, Y))
+def test_bad_rows_at_prediction_or_reassignment(model_case):
+    model = model_case.build((X, Y))
     before = model.elbo()
     with pytest.raises(ValueError, match="trained on 2 column"):
         model.predict_y(np.ones((4, 3)))
@@ -163,11 +161,11 @@ def test_a_mean_function_of_the_wrong_shape(case):
         case.build((X, Y), mean_function=gpflow.functions.Linear(np.ones((3, 1))))
 
 
-def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, monkeypatch):
+def test_an_interrupted_fit_leaves_the_kernel_as_it_was(data, override):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sgpr, "train_model", interrupt)
+    override("train_model", interrupt)
     kernel = Matern52()
     with pytest.raises(KeyboardInterrupt):
         gs.Selector(gs.HilbertSpace(), 8).fit(data, kernel)
@@ -227,8 +225,8 @@ MISUSES = {
 
 
 @pytest.mark.parametrize("message", MISUSES)
-def test_a_misuse_is_named(message, monkeypatch):
-    monkeypatch.setattr(inducing_variables, "_WIDEST_GUESS", 8)
+def test_a_misuse_is_named(message, override):
+    override("_WIDEST_GUESS", 8)
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
         MISUSES[message]()
 

@@ -9,9 +9,10 @@ import sys
 import pytest
 
 import gpflow_select as gs
-from benchmarks import datasets
 
 from .cases import ROOT
+
+pytestmark = pytest.mark.optimised_graphs
 
 
 def printed_numbers(name, monkeypatch, *arguments):
@@ -31,9 +32,8 @@ def test_quickstart(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_births(monkeypatch, tmp_path):
-    if not datasets.cache_path("births").exists():
-        pytest.skip("births is not cached: run `./run python -m benchmarks.datasets`")
+def test_births(monkeypatch, tmp_path, dataset):
+    dataset("births")
     residual, *terms = printed_numbers("births.py", monkeypatch, tmp_path / "terms.png")
     assert len(terms) == 3 and residual < 300 < min(terms)
 
@@ -46,7 +46,8 @@ def test_co2_forecast(monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_trieste(monkeypatch):
-    pytest.importorskip("trieste.acquisition")
+    reason = "Trieste needs an older TensorFlow, so .ci/oldest runs this test."
+    pytest.importorskip("trieste.acquisition", reason=reason)
     before, after, least = printed_numbers("trieste_optimisation.py", monkeypatch)[-3:]
     assert least <= after < before - 0.1
 
@@ -105,10 +106,15 @@ def test_the_reference_covers_every_public_name():
     assert [name for name in gs.__all__ if f"::: gpflow_select.{name}\n" not in reference] == []
 
 
-def test_the_docs_link_only_to_files_and_tests_that_exist():
-    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+def test_the_docs_link_only_to_files_that_exist():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-        for name in re.findall(r"`(test_\w+)`", page.read_text()):
-            assert f"def {name}(" in tests, f"{page.name} names {name}"
+
+
+def test_the_ways_through_the_code_name_only_files_that_exist():
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / "contributing.md").read_text())
+    present = [str(each) + "/" * each.is_dir() for each in (ROOT / "gpflow_select").rglob("*")]
+    ours = [each for each in paths if not (ROOT / each).exists()]
+    assert len(ours) > 10
+    assert [path for path in ours if not any(each.endswith("/" + path) for each in present)] == []

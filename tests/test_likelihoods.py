@@ -73,10 +73,8 @@ def test_targets_that_are_all_alike_are_predicted_without_a_warning(kind, target
     assert_close(model.predict_y(X[100:103])[0], np.full((3, 1), target), 0.03)
 
 
-def test_a_stream_with_weights_gives_the_bound_of_its_copies(monkeypatch):
-    from gpflow_select.building import svgp
-
-    monkeypatch.setattr(svgp, "_WORKING_ROWS", 200)
+def test_a_stream_with_weights_gives_the_bound_of_its_copies(override):
+    override("_WORKING_ROWS", 200)
     Y, weights = KINDS["counts"][1], np.arange(500) % 3
     stream = tf.data.Dataset.from_tensor_slices((X, Y, weights)).batch(100)
     model = gs.Selector(gs.HilbertSpace(), 12).fit(

@@ -21,6 +21,7 @@ on_a_box = pytest.mark.parametrize(
 
 @pytest.mark.filterwarnings("ignore:Some inputs lie outside")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.shape_checks
 @given(seed=st.integers(0, 999), spread=st.sampled_from([0.5, 2.0, 50.0]))
 def test_a_prediction_ignores_its_batch_and_covariances_are_positive(name, seed, spread):
     model = CASES[name].build(make_data(40))
@@ -113,11 +114,11 @@ FORMS = {
 
 
 @pytest.mark.slow
-def test_every_form_of_array_gives_the_same_result(any_case):
+def test_every_form_of_array_gives_the_same_result(model_case):
     X, Y = (np.round(5 * part) for part in make_data(num_inputs=1))
 
     def result(form):
-        model = any_case.selector(6).build((form(X), form(Y)), any_case.kernel(1))
+        model = model_case.selector(6).build((form(X), form(Y)), model_case.kernel(1))
         return (
             model.elbo(),
             *model.predict_y(form(X)),

@@ -7,9 +7,17 @@ import pytest
 import tensorflow as tf
 
 import gpflow_select as gs
-from gpflow_select.default import points
 
-from .cases import CASES, EVERY_CASE, ROOT, assert_close, assert_equals_stock, make_data, run_python
+from .cases import (
+    CASES,
+    EVERY_CASE,
+    MODEL_CASES,
+    ROOT,
+    assert_close,
+    assert_equals_stock,
+    make_data,
+    run_python,
+)
 
 STORED = ROOT / "tests" / "stored"
 XNEW = make_data(6, seed=3)[0] / 2
@@ -26,25 +34,37 @@ def saved_model_of(case, source):
 
 
 def other_selection(case, source):
-    """The same size, with other indices and another box."""
+    """A model on the same rows, with other indices and another box, or with other points."""
+    if case.family is gs.Hybrid:
+        X, Y = make_data()
+        model = case.selector().build((X / 2, Y[::-1] + X[:, :1]), case.fixed_kernel())
+        model.data = source((X, Y))
+        return model
     settings = {"max_candidates": 40} | (
         {} if case.name == "spherical" else {"boundary_factor": 2.0}
     )
     return case.selector(12, "no_prior", **settings).build(source(make_data()), case.fixed_kernel())
 
 
-def each_model():
-    for case in EVERY_CASE.values():
-        for source in (tuple, batches):
-            yield f"{case.name}-{source.__name__}", case, source
+def each_model(names):
+    for name in names:
+        with MODEL_CASES[name].active() as case:
+            for source in (tuple, batches):
+                yield f"{name}-{source.__name__}", case, source
 
 
-def restore_everything(folder):
+def assert_differ(model, expected):
+    """Otherwise restoring nothing would pass."""
+    assert np.abs(model.predict_y(XNEW)[0] - expected[0]).max() > 1e-3
+
+
+def restore_everything(folder, names):
     """Runs in a new process."""
-    for name, case, source in each_model():
+    for name, case, source in each_model(names):
         expected = tuple(np.load(f"{folder}/{name}.npy"))
         with open(f"{folder}/{name}.pickle", "rb") as file:
             models = [*pickle.load(file), other_selection(case, source)]
+        assert_differ(models[-1], expected)
         tf.train.Checkpoint(model=models[-1]).read(f"{folder}/{name}").assert_consumed()
         for model in models:
             assert_close(model.predict_y(XNEW), expected)
@@ -53,8 +73,13 @@ def restore_everything(folder):
         print(name)
 
 
-def test_every_format_is_restored_in_a_new_process(tmp_path):
-    for name, case, source in each_model():
+@pytest.mark.parametrize(
+    "names",
+    [list(EVERY_CASE), pytest.param(["default", "neighbours"], marks=pytest.mark.slow)],
+    ids=["fixed budgets", "the default"],
+)
+def test_every_format_is_restored_in_a_new_process(tmp_path, names):
+    for name, case, source in each_model(names):
         model = saved_model_of(case, source)
         np.save(tmp_path / name, model.predict_y(XNEW))
         tf.train.Checkpoint(model=model).write(str(tmp_path / name))
@@ -65,8 +90,8 @@ def test_every_format_is_restored_in_a_new_process(tmp_path):
             model.predict_y, input_signature=[tf.TensorSpec([None, 2], tf.float64)]
         )
         tf.saved_model.save(model, str(tmp_path / f"{name}.saved"))
-    script = f"from tests.test_saving import *; restore_everything({str(tmp_path)!r})"
-    assert len(run_python("-c", script).split()) == 8
+    script = f"from tests.test_saving import *; restore_everything({str(tmp_path)!r}, {names})"
+    assert len(run_python("-c", script).split()) == 2 * len(names)
 
 
 def restore(saved, into, folder):
@@ -75,23 +100,28 @@ def restore(saved, into, folder):
 
 
 def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(
-    any_case, tmp_path
+    model_case, tmp_path
 ):
-    saved, model = saved_model_of(any_case, tuple), other_selection(any_case, tuple)
+    saved, model = saved_model_of(model_case, tuple), other_selection(model_case, tuple)
+    terms = model.kernel.optional_names() if model_case.is_default else []
     predict = tf.function(model.predict_y)
     predict(XNEW)
+    assert_differ(model, saved.predict_y(XNEW))
     restore(saved, model, tmp_path)
+    # A function keeps the added terms that it was traced with.
+    if model_case.is_default and terms != model.kernel.optional_names():
+        predict = tf.function(model.predict_y)
     assert_close(predict(XNEW), saved.predict_y(XNEW))
 
 
-def test_a_model_on_other_rows_keeps_answering_for_its_own(any_case, tmp_path):
-    model = any_case.build(make_data(80, seed=4))
-    restore(saved_model_of(any_case, tuple), model, tmp_path)
-    assert_equals_stock(model)
+def test_a_model_on_other_rows_keeps_answering_for_its_own(model_case, tmp_path):
+    model = model_case.build(make_data(80, seed=4))
+    restore(saved_model_of(model_case, tuple), model, tmp_path)
+    model_case.assert_equals_reference(model)
 
 
-def test_a_streamed_checkpoint_brings_its_sums_to_a_model_built_on_a_few_rows(any_case, tmp_path):
-    saved, model = saved_model_of(any_case, batches), any_case.build(make_data(30, seed=4))
+def test_a_streamed_checkpoint_brings_its_sums_to_a_model_built_on_a_few_rows(model_case, tmp_path):
+    saved, model = saved_model_of(model_case, batches), model_case.build(make_data(30, seed=4))
     restore(saved, model, tmp_path)
     assert_close(model.predict_y(XNEW), saved.predict_y(XNEW))
     assert model.num_data == 150
@@ -112,6 +142,7 @@ def test_a_fitted_model_pickles_whatever_its_criterion_and_copies_are_independen
 )
 def test_files_from_every_released_format_still_open(file):
     expected, model = tuple(np.load(file)), other_selection(EVERY_CASE[file.stem], batches)
+    assert_differ(model, expected)
     tf.train.Checkpoint(model=model).read(str(file.with_suffix(""))).assert_consumed()
     assert_close(model.predict_y(XNEW), expected)
     assert_close(pickle.loads(file.with_suffix(".pickle").read_bytes()).predict_y(XNEW), expected)
@@ -196,8 +227,8 @@ def rough_rows():
     return X, waves @ np.geomspace(0.2, 0.02, 300)[:, None] + 0.01 * rng.normal(size=X.shape)
 
 
-def test_a_second_release_checkpoint_gives_its_answers_in_the_model_of_the_same_call(monkeypatch):
-    monkeypatch.setattr(points, "affordable", lambda _: 64)
+def test_a_second_release_checkpoint_gives_its_answers_in_the_model_of_the_same_call(override):
+    override("affordable", lambda _: 64)
     folder, X = STORED / "format_2" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
     model = gs.Selector().fit(rough_rows(), gpflow.kernels.Matern52())
     assert model.num_neighbours > 0 and model.kernel.optional_names()
@@ -223,9 +254,35 @@ def test_the_third_releases_default_opens_with_its_terms_and_neighbours():
     assert other.num_neighbours == selector.family.neighbours == 10
 
 
-def test_a_new_pickle_names_no_private_module(any_case, data):
-    selector = any_case.selector(4)
-    stored = any_case.build(data).posterior(), selector, selector.score(data, any_case.kernel(2))
+def test_a_pickled_phase_truncation_opens_in_a_process_that_has_not_imported_jax(data, tmp_path):
+    """Such a pickle holds 10 MB of gpfy's tables, so only the releases' names for it are pinned."""
+    pytest.importorskip("gpfy")
+    fit = gs.fit_phase_truncation(data, gpflow.kernels.ArcCosine(1), 9)
+    file = tmp_path / "fit.pickle"
+    file.write_bytes(pickle.dumps((fit, XNEW, fit.predict_y(XNEW))))
+    script = f"""
+import pickle, numpy
+fit, X, expected = pickle.load(open({str(file)!r}, "rb"))
+numpy.testing.assert_allclose(fit.predict_y(X), expected)
+for module, name in [
+    ("gpflow_select.phase_objective", "PhaseObjective"),
+    ("gpflow_select.phase_objective", "_Layout"),
+    ("gpflow_select.phase_truncation", "PhaseTruncationFit"),
+    ("gpflow_select", "PhaseLayout"),
+]:
+    print(pickle.loads(f"c{{module}}\\n{{name}}\\n.".encode()).__name__)
+"""
+    found = run_python("-c", script).split()
+    assert found == ["PhaseObjective", "PhaseLayout", "PhaseTruncationFit", "PhaseLayout"]
+
+
+def test_a_new_pickle_names_no_private_module(model_case, data):
+    selector = model_case.selector(4)
+    stored = (
+        model_case.build(data).posterior(),
+        selector,
+        selector.score(data, model_case.kernel(2)),
+    )
     texts = [
         each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)
     ]

@@ -10,8 +10,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpflow_select as gs
-from gpflow_select.default import budget, features
-from gpflow_select.selection.evidence import search
 
 from ..cases import CASES, HYBRID, assert_close, index_set, make_data, stock_twin
 
@@ -30,7 +28,7 @@ def log_reader(folder, doomed_read, block):
 
 
 @pytest.mark.slow
-def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
+def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, override):
     data = make_data(2000)
 
     def source(doomed_read=np.inf):
@@ -54,9 +52,8 @@ def test_sums_run_on_the_workers_and_survive_losing_one(tmp_path, monkeypatch):
         assert (tmp_path / "killed").exists()
 
         # So that the searches, too, go back to the workers.
-        monkeypatch.setattr(search, "_SEARCH_ROWS", 500)
-        for module in budget, features:
-            monkeypatch.setattr(module, "WORKING_ROWS", 500)
+        override("_SEARCH_ROWS", 500)
+        override("WORKING_ROWS", 500)
         for case, size in (CASES["hilbert"], 12), (HYBRID, 80):
             model = case.selector(size, "evidence").fit(source(), case.kernel(2))
             assert_close(model.elbo(), stock_twin(model, data).elbo(), 1e-6)

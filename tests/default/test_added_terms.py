@@ -123,6 +123,8 @@ def test_a_local_term_finds_rows_in_groups():
 
 
 def test_a_kernel_for_other_features_shares_the_added_terms(hourly):
-    kernel = gs.kernel_for(hourly.kernel, hourly.inducing_variable)
+    other = gs.Selector(gs.Hybrid(None), 5).select(hourly.data, hourly.kernel.kernel)
+    kernel = gs.kernel_for(hourly.kernel, other)
+    assert kernel.inducing_variable is other and other.num_inducing == 5
     assert kernel.term0_x0_season0 is hourly.kernel.term0_x0_season0
     assert_close(kernel(hourly.data[0][:5]), hourly.kernel(hourly.data[0][:5]))

@@ -12,9 +12,8 @@ from gpflow.covariances import Kuf
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, scores
-from gpflow_select.data import summary
 from gpflow_select.data.rows import Rows
-from gpflow_select.default import points, posterior
+from gpflow_select.default import points
 from gpflow_select.default.conditioning import Conditioning
 from gpflow_select.model.parts import ModelParts
 
@@ -56,6 +55,7 @@ def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW):
     return np.array(means) + model.mean_function(new).numpy(), np.array(variances)
 
 
+@pytest.mark.optimised_graphs
 def test_predictions_are_the_formula_and_follow_further_training(model):
     compiled = tf.function(model.predict_f, input_signature=[tf.TensorSpec([None, 2], tf.float64)])
     assert model.num_neighbours == 12 and model.inducing_variable.num_inducing == 10
@@ -71,8 +71,8 @@ def test_predictions_are_the_formula_and_follow_further_training(model):
         assert_close(predict(XNEW), dense(model), 1e-6)
 
 
-def test_many_predictions_are_compiled_and_the_same(model, monkeypatch):
-    monkeypatch.setattr(posterior, "_ROWS_WORTH_A_TRACE", 3)
+def test_many_predictions_are_compiled_and_the_same(model, override):
+    override("_ROWS_WORTH_A_TRACE", 3)
     assert_close(model.predict_f(XNEW), dense(model), 1e-6)
 
 
@@ -147,21 +147,21 @@ def test_added_and_assigned_rows_become_neighbours_and_a_posterior_waits_for_the
     assert model.num_neighbours == 0
 
 
-def test_a_stream_goes_on_with_its_sample_once_the_model_changes_and_says_so(model, monkeypatch):
+def test_a_stream_goes_on_with_its_sample_once_the_model_changes_and_says_so(model, override):
     stream = tf.data.Dataset.from_tensor_slices((X, Y, WEIGHTS)).batch(64)
     model.data = stream
     model.kernel.kernel.kernels[0].variance.assign(2.0)
     assert_close(model.predict_f(XNEW), dense(model), 1e-6)
     assert np.isfinite(model.elbo())
-    monkeypatch.setattr(summary, "SAMPLE_ROWS", 100)
+    override("SAMPLE_ROWS", 100)
     model.data = stream
     model.likelihood.variance.assign(0.2)
     with pytest.warns(gs.SelectionWarning, match="sample of 100 rows"):
         model.predict_f(XNEW)
 
 
-def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(monkeypatch):
-    monkeypatch.setattr(points, "affordable", lambda _: 256)
+def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(override):
+    override("affordable", lambda _: 256)
     rng = np.random.default_rng(0)
     rows = rng.uniform(0, 10, (1300, 2))
     targets, errors = draw(k.Matern32(), rows, 0.0001, rng), rng.uniform(0.05, 0.15, (1300, 1))
@@ -187,12 +187,12 @@ def series(start, stop):
 
 
 def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_with_neighbours(
-    automatic, monkeypatch
+    automatic, override
 ):
     model = gpflow.utilities.deepcopy(automatic)
     compiled = tf.function(model.predict_y, input_signature=[tf.TensorSpec([None, 1], tf.float64)])
     for start, most in (100, 500), (150, 40):
-        monkeypatch.setattr(points, "affordable", lambda _, most=most: most)
+        override("affordable", lambda _, most=most: most)
         compiled(series(0, 1)[0])
         model.add_data(new := series(start, start + 50))
         exact = gpflow.models.GPR(model.data, model.kernel.kernel, likelihood=model.likelihood)
@@ -216,12 +216,12 @@ def test_rows_that_are_assigned_elsewhere_get_points_of_their_own(automatic):
     assert_is_the_exact_gp(model, far, far[0] + 0.5)
 
 
-def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automatic, monkeypatch):
+def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automatic, override):
     model, far = gpflow.utilities.deepcopy(automatic), series(500, 560)
-    monkeypatch.setattr(summary, "SAMPLE_ROWS", 50)
+    override("SAMPLE_ROWS", 50)
     stream, before = tf.data.Dataset.from_tensors(far), model.predict_f(far[0])
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Conditioning, "sums_of", mock.Mock(side_effect=KeyboardInterrupt))
+    interrupted = mock.patch.object(Conditioning, "sums_of", side_effect=KeyboardInterrupt)
+    with interrupted, pytest.raises(KeyboardInterrupt):
         model.add_data(stream)
     assert model.num_neighbours == 0
     assert_close(model.predict_f(far[0]), before)
@@ -229,19 +229,19 @@ def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automati
     assert model.num_neighbours > 0 and scores(model, far)["rmse"] < 0.1
 
 
-def test_without_neighbours_added_rows_get_points_or_a_warning(monkeypatch):
+def test_without_neighbours_added_rows_get_points_or_a_warning(override):
     selector = gs.Selector(gs.Hybrid(None, neighbours=0, extend=False))
     model, new = selector.fit(series(0, 100), k.Matern52()), series(100, 150)
     model.add_data(new)
     assert_is_the_exact_gp(model, model.data, new[0])
-    monkeypatch.setattr(points, "affordable", lambda _: 10)
+    override("affordable", lambda _: 10)
     with pytest.warns(gs.SelectionWarning, match="points alone cannot represent"):
         model.add_data(series(150, 1500))
     assert model.num_neighbours == 0
 
 
-def test_a_seasonal_series_has_as_many_points_again_among_its_latest_rows(monkeypatch):
-    monkeypatch.setattr(points, "affordable", lambda _: 20)
+def test_a_seasonal_series_has_as_many_points_again_among_its_latest_rows(override):
+    override("affordable", lambda _: 20)
     kernel = k.Periodic(k.RBF(), 7.3) * k.Matern32(lengthscales=300.0)
     parts = ModelParts(kernel, gpflow.likelihoods.Gaussian(0.01), gpflow.functions.Zero())
     Z = points.beside_neighbours(parts, Rows.of(*series(0, 900)), 900)

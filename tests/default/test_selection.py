@@ -11,7 +11,7 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.bases.hybrid.fading import Support
 from gpflow_select.data.rows import Rows
-from gpflow_select.default import budget, features, points, selection
+from gpflow_select.default import points
 from gpflow_select.model import tables
 from gpflow_select.model.parts import ModelParts
 
@@ -155,17 +155,18 @@ def test_any_kernel_runs_and_a_swap_does_no_harm(kernel, request):
     assert values(old) == before
 
 
-def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, monkeypatch):
+def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, override):
     for size in (1, 100):
         assert gs.Selector(num_inducing=size).select(data, matern(2)).num_inducing == size
-    monkeypatch.setattr(selection, "MOST_POINTS", 8)
+    override("MOST_POINTS", 8)
     with pytest.warns(gs.SelectionWarning, match="cap of 8"):
         gs.Selector().select(data, k.ArcCosine())
 
 
-def test_on_very_many_rows_spare_points_become_features_and_are_summed_by_fft(monkeypatch):
-    for module in budget, features:
-        monkeypatch.setattr(module, "WORKING_ROWS", 100)
+def test_on_very_many_rows_spare_points_become_features_and_are_summed_by_fft(
+    monkeypatch, override
+):
+    override("WORKING_ROWS", 100)
     monkeypatch.setattr(tables.TablePlan, "if_faster", lambda *a: tables.TablePlan.smallest(*a[:2]))
     X, Y = make_data(200, 1)
     stream = tf.data.Dataset.from_tensors((X, Y))

@@ -4,8 +4,6 @@ import pytest
 import tensorflow as tf
 from gpflow import functions
 
-from gpflow_select.model import summed_model
-
 from ..cases import CASES, assert_close, assert_equals_stock, make_data, spoil_rows, stock_twin
 
 MEANS = {
@@ -26,26 +24,32 @@ def test_loss_gradients_and_predictions_equal_stock_sgprs(case, mean):
     assert_equals_stock(model)
 
 
-def test_every_method_equals_stock_sgprs(any_case):
+def test_every_method_equals_stock_sgprs(model_case):
     data = make_data(num_outputs=2)
-    model = any_case.selector().build(data, any_case.kernel(2))
-    twin, X = stock_twin(model), data[0][:5]
-    assert_equals_stock(model)
+    model = model_case.selector().build(data, model_case.kernel(2))
+    twin, reference, X = stock_twin(model), model_case.reference(model), data[0][:5]
+    model_case.assert_equals_reference(model)
+    assert_close(model.elbo(), twin.elbo(), 1e-6)
     columns = (stock_twin(model, (data[0], y[:, None])) for y in data[1].T)
-    assert_close(model.upper_bound(), sum(each.upper_bound() for each in columns))
+    # Where K - Q is all but zero, its round-off shows in this bound.
+    tolerance = 1e-4 if model_case.is_default else 1e-8
+    assert_close(model.upper_bound(), sum(each.upper_bound() for each in columns), tolerance)
     assert_close(model.compute_qu(), twin.compute_qu(), 1e-6)
-    assert_close(model.predict_log_density(data), twin.predict_log_density(data))
-    assert_close(model.posterior().predict_f(X, full_cov=True), twin.predict_f(X, full_cov=True))
+    densities = model.predict_log_density(data), reference.predict_log_density(data)
+    assert_close(*densities, 20 * model_case.tolerance)
+    joint = model.posterior().predict_f(X, full_cov=True)
+    assert_close(joint, reference.predict_f(X, full_cov=True), model_case.tolerance)
     assert model.predict_f_samples(X, 3).shape == (3, 5, 2)
     assert model.num_data == 150
 
 
-def test_a_cached_posterior_follows_update_cache(any_case, data):
-    model = any_case.build(data)
+def test_a_cached_posterior_follows_update_cache(model_case, data):
+    model = model_case.build(data)
     posterior = model.posterior(gpflow.posteriors.PrecomputeCacheType.VARIABLE)
     model.likelihood.variance.assign(0.5)
     posterior.update_cache()
-    assert_close(posterior.predict_f(data[0]), stock_twin(model).predict_f(data[0]))
+    expected = model_case.reference(model).predict_f(data[0])
+    assert_close(posterior.predict_f(data[0]), expected, 3 * model_case.tolerance)
 
 
 @pytest.mark.parametrize("mean", ["zero", "linear", "polynomial"])
@@ -78,9 +82,9 @@ def test_with_trainable_spherical_weights_only_a_gradient_reads_the_rows(data):
     assert_close(model.predict_f(data[0]), twin.predict_f(data[0]))
 
 
-def test_sums_are_made_once(case, data, monkeypatch):
+def test_sums_are_made_once(case, data, override):
     model = case.build(data)
-    monkeypatch.delattr(summed_model, "sum_source")
+    override("sum_source", None)
     model.likelihood.variance.assign(0.3)
     assert_equals_stock(model)
 

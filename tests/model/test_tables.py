@@ -77,13 +77,13 @@ def ripple(num_rows, amplitude):
     return X, np.sin(2 * X[:, :1]) * X[:, 1:] + fine + rng.normal(size=fine.shape), fine
 
 
-def test_every_source_takes_the_fft_where_it_is_faster(monkeypatch):
+def test_every_source_takes_the_fft_where_it_is_faster(monkeypatch, override):
     X, Y, _ = ripple(40_000, 0.0)
     selector = gs.Selector(gs.HilbertSpace(), 300, "no_data")
     with monkeypatch.context() as patch:
         patch.setattr(tables.TablePlan, "if_faster", lambda *_: None)
         expected = selector.build((X, Y), k.Matern52()).elbo()
-    monkeypatch.delattr(sums, "sum_directly")
+    override("sum_directly", None)
     stream = tf.data.Dataset.from_tensor_slices((X, Y)).batch(999)
     for source in (X, Y), stream, (dask.array.from_array(X, (20_000, 2)), Y):
         assert_close(selector.build(source, k.Matern52()).elbo(), expected, 1e-10)

@@ -7,12 +7,14 @@ import tensorflow as tf
 from gpflow.covariances import Kuf
 from gpflow.keras import tf_keras
 
-from ..cases import assert_close, stock_twin
+import gpflow_select as gs
+
+from ..cases import assert_close
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
-def test_adam_trains_the_model(any_case, data, jit_compile):
-    model = any_case.selector().build(data, any_case.kernel(2))
+def test_adam_trains_the_model(model_case, data, jit_compile):
+    model = model_case.selector().build(data, model_case.kernel(2))
     optimizer = tf_keras.optimizers.Adam(0.05)
 
     @tf.function(jit_compile=jit_compile)
@@ -26,13 +28,15 @@ def test_adam_trains_the_model(any_case, data, jit_compile):
     model.likelihood.variance.assign(0.1)
     losses = [step() for _ in range(30)]
     assert losses[-1] < losses[0] - 10
-    assert_close(stock_twin(model).training_loss(), step())
+    model_case.assert_equals_reference(model)
+    assert_close(model.training_loss(), step())
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
 @pytest.mark.slow
-def test_an_unknown_batch_size_is_traced_once(any_case, data, jit_compile):
-    model = any_case.build(data)
+@pytest.mark.shape_checks
+def test_an_unknown_batch_size_is_traced_once(model_case, data, jit_compile):
+    model = model_case.build(data)
     svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
 
     def everything(X):
@@ -49,14 +53,14 @@ def test_an_unknown_batch_size_is_traced_once(any_case, data, jit_compile):
     assert compiled.experimental_get_tracing_count() == 1
 
 
-def test_gradients_in_x_equal_finite_differences_also_at_the_origin(any_case, data):
-    model, X = any_case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
+def test_gradients_in_x_equal_finite_differences_also_at_the_origin(model_case, data):
+    model, X = model_case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
     for output in (0, 1):
         with tf.GradientTape() as tape:
             tape.watch(X)
             value = model.predict_f(X)[output]
         # The points' whitening has more round-off than the waves do.
-        step = 1e-4 if any_case.name == "hybrid" else 1e-6
+        step = 1e-4 if model_case.family is gs.Hybrid else 1e-6
         steps = step * np.eye(2)
         differences = [
             model.predict_f(X + h)[output] - model.predict_f(X - h)[output] for h in steps
@@ -64,6 +68,7 @@ def test_gradients_in_x_equal_finite_differences_also_at_the_origin(any_case, da
         assert_close(tape.gradient(value, X), np.hstack(differences) / (2 * step), 1e-6)
 
 
+@pytest.mark.shape_checks
 def test_kuf_and_the_kernel_take_batch_dimensions(any_case, data):
     kernel, features = any_case.pair(data)
     X, flat = data[0][:24].reshape(2, 3, 4, 2), data[0][:24]
@@ -78,12 +83,18 @@ def test_kuf_and_the_kernel_take_batch_dimensions(any_case, data):
     assert_close(unknown(flat), expected)
 
 
-@pytest.mark.parametrize("criterion", ["in_between", "evidence"])
-def test_float32_follows_default_float_with_sums_in_float64(any_case, data, criterion):
-    selector = any_case.selector(12, criterion)
-    expected = selector.fit(data, any_case.kernel(2)).predict_f(data[0])[0]
+def test_float32_follows_default_float_with_sums_in_float64(model_case, data):
+    assert_follows_float32(model_case, model_case.selector(), data)
+
+
+def test_the_search_runs_under_float32(case, data):
+    assert_follows_float32(case, case.selector(12, "evidence"), data)
+
+
+def assert_follows_float32(case, selector, data):
+    expected = selector.fit(data, case.kernel(2)).predict_f(data[0])[0]
     with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
-        model = selector.fit(data, any_case.kernel(2))
+        model = selector.fit(data, case.kernel(2))
         mean, variance = model.predict_y(data[0])
         X = data[0].astype(np.float32)
         svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)

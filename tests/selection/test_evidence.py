@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores
-from gpflow_select.selection.evidence import search
 from gpflow_select.selection.evidence.attempt import Attempt, attempted
 from gpflow_select.selection.evidence.exchange import Backward, Forward, Problem
-from gpflow_select.support import progress
 
 from ..cases import assert_close, make_data, values
 
@@ -141,23 +139,25 @@ def test_a_frozen_lengthscale_stays(data):
 
 
 @pytest.mark.parametrize(("is_terminal", "enabled"), [(True, True), (True, False), (False, True)])
-def test_progress_shows_only_on_a_terminal_and_when_asked(data, monkeypatch, is_terminal, enabled):
+def test_progress_shows_only_on_a_terminal_and_when_asked(
+    data, monkeypatch, override, is_terminal, enabled
+):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    override("DELAY_SECONDS", 0)
     gs.Selector(gs.HilbertSpace(), 8, progress=enabled).fit(data, matern(2))
     for stage in ("Selecting", "Summing"):
         assert (stage in stream.getvalue()) == (is_terminal and enabled)
 
 
-def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case, monkeypatch):
+def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case, override):
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (500, 1))
     smooth, rough = (draw(Matern52(lengthscales=length), X, 0.02, rng) for length in (2.0, 0.05))
     selector = case.selector(None, "evidence")
     assert selector.select((X, smooth), case.fixed_kernel(1)).num_inducing <= 64
-    monkeypatch.setattr(search, "CAP", 48)
+    override("CAP", 48)
     with pytest.warns(gs.SelectionWarning, match="cap of 48"):
         assert selector.select((X, rough), case.fixed_kernel(1)).num_inducing == 48
 

@@ -6,7 +6,6 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Matern52
 
 import gpflow_select as gs
-from gpflow_select.building import sgpr
 from gpflow_select.training import optimizer
 from gpflow_select.training.optimizer import minimize, warn_unless_converged
 
@@ -21,18 +20,24 @@ def assert_at_stock_optimum(model):
     assert np.abs(result[1:]).max() < 0.1
 
 
-def test_fit_reaches_an_optimum_of_stock_sgprs_loss_through_gpflows_scipy(
-    any_case, data, monkeypatch
-):
+def test_fit_reaches_an_optimum_of_the_loss_through_gpflows_scipy(model_case, data, monkeypatch):
     calls, original = [], gpflow.optimizers.Scipy.minimize
     monkeypatch.setattr(
         gpflow.optimizers.Scipy, "minimize", lambda *a, **k: calls.append(1) or original(*a, **k)
     )
-    model = any_case.selector().fit(
-        data, any_case.kernel(2), mean_function=gpflow.functions.Constant()
+    model = model_case.selector().fit(
+        data, model_case.kernel(2), mean_function=gpflow.functions.Constant()
     )
     assert calls and model.optimizer_result.success
-    assert_at_stock_optimum(model)
+    if model_case.is_default:
+        loss = model.training_loss()
+        assert_close(model.optimizer_result.fun, loss, 1e-6)
+        assert (
+            original(gpflow.optimizers.Scipy(), model.training_loss, model.trainable_variables).fun
+            > loss - 0.5
+        )
+    else:
+        assert_at_stock_optimum(model)
 
 
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
@@ -164,8 +169,8 @@ def test_a_failed_line_search_reports_a_real_value_and_the_right_advice():
         warn_unless_converged(result, 10)
 
 
-def test_weights_that_were_trained_on_a_sample_are_held_and_then_free_again(data, monkeypatch):
-    monkeypatch.setattr(sgpr, "ROWS_IN_A_STEP", 100)
+def test_weights_that_were_trained_on_a_sample_are_held_and_then_free_again(data, override):
+    override("ROWS_IN_A_STEP", 100)
     kernel = gpflow.kernels.ArcCosine(1, weight_variances=np.ones(2))
     kernel.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive(base="exp"))
     model = gs.Selector(gs.SphericalHarmonics(), 12, "no_data").fit(data, kernel)
