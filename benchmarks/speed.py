@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_select as gs
-from gpflow_select.default import selection
+from gpflow_select.hybrid import selection
 
 from . import datasets, problems
 from .problems.series import hourly_load

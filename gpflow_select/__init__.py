@@ -1,26 +1,29 @@
 """
-Sparse Gaussian processes on the inducing points and basis functions that matter, for GPflow.
+This package makes sparse Gaussian processes on the points and functions that matter, for GPflow.
 
 The names below are the public interface, with `gpflow_select.sklearn`. All else is private.
 """
 
-from .bases import covariances as _covariances  # noqa: F401  registers Kuu and Kuf
-from .bases.fourier import FourierFeatures, SelectedFourierFeatures, additive
-from .bases.hilbert import HilbertSpace, SelectedHilbertSpace
-from .bases.hybrid import Hybrid, SelectedHybrid
-from .bases.kernels import FiniteRankKernel, kernel_for
-from .bases.rules.densities import register_log_spectral_density
-from .bases.rules.terms import register_kernel_rule
-from .bases.spherical import SelectedSphericalHarmonics, SphericalHarmonics
-from .diagnostics import Diagnosis, diagnose
+from .core import covariances as _covariances  # noqa: F401  registers Kuu and Kuf
+from .core.criteria import Candidates
+from .core.fourier.family import FourierFeatures, SelectedFourierFeatures, additive
+from .core.hilbert.family import HilbertSpace, SelectedHilbertSpace
+from .core.inducing_variables import FiniteRankKernel, kernel_for
+from .core.score_table import ScoreTable
+from .core.spherical.family import SelectedSphericalHarmonics, SphericalHarmonics
+from .hybrid.family import Hybrid
+from .hybrid.inducing_variable import SelectedHybrid
+from .kernel_rules.densities import register_log_spectral_density
+from .kernel_rules.terms import register_kernel_rule
 from .legacy import names as _names
-from .phase_truncation import fit_phase_truncation
-from .plotting import plot_fit, plot_selection, plot_terms
-from .selection.candidates import Candidates
-from .selection.table import ScoreTable
 from .selector import Selector
-from .support.checks import SelectionWarning
-from .terms import predict_terms
+from .tools.diagnosis import Diagnosis, diagnose
+from .tools.phase_truncation import fit_phase_truncation
+from .tools.plots import plot_fit, plot_terms
+from .tools.score_plots import plot_selection
+from .tools.terms import predict_terms
+from .utilities.checks import SelectionWarning
+from .utilities.saving import unpickle  # noqa: F401  pickles name it here
 
 __version__ = "0.3.0"
 
@@ -55,5 +58,5 @@ _names.answer_to_old_names()
 
 
 def __getattr__(name: str) -> type:
-    """For pickles, which name private classes here too."""
+    """Returns a class by the name that a pickle has for it, private classes included."""
     return _names.find(name)

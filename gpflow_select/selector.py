@@ -1,34 +1,53 @@
-"""Scores the candidates, picks M of them, and makes a model."""
+"""This module is the entry point: `Selector` checks its arguments, and has a model made."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import cast
 
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
-from gpflow.likelihoods import Likelihood
+from gpflow.likelihoods import Gaussian, Likelihood
+from gpflow.models import SVGP, GPModel
+from gpflow.models.sgpr import SGPR_deprecated
 
-from .bases.family import Family, PureFamily
-from .bases.hilbert import HilbertSpace
-from .bases.hybrid import Hybrid
-from .bases.inducing_variables import SelectedFeatures
-from .building import Builder, Settings, for_new_model, for_swap, has_default_values
-from .selection.candidates import Candidates
-from .selection.criteria import LOG_SCORES
-from .selection.table import ScoreTable
-from .support.checks import positive_integer, require_memory
-from .support.pickling import stored
+from .building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr, select_for_sgpr
+from .core.criteria import LOG_SCORES
+from .core.family import Family, PureFamily
+from .core.hilbert.family import HilbertSpace
+from .core.inducing_variables import SelectedFeatures, base_kernel
+from .core.score_table import ScoreTable
+from .core.selection import Criterion, require_enough
+from .data.reading import as_source
+from .data.sources import Source
+from .hybrid.family import Hybrid, functions_alone
+from .kernel_rules import matrices
+from .kernel_rules.terms import active_columns, check_outputs, has_rule, terms_of
+from .model.means import check_mean
+from .model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
+from .model.parts import ModelParts
+from .model.selection import Selection, WarmStart
+from .model.sgpr import SelectedSGPR
+from .svgp.building import build_svgp, fit_svgp, select_for_svgp
+from .svgp.likelihoods import check_likelihood, check_per_row
 from .training.optimizer import MAX_ITERATIONS
+from .utilities.checks import positive_integer, require_memory
+from .utilities.copying import independent_copy
+from .utilities.parameters import NumpyReader, as_model_float, is_trainable, leaves, variable_of
+from .utilities.saving import stored
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
+
 _NOISE_VARIANCE = 0.1
-"""The paper's start, for standardised targets."""
+"""This is the paper's start, for standardised targets."""
 
 
 @stored
 @dataclass(frozen=True)
 class Selector:
     """
-    Selects inducing points and basis functions, and makes a GPflow model on them.
+    A selector selects inducing points and basis functions, and makes a GPflow model on them.
 
     Wherever a method takes `data`, that is `(X, Y)` or `(X, Y, weights)` in memory, memory-mapped
     or in Dask, or a `tf.data.Dataset` of such batches. `noise_variance` is 0.1 by default. Pass
@@ -45,7 +64,7 @@ class Selector:
 
     family: Family | None = None
     num_inducing: int | None = None
-    criterion: str | Callable[[Candidates], Any] = "evidence"
+    criterion: Criterion = "evidence"
     _: KW_ONLY
     progress: bool = True
 
@@ -80,68 +99,66 @@ class Selector:
 
     def select(
         self,
-        data: Any,
+        data: object,
         kernel: Kernel,
         *,
         noise_variance: float = _NOISE_VARIANCE,
-        mean_function: Any = None,
+        mean_function: MeanFunction | None = None,
         likelihood: Likelihood | None = None,
     ) -> SelectedFeatures:
-        """The selected inducing variable, for any GPflow model. The kernel is left unchanged."""
-        builder = self._builder(
-            data, kernel, noise_variance, mean_function, likelihood
-        ).functions_alone()
-        with builder.alone(keeps_changes=False):
-            return builder.choose().features()
+        """Returns the selected inducing variable, for any GPflow model. The kernel is unchanged."""
+        request = self._request(data, kernel, noise_variance, mean_function, likelihood)
+        with exclusive_use(request.parts, keeps_changes=False):
+            return _select_for_any_model(request).features()
 
     def score(
         self,
-        data: Any,
+        data: object,
         kernel: Kernel,
         *,
         noise_variance: float = _NOISE_VARIANCE,
-        mean_function: Any = None,
+        mean_function: MeanFunction | None = None,
         likelihood: Likelihood | None = None,
     ) -> ScoreTable:
-        """Every candidate's index, prior weight, projection and score, and which are selected."""
-        builder = self._builder(
-            data, kernel, noise_variance, mean_function, likelihood
-        ).functions_alone()
-        with builder.alone(keeps_changes=False):
-            return builder.choose().table()
+        """
+        Returns each candidate's index, prior weight, projection and score, and if it was chosen.
+        """
+        request = self._request(data, kernel, noise_variance, mean_function, likelihood)
+        with exclusive_use(request.parts, keeps_changes=False):
+            return _select_for_any_model(request).table()
 
     def build(
         self,
-        data: Any,
+        data: object,
         kernel: Kernel,
         noise_variance: float = _NOISE_VARIANCE,
-        mean_function: Any = None,
+        mean_function: MeanFunction | None = None,
         *,
         likelihood: Likelihood | None = None,
-    ) -> Any:
+    ) -> SelectedSGPR | SVGP:
         """
-        An SGPR for you to train or, for a likelihood that is not Gaussian, an SVGP.
+        Returns an SGPR for you to train or, for a likelihood that is not Gaussian, an SVGP.
 
         It shares the parameters of `kernel`. With a pure family it starts at the values passed in,
         unless a trial of "evidence" shows that training from there would fall short. Then, and
         always with the hybrid, it starts at the search's.
         """
-        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
-        with builder.alone(keeps_changes=True):
-            return builder.build(keep_values=False)
+        request = self._request(data, kernel, noise_variance, mean_function, likelihood)
+        with exclusive_use(request.parts, keeps_changes=True):
+            return _build(request, keep_values=False)
 
     def fit(
         self,
-        data: Any,
+        data: object,
         kernel: Kernel,
         noise_variance: float = _NOISE_VARIANCE,
-        mean_function: Any = None,
+        mean_function: MeanFunction | None = None,
         *,
         likelihood: Likelihood | None = None,
         max_iterations: int = MAX_ITERATIONS,
-    ) -> Any:
+    ) -> SelectedSGPR | SVGP:
         """
-        A trained SGPR or, for a likelihood that is not Gaussian, an SVGP.
+        Returns a trained SGPR or, for a likelihood that is not Gaussian, an SVGP.
 
         `kernel` takes the fitted values. The optimiser's outcome is `model.optimizer_result`.
 
@@ -149,13 +166,18 @@ class Selector:
             cut short warns.
         """
         positive_integer("max_iterations", max_iterations)
-        builder = self._builder(data, kernel, noise_variance, mean_function, likelihood)
-        with builder.alone(keeps_changes=True):
-            return builder.fit(max_iterations)
+        request = self._request(data, kernel, noise_variance, mean_function, likelihood)
+        with exclusive_use(request.parts, keeps_changes=True):
+            if request.is_for_svgp:
+                return fit_svgp(request, max_iterations)
+            return fit_sgpr(request, max_iterations)
 
-    def swap(self, model: Any, *, keep_values: bool = True, data: Any = None) -> Any:
+    def swap(
+        self, model: GPModel, *, keep_values: bool = True, data: object = None
+    ) -> SelectedSGPR | SVGP:
         """
-        A new SGPR or SVGP, with copies of the kernel, likelihood and mean function of `model`.
+        Returns a new SGPR or SVGP, with copies of the kernel, likelihood and mean function of
+        `model`.
 
         `model` is left untouched. With a pure family the copies keep its values, unless the
         kernel's are all still GPflow's default of 1: then they start as in `build`. The hybrid
@@ -164,19 +186,166 @@ class Selector:
         :param keep_values: If false, the copies start as in `build` whatever their values.
         :param data: The training rows. An SGPR has its own, and an SVGP does not.
         """
-        builder = for_swap(self._settings, model, data)
-        with builder.alone(keeps_changes=True):
-            return builder.build(keep_values and not has_default_values(builder.parts.kernel))
+        request = _request_for_swap(self._settings, model, data)
+        with exclusive_use(request.parts, keeps_changes=True):
+            return _build(request, keep_values and not _has_default_values(request.parts.kernel))
 
     @property
     def _settings(self) -> Settings:
-        return Settings(self.family, self.num_inducing, self.criterion, self.progress)
+        return Settings(cast(Family, self.family), self.num_inducing, self.criterion, self.progress)
 
-    def _builder(
-        self, data: Any, kernel: Any, noise_variance: Any, mean: Any, likelihood: Any
-    ) -> Builder:
-        if likelihood is not None and noise_variance is not _NOISE_VARIANCE:
+    def _request(
+        self,
+        data: object,
+        kernel: Kernel,
+        noise_variance: float,
+        mean: MeanFunction | None,
+        likelihood: Likelihood | None,
+    ) -> Request:
+        """Returns the request for a new model, after checking every argument."""
+        makes_likelihood = likelihood is None
+        if likelihood is None:
+            remedy = "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
+            likelihood = gaussian_noise(noise_variance, remedy)
+        elif noise_variance is not _NOISE_VARIANCE:
             raise ValueError(
                 "noise_variance and likelihood both set the noise. Pass only one of them."
             )
-        return for_new_model(self._settings, data, kernel, noise_variance, mean, likelihood)
+        mean = gpflow.functions.Zero() if mean is None else mean
+        parts = ModelParts(base_kernel(kernel), likelihood, mean)
+        is_for_svgp = not isinstance(likelihood, Gaussian)
+        settings = _for_an_svgp(self._settings) if is_for_svgp else self._settings
+        source = as_source(data, self.progress)
+        _check(settings, source, parts)
+
+        # GPflow's floor of 1e-6 suits targets of about unit size, and would swamp far smaller ones.
+        variance = source.summary.targets.variance.mean()
+        if makes_likelihood and 1e-24 < variance < 1e-2:
+            floor = likelihood.variance_lower_bound * 100 * variance
+            likelihood = Gaussian(float(np.asarray(noise_variance)), variance_lower_bound=floor)
+            parts = parts._replace(likelihood=likelihood)
+        return Request(settings, source, _with_known_noise(parts), is_for_svgp=is_for_svgp)
+
+
+def _select_for_any_model(request: Request) -> Selection:
+    """Returns a selection that needs nothing of our own models: no neighbours, no added terms."""
+    settings = request.settings._replace(family=functions_alone(request.settings.family))
+    request = request._replace(settings=settings)
+    return select_for_svgp(request) if request.is_for_svgp else select_for_sgpr(request)
+
+
+def _build(request: Request, keep_values: bool) -> SelectedSGPR | SVGP:
+    return build_svgp(request) if request.is_for_svgp else build_sgpr(request, keep_values)
+
+
+def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Request:
+    """Returns the request for a model like `model`, on copies of its parts."""
+    is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
+    if not (is_svgp or isinstance(model, SGPR_deprecated)):
+        raise TypeError(
+            f"swap takes a gpflow.models.SGPR or SVGP, not {type(model).__name__}. For other "
+            "models, pass the result of select as their inducing_variable."
+        )
+    if is_svgp and data is None:
+        raise TypeError("An SVGP does not hold its rows. Call swap(model, data=(X, Y)).")
+    if data is None and isinstance(model, SelectedSGPR):
+        source: Source = as_source((*model.data, model.rows().weights), settings.progress)
+        source.columns = model.columns
+    else:
+        source = as_source(
+            model.data if data is None else data, settings.progress, getattr(model, "columns", None)
+        )
+    old = ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function)
+
+    settings = _for_an_svgp(settings) if is_svgp else settings
+    _check(settings, source, old)
+    parts = independent_copy(old)
+    _require_independent(parts, old, source)
+    Z = getattr(model.inducing_variable, "Z", None)
+    warm_start = WarmStart()
+    if Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]:
+        warm_start = WarmStart(np.array(Z.numpy(), np.float64))
+    return Request(settings, source, _with_known_noise(parts), warm_start, is_for_svgp=is_svgp)
+
+
+def _has_default_values(kernel: Kernel) -> bool:
+    """Returns whether every trainable parameter is still at GPflow's default of 1."""
+    values = [leaf.numpy() for leaf in leaves(kernel) if leaf.trainable]
+    return bool(values) and all(np.allclose(each, 1.0) for each in values)
+
+
+def _for_an_svgp(settings: Settings) -> Settings:
+    if isinstance(settings.family, Hybrid) and settings.family.neighbours:
+        raise ValueError(
+            f"neighbours={settings.family.neighbours} needs an SGPR, and so a Gaussian likelihood. "
+            "For an SVGP or another likelihood, leave neighbours out."
+        )
+    return settings._replace(family=functions_alone(settings.family))
+
+
+def _check(settings: Settings, source: Source, parts: ModelParts) -> None:
+    """
+    Raises, before any work is done, if the settings, the rows and the parts do not fit together.
+    """
+    family = settings.family
+    kernel = parts.kernel
+    if isinstance(kernel, gpflow.kernels.MultioutputKernel):
+        raise TypeError(
+            f"{type(kernel).__name__} has several outputs. Select with the kernel inside it: the "
+            "columns of Y share that, or use Coregion."
+        )
+    check_likelihood(parts.likelihood)
+    if isinstance(family, PureFamily):
+        family.check_kernel(kernel)
+        require_enough(family, settings.budget or 0, family.max_candidates)
+    check_noise(parts.likelihood, source.rows and source.rows.size)
+    summary = source.summary
+    rows = summary.sample
+    num_inputs, num_outputs = source.columns.widths
+    require_memory(
+        8 * (num_inputs + num_outputs) ** 2,
+        f"Summing {num_inputs + num_outputs:,} columns of X and Y",
+        "Pass fewer.",
+    )
+    for term in terms_of(kernel):
+        for factor in term.factors:
+            active_columns(factor, num_inputs)
+    check_outputs(kernel, np.r_[rows.X, [summary.inputs.lowest, summary.inputs.highest]])
+    if not isinstance(parts.likelihood, Gaussian):
+        check_per_row(parts.likelihood, source.num_rows)
+    if getattr(family, "neighbours", None) and any(each is not None for each in source.variables):
+        raise ValueError(
+            "Neighbours are found once, so they cannot follow rows in a tf.Variable. Pass arrays, "
+            "or leave neighbours out."
+        )
+    family.empty_basis(kernel, summary.inputs)  # It refuses a kernel or a box that does not fit.
+    check_mean(parts.mean, rows.X, num_outputs)
+    if has_rule(kernel):
+        by_rule = matrices.matrix(NumpyReader(), terms_of(kernel), rows.X[:32])
+        error = np.abs(kernel(as_model_float(rows.X[:32])) - by_rule).max()
+        if error > 1e-4 * np.abs(by_rule).max():
+            raise ValueError(
+                "The registered rule gives other values than the kernel itself. Correct the rule."
+            )
+
+
+def _with_known_noise(parts: ModelParts) -> ModelParts:
+    """Returns the parts with any array of variances frozen, in a copy. GPflow would train it."""
+    if not (is_per_row(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
+        return parts
+    likelihood = independent_copy(parts.likelihood)
+    gpflow.set_trainable(likelihood, False)
+    return parts._replace(likelihood=likelihood)
+
+
+def _require_independent(copy: ModelParts, old: ModelParts, source: Source) -> None:
+    """Raises if the copy still reads a parameter of the old model."""
+    X = as_model_float(source.summary.sample.X[:2])
+    with tf.GradientTape() as tape:
+        copy.kernel(X)
+        copy.mean(X)
+    if {id(variable_of(each)) for each in leaves(old)} & set(map(id, tape.watched_variables())):
+        raise ValueError(
+            "The kernel or the mean function reads a parameter from outside itself, so a copy "
+            "would go on reading the old model's. Read it through self, or use Selector.build."
+        )

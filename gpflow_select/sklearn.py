@@ -1,48 +1,59 @@
-"""A scikit-learn regressor and classifier. This module alone needs scikit-learn."""
+"""This module has a scikit-learn regressor and classifier. No other module needs scikit-learn."""
 
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import gpflow
 import numpy as np
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
+from gpflow.models import GPModel
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .bases.rules.seasons import periods_of
+from .core.family import Family, PureFamily
+from .core.selection import Criterion
 from .data.checking import as_weights, unmasked
+from .kernel_rules.seasons import periods_of
 from .selector import Selector
-from .support.arrays import NumpyArray
-from .support.checks import warn
-from .support.copying import independent_copy
-from .support.parameters import as_model_float
+from .utilities.arrays import NumpyArray
+from .utilities.checks import warn
+from .utilities.copying import independent_copy
+from .utilities.parameters import as_model_float
 
 __all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
 
 _NAMED_BUDGET = 64
-"""The default of 0.1.0, which a pure family keeps."""
+"""A pure family has this budget by default."""
+
+E = TypeVar("E", bound="_Estimator")
 
 
 class _Estimator(BaseEstimator):
+    """This is what the regressor and the classifier share: their settings, and scaling X."""
+
     # What a regressor from 0.1.0 did not record.
-    _is_constant: Any = False
+    _is_constant: NumpyArray | bool = False
     _date_columns: list[int] | None = None
 
     def __init__(
         self,
         num_inducing: int | None = None,
         *,
-        family: Any = None,
-        criterion: Any = "evidence",
-        kernel: Any = None,
+        family: Family | None = None,
+        criterion: Criterion = "evidence",
+        kernel: Kernel | None = None,
     ) -> None:
         self.num_inducing = num_inducing
         self.family = family
         self.criterion = criterion
         self.kernel = kernel
 
-    def _fit_aside(self, *arguments: Any) -> Any:
-        """On a twin, so that an error leaves this estimator as it was."""
+    def _fit_aside(self: E, *arguments: object) -> E:
+        """Fits a twin and takes its state, so that an error leaves this estimator as it was."""
         twin = object.__new__(type(self))
         twin.__dict__.update(
             {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")}
@@ -52,7 +63,9 @@ class _Estimator(BaseEstimator):
         self.__dict__.update(vars(twin))
         return self
 
-    def _validate(self, X: Any, y: Any, **options: Any) -> Any:
+    def _validate(
+        self, X: ArrayLike, y: ArrayLike, **options: bool
+    ) -> tuple[NumpyArray, NumpyArray]:
         X, self._date_columns = _dates_as_numbers(unmasked(X))
         if np.ma.is_masked(y):
             raise ValueError("y has masked values. Drop those rows, or fill the values in.")
@@ -66,7 +79,8 @@ class _Estimator(BaseEstimator):
     def _scaled(self, scaler: StandardScaler, X: NumpyArray) -> NumpyArray:
         return np.where(self._is_constant, 0.0, scaler.transform(X.astype(np.float64)))
 
-    def _new_inputs(self, X: Any) -> NumpyArray:
+    def _new_inputs(self, X: ArrayLike) -> NumpyArray:
+        """Returns the checked and scaled rows to predict at."""
         check_is_fitted(self)
         if self._date_columns is not None:
             X, date_columns = _dates_as_numbers(unmasked(X))
@@ -75,39 +89,41 @@ class _Estimator(BaseEstimator):
                     f"X has dates in the columns {date_columns}, but in fit it had them in "
                     f"{self._date_columns}. Pass the same kinds of column."
                 )
-        X = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        rows = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
         scaler = self._scalers[0]
         # A level of a category, or a count, differs by one. Round-off and jitter do not.
-        is_unseen = self._is_constant & np.any(np.abs(X - scaler.mean_) >= 0.5, axis=0)
+        is_unseen = self._is_constant & np.any(np.abs(rows - scaler.mean_) >= 0.5, axis=0)
         if is_unseen.any():
             warn(
                 f"Column(s) {np.flatnonzero(is_unseen).tolist()} of X were constant in fit and "
                 "have other values here, as with a category that training never saw. They are "
                 "ignored, so these predictions are too confident. Fit on such rows too."
             )
-        return self._scaled(scaler, X)
+        return self._scaled(scaler, rows)
 
     def _selector(self) -> Selector:
-        is_hybrid = not hasattr(self.family, "check_kernel") and self.criterion == "evidence"
+        is_hybrid = not isinstance(self.family, PureFamily) and self.criterion == "evidence"
         budget = _NAMED_BUDGET if self.num_inducing is None and not is_hybrid else self.num_inducing
-        family: Any = Selector(self.family, budget, self.criterion).family
+        family = cast(Family, Selector(self.family, budget, self.criterion).family)
         return Selector(family.accepting_constants(), budget, self.criterion)
 
-    def _fit_model(self, selector: Selector, data: Any, **options: Any) -> Any:
-        """None if no input varies."""
+    def _fit_model(
+        self, selector: Selector, data: object, likelihood: Likelihood | None = None
+    ) -> GPModel | None:
+        """Returns the fitted GPflow model, or None if no input varies."""
         varying = np.flatnonzero(~self._is_constant).tolist()
         if not varying:
             return None
-        family: Any = selector.family
+        family = cast(Family, selector.family)
         kernel = (
             family.default_kernel(varying) if self.kernel is None else independent_copy(self.kernel)
         )
-        return selector.fit(data, kernel, **options)
+        return selector.fit(data, kernel, likelihood=likelihood)
 
 
 class SelectedGPRegressor(RegressorMixin, _Estimator):
     """
-    Gaussian process regression on selected points and features, on standardised inputs and targets.
+    This is GP regression on selected points and features, with X and y standardised.
 
     Constant columns are skipped, and dates are read in seconds.
 
@@ -120,46 +136,58 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     `periods_` lists its seasons as (column, period), in the units of X. Dates are in seconds.
     """
 
-    _modelled: Any = slice(None)
+    _modelled: NumpyArray | slice = slice(None)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SelectedGPRegressor":
-        """:param sample_weight: How many copies of itself each row counts as."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "SelectedGPRegressor":
+        """
+        Fits the model, and returns the estimator.
+
+        :param sample_weight: How many copies of itself each row counts as.
+        """
         return self._fit_aside(X, y, sample_weight)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> None:
         selector = self._selector()
         X, y = self._validate(X, y, y_numeric=True, multi_output=True)
         X, Y, weights = _merged(X, np.asarray(y, np.float64).reshape(len(y), -1), sample_weight)
-        self._scalers = x_scaler, y_scaler = (
-            self._scaler_for(X, weights),
-            StandardScaler().fit(Y, sample_weight=weights),
-        )
-        self._modelled, self._is_flat, self.model_ = ~_is_constant(Y), y.ndim == 1, None
+        x_scaler = self._scaler_for(X, weights)
+        y_scaler = StandardScaler().fit(Y, sample_weight=weights)
+        self._scalers = x_scaler, y_scaler
+        self._modelled = ~_is_constant(Y)
+        self._is_flat = y.ndim == 1
+        self.model_ = None
         if self._modelled.any():
             data = self._scaled(x_scaler, X), y_scaler.transform(Y)[:, self._modelled], weights
             self.model_ = self._fit_model(selector, data)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of y and, with `return_std`, its standard deviation with the noise included."""
-        X, y_scaler = self._new_inputs(X), self._scalers[1]
+    def predict(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> NumpyArray | tuple[NumpyArray, NumpyArray]:
+        """Returns the mean of y and, with `return_std`, its standard deviation with the noise."""
+        X = self._new_inputs(X)
+        y_scaler = self._scalers[1]
         mean, variance = np.zeros((2, len(X), len(y_scaler.mean_)))
         if self.model_ is None:
             variance[:, self._modelled] = (y_scaler.var_ > 0)[self._modelled]
         else:
             mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(X)
-        mean, std = y_scaler.inverse_transform(mean), np.sqrt(variance) * y_scaler.scale_
+        mean = y_scaler.inverse_transform(mean)
+        std = np.sqrt(variance) * y_scaler.scale_
         if self._is_flat:
-            mean, std = mean[:, 0], std[:, 0]
+            mean = mean[:, 0]
+            std = std[:, 0]
         return (mean, std) if return_std else mean
 
     @property
     def periods_(self) -> list[tuple[int, float]]:
-        """The column of X and the period, in its units, of each season in the model's kernel."""
+        """Returns the column of X and the period, in its units, of each season in the kernel."""
         scales = self._scalers[0].scale_
         found = [] if self.model_ is None else periods_of(self.model_.kernel, len(scales))
         return [(column, period * float(scales[column])) for column, period in found]
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
@@ -167,17 +195,23 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
 
 class SelectedGPClassifier(ClassifierMixin, _Estimator):
     """
-    Gaussian process classification, with the parameters of `SelectedGPRegressor`.
+    This is GP classification, with the parameters of `SelectedGPRegressor`.
 
     After `fit`, `models_` holds an SVGP with a Bernoulli likelihood for the second of two
     `classes_` or, with more, for each class against the rest. An entry is None if X was constant.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SelectedGPClassifier":
-        """:param sample_weight: How many copies of itself each row counts as."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "SelectedGPClassifier":
+        """
+        Fits the models, and returns the estimator.
+
+        :param sample_weight: How many copies of itself each row counts as.
+        """
         return self._fit_aside(X, y, sample_weight)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> None:
         selector = self._selector()
         X, y = self._validate(X, y)
         check_classification_targets(y)
@@ -201,31 +235,39 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
             for each in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
         ]
 
-    def predict_proba(self, X: Any) -> NumpyArray:
-        """[N, classes]. With more than two, each model's probability over their sum."""
+    def predict_proba(self, X: ArrayLike) -> NumpyArray:
+        """
+        Returns [N, classes]. With more than two, each is its model's probability over their sum.
+        """
         X = self._new_inputs(X)
-        if self.models_[0] is None:
+        models = [model for model in self.models_ if model is not None]
+        if not models:
             return np.tile(self._shares, (len(X), 1))
-        chances = np.hstack(
-            [model.predict_y(as_model_float(X))[0] for model in self.models_]
-        ).astype(np.float64)
+        chances = np.hstack([model.predict_y(as_model_float(X))[0] for model in models]).astype(
+            np.float64
+        )
         chances = np.hstack([1 - chances, chances]) if len(self.models_) == 1 else chances
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
-    def predict(self, X: Any) -> NumpyArray:
+    def predict(self, X: ArrayLike) -> NumpyArray:
+        """Returns the most probable class of each row."""
         best = np.argmax(self.predict_proba(X), axis=1)
         return np.asarray(self.classes_[best])
 
 
 def _is_constant(values: NumpyArray) -> NumpyArray:
-    """To within round-off."""
+    """Returns whether each column is constant, to within round-off."""
     return np.asarray(
         np.ptp(values, axis=0) <= 4 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0)
     )
 
 
-def _merged(X: NumpyArray, Y: NumpyArray, sample_weight: Any) -> tuple[NumpyArray, ...]:
-    """Copies and weights in one form, so that either gives the very same model."""
+def _merged(
+    X: NumpyArray, Y: NumpyArray, sample_weight: ArrayLike | None
+) -> tuple[NumpyArray, ...]:
+    """
+    Returns the rows with copies merged into weights, so that either gives the very same model.
+    """
     weights = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight))
     if weights.ndim > 1:
         raise ValueError("sample_weight must be flat. Pass one weight for each row.")
@@ -233,7 +275,9 @@ def _merged(X: NumpyArray, Y: NumpyArray, sample_weight: Any) -> tuple[NumpyArra
     if not weights.any():
         raise ValueError("Every sample weight is zero. Give at least one row a positive weight.")
     is_plain = np.all(weights == 1)
-    X, Y, weights = X[weights > 0], Y[weights > 0], weights[weights > 0]
+    X = X[weights > 0]
+    Y = Y[weights > 0]
+    weights = weights[weights > 0]
     _, first, groups = np.unique(np.c_[X, Y], axis=0, return_index=True, return_inverse=True)
     if is_plain and len(first) == len(X):
         return X, Y, weights
@@ -241,7 +285,7 @@ def _merged(X: NumpyArray, Y: NumpyArray, sample_weight: Any) -> tuple[NumpyArra
 
 
 def _dates_as_numbers(X: Any) -> tuple[Any, list[int]]:
-    """Dates and durations in seconds, whatever their resolution, and the columns that had them."""
+    """Returns X with dates and durations in seconds, and the columns that had them."""
     if hasattr(X, "iloc") and X.ndim == 2:
         columns = [n for n, dtype in enumerate(X.dtypes) if dtype.kind in "Mm"]
         X = X.copy() if columns else X

@@ -1,1 +1,1 @@
-"""Turns what the user passed into checked rows, once. Nothing past this layer checks them."""
+"""This package turns what the user passed into checked rows, once. No later layer checks them."""

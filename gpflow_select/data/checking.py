@@ -1,4 +1,8 @@
-"""Turns what users hand in into clean arrays, or says what is wrong with it."""
+"""
+This module turns what users hand in into clean arrays, or says what is wrong with it.
+
+A value of type `Any` here is whatever the user passed: an array, a list, a frame or a tensor.
+"""
 
 from typing import Any
 
@@ -6,13 +10,15 @@ import gpflow
 import numpy as np
 import scipy.sparse
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from ..support.arrays import NumpyArray
-from ..support.checks import warn
-from .rows import Columns, Rows
+from ..utilities.arrays import NumpyArray
+from ..utilities.checks import warn
+from .rows import Columns, Labels, Rows
 
 
-def as_triple(data: Any) -> tuple[Any, Any, Any]:
+def as_triple(data: object) -> tuple[Any, Any, Any]:
+    """Returns X, Y and the weights, which are None if `data` is a pair."""
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
         raise TypeError(
             f"Expected a pair (X, Y), but got {type(data).__name__}. Pass (X, Y), or "
@@ -21,9 +27,9 @@ def as_triple(data: Any) -> tuple[Any, Any, Any]:
     return data[0], data[1], data[2] if len(data) == 3 else None
 
 
-def as_rows(data: Any, first_row: int = 0, like: Columns | None = None) -> tuple[Rows, Columns]:
+def as_rows(data: object, first_row: int = 0, like: Columns | None = None) -> tuple[Rows, Columns]:
     """
-    Checked rows, and the columns that they have. Errors count rows from `first_row`.
+    Returns checked rows, and the columns that they have. Errors count rows from `first_row`.
 
     :param like: The columns of earlier rows. Labelled ones are put in their order.
     """
@@ -31,7 +37,8 @@ def as_rows(data: Any, first_row: int = 0, like: Columns | None = None) -> tuple
     if like is not None:
         given_X = in_order(given_X, like.labels[0], "X")
         given_Y = in_order(given_Y, like.labels[1], "Y") if like.widths[1] > 1 else given_Y
-    X, Y = as_matrix("X", given_X, first_row), as_matrix("Y", given_Y, first_row)
+    X = as_matrix("X", given_X, first_row)
+    Y = as_matrix("Y", given_Y, first_row)
     require_same_length(len(X), len(Y))
     if is_reordered(given_X, given_Y) or is_reordered(given_X, given_weights):
         warn(
@@ -48,14 +55,16 @@ def as_rows(data: Any, first_row: int = 0, like: Columns | None = None) -> tuple
     return Rows.of(X, Y, weights, first_row), like or columns
 
 
-def as_weights(values: Any, num_rows: int, first_row: int = 0) -> NumpyArray:
+def as_weights(values: ArrayLike, num_rows: int, first_row: int = 0) -> NumpyArray:
+    """Returns one checked weight for each row, as [N]."""
     weights = as_matrix("weights", values, first_row)
     if weights.shape != (num_rows, 1):
         raise ValueError(
             f"weights has shape {np.shape(values)}, but X has {num_rows} rows. Pass one weight "
             "for each row."
         )
-    for row in np.flatnonzero(weights < 0)[:1]:
+    if np.any(weights < 0):
+        row = np.flatnonzero(weights < 0)[0]
         raise ValueError(
             f"weights has the negative value {weights[row, 0]:g} at row {first_row + row}. A "
             "weight counts copies of its row: use 0 to leave the row out."
@@ -63,13 +72,14 @@ def as_weights(values: Any, num_rows: int, first_row: int = 0) -> NumpyArray:
     return weights[:, 0]
 
 
-def labels_of(values: Any) -> tuple[Any, ...] | None:
+def labels_of(values: object) -> Labels:
+    """Returns the labels of a frame's columns, or None for an array."""
     labels = getattr(values, "column_names", None) or getattr(values, "columns", None)
     return None if labels is None else tuple(labels)
 
 
-def in_order(values: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
-    """`values` with the columns `expected`, if both have labels."""
+def in_order(values: Any, expected: Labels, name: str) -> Any:
+    """Returns `values` with its columns in the order `expected`, if both have labels."""
     labels = labels_of(values)
     if expected is None or labels is None or labels == expected:
         return values
@@ -87,22 +97,22 @@ def in_order(values: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
 
 
 def is_reordered(first: Any, second: Any) -> bool:
-    """Whether two pandas objects label the same rows in different orders."""
-    indices = [getattr(each, "index", None) for each in (first, second)]
-    if not all(hasattr(each, "isin") for each in indices):
+    """Returns whether two pandas objects label the same rows in different orders."""
+    if not all(hasattr(getattr(each, "index", None), "isin") for each in (first, second)):
         return False
-    one, other = indices
-    return not one.equals(other) and bool(one.isin(other).all() and other.isin(one).all())  # type: ignore[union-attr]
+    have_same_rows = first.index.isin(second.index).all() and second.index.isin(first.index).all()
+    return bool(have_same_rows) and not first.index.equals(second.index)
 
 
 def unmasked(values: Any) -> Any:
-    """NaN where `values`, or an item of a list, is masked. NumPy would expose what lies beneath."""
+    """Returns `values` with NaN where it is masked. NumPy would expose what lies beneath."""
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = np.ma.stack(values)
     return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values
 
 
 def require_same_length(num_inputs: int, *others: int) -> None:
+    """Raises unless Y, and any weights, have as many rows as X."""
     for name, length in zip(("Y", "weights"), others, strict=False):
         if length != num_inputs:
             raise ValueError(
@@ -112,6 +122,7 @@ def require_same_length(num_inputs: int, *others: int) -> None:
 
 
 def as_matrix(name: str, values: Any, first_row: int = 0) -> NumpyArray:
+    """Returns `values` as a finite float64 matrix, or raises with the place of the first fault."""
     if isinstance(values, gpflow.Parameter):
         values = values.numpy()
     if scipy.sparse.issparse(values):
@@ -143,7 +154,7 @@ def as_matrix(name: str, values: Any, first_row: int = 0) -> NumpyArray:
     return array
 
 
-def _numbers_from_objects(name: str, array: NumpyArray, labels: Any) -> NumpyArray:
+def _numbers_from_objects(name: str, array: NumpyArray, labels: Labels) -> NumpyArray:
     def convert(cell: Any, column: int) -> float:
         if cell is None or type(cell).__name__ == "NAType":
             return np.nan
@@ -164,21 +175,22 @@ def _numbers_from_objects(name: str, array: NumpyArray, labels: Any) -> NumpyArr
     return np.array(columns, dtype=np.float64).T
 
 
-def _column_name(column: int, labels: Any) -> str:
+def _column_name(column: int, labels: Labels) -> str:
     return f"column {column}" + ("" if labels is None else f" ({labels[column]!r})")
 
 
 def as_new_values(values: Any, columns: Columns, name: str = "Xnew") -> tf.Tensor:
     """
-    Rows to predict at or, by the name "Y", to score, in `default_float()`.
+    Returns checked rows to predict at or, under the name "Y", to score, in `default_float()`.
 
     Inside a graph only their shape can be checked.
     """
-    num_columns, labels = columns.widths[name == "Y"], columns.labels[name == "Y"]
+    num_columns = columns.widths[name == "Y"]
+    labels = columns.labels[name == "Y"]
     if not tf.is_tensor(values):
-        values = unmasked(
-            in_order(values, labels, name) if name != "Y" or num_columns > 1 else values
-        )
+        if name != "Y" or num_columns > 1:  # A single target may go by any label.
+            values = in_order(values, labels, name)
+        values = unmasked(values)
         values = np.asarray(values) if np.ndim(values) > 2 else as_matrix(name, values)
     tensor = tf.cast(tf.convert_to_tensor(values), gpflow.default_float())
     if tensor.shape.rank == 1:

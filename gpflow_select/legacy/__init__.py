@@ -1,1 +1,1 @@
-"""Code that only the files of earlier releases need. Nothing that is made today runs it."""
+"""This package opens the files of earlier releases. Nothing that is made today runs it."""

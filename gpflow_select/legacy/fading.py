@@ -1,22 +1,22 @@
-"""How the features of a format 2 hybrid fade: in gaps only if they did not recur."""
+"""This module fades the features of a format 2 hybrid: in a gap, only if they did not recur."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, namespace
+from ..utilities.arrays import Array, namespace
 
 _SHARE_IN_GAPS = 0.5
-"""Of the features' variance, added in a gap where they carry on."""
+"""This fraction of the features' variance is added in a gap where they carry on."""
 
 
-class Format2Support(NamedTuple):
-    """As `Support`. Its fields are in the key of stored sums, so their order must stay."""
+class Format2Region(NamedTuple):
+    """This is format 2's `DataRegion`. Its fields enter saved keys, so their order must stay."""
 
     core: Array
     gaps: Array
     fades: Array
-    """[D, G]: 1 for a gap in which h fades, and 0 for one in which it carries on."""
+    """This is [D, G]: 1 for a gap in which the features fade, and 0 where they carry on."""
     rates: Array
 
     def nearest(self, X: Array) -> tuple[Array, Array]:
@@ -36,5 +36,6 @@ class Format2Support(NamedTuple):
         return bool(is_inside and not np.any(self._depths(X) * self.fades))
 
     def _depths(self, X: Array) -> Array:
-        xp, x = namespace(X), X[..., None]
+        xp = namespace(X)
+        x = X[..., None]
         return xp.maximum(xp.minimum(x - self.gaps[..., 0], self.gaps[..., 1] - x), 0.0)

@@ -1,14 +1,16 @@
-"""Where the classes in 0.1.0's pickles lived. Later pickles name them as `gpflow_select.<name>`."""
+"""This module finds the classes that old pickles name, wherever they have moved to."""
 
 import functools
 import importlib
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..support.pickling import STORED
+from ..utilities.arrays import NumpyArray
+from ..utilities.saving import STORED
 
 MOVED = {
     "candidates": ["ScoreTable"],
@@ -32,27 +34,39 @@ MOVED = {
     "selector": ["Selector"],
     "stored_sums": ["StoredSums"],
 }
+"""These are the modules that 0.1.0's pickles name. Later ones name only `gpflow_select`."""
 
 
 class _Retired:
-    """What a score table's basis had cached, which nothing needs now."""
+    """This stands in for what a score table's basis had cached, which nothing needs now."""
 
-    def __new__(cls, *_: Any) -> Any:
+    def __new__(cls, *_: object) -> "_Retired":
         return super().__new__(cls)
 
 
-def _levels(name: str, total: Any, by_input: Any) -> Any:
+def _levels(name: str, total: NumpyArray, by_input: NumpyArray) -> object:
     return STORED["Levels"](name, total, by_input, tuple(range(by_input.shape[1])))
 
 
-def _old_basis(levels: Any) -> type:
-    """Stands in for the basis in a score table, which now keeps only its levels."""
+def _old_basis(levels: Callable[..., tuple[str, NumpyArray, NumpyArray]]) -> type:
+    """Returns a stand-in for the basis in a score table, which now keeps only its levels."""
     return type(
         "OldBasis", (_Retired,), {"levels": lambda self: _levels(*levels(self, self.indices))}
     )
 
 
+class _OldScoreTable:
+    """This turns into a `ScoreTable` as it is filled. Format 1 kept the candidates' basis."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        basis = state.pop("_basis")
+        blocks = np.zeros(len(basis.indices), dtype=np.int64)
+        vars(self).update(state, levels=basis.levels(), blocks=blocks)
+        self.__class__ = STORED["ScoreTable"]
+
+
 _REPLACED = {
+    "ScoreTable": _OldScoreTable,
     "ProductTree": _Retired,
     "_Tables": _Retired,
     "HilbertBasis": _old_basis(lambda b, j: ("frequency", np.linalg.norm(j, axis=1), j - b.first)),
@@ -74,17 +88,18 @@ _NEED_JAX = {
 
 
 def find(name: str, among: list[str] | None = None) -> type:
-    """A class by the name that a pickle has for it."""
+    """Returns a class by the name that a pickle has for it."""
     if among is None or name in among:
         if name in _NEED_JAX:
-            importlib.import_module("gpflow_select.phase_truncation.objective")
-        if found := (_REPLACED | STORED).get(_NEED_JAX.get(name, name)):
+            importlib.import_module("gpflow_select.tools.phase_objective")
+        found = (_REPLACED | STORED).get(_NEED_JAX.get(name, name))
+        if found:
             return found
     raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
 
 
 def answer_to_old_names() -> None:
-    """Unpickling imports this package first, and then finds the old modules here."""
+    """Registers stand-ins for the old modules, which unpickling then finds."""
     for path, names in MOVED.items():
         steps = f"gpflow_select.{path}".split(".")
         for depth in range(2, len(steps) + 1):

@@ -1,1 +1,5 @@
-"""The sums over rows, the bound that follows from them, and the SGPR and its posterior."""
+"""
+This package computes the SGPR from sums over rows: its bound, its posterior, and their cache.
+
+"The sums" are the sufficient statistics ΦᵀΦ and Φᵀy. Once they are made, a step costs O(M³).
+"""

@@ -1,15 +1,16 @@
-"""The collapsed bound and the posterior over the weights, in O(M³) from the sums."""
+"""This module computes Titsias's collapsed bound and the posterior of the weights, in O(M³)."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from ..bases.basis import Basis
-from ..bases.kernels import remainder_variance
+from ..core.basis import Basis
+from ..core.block import remainder_variance
 from ..data.rows import Rows
-from ..support.arrays import Array, double, tensor_gram
-from ..support.parameters import TENSORS, Reader
+from ..utilities.arrays import Array, double, tensor_gram
+from ..utilities.parameters import TENSOR_READER, ParameterReader
 from .means import mean_at
 from .noise import noise_level
 from .parts import ModelParts
@@ -17,18 +18,20 @@ from .sums_layout import SumsLayout
 
 
 class Moments(NamedTuple):
-    """What the bound needs of the rows, with R = Y - m(X), and each row divided by its noise."""
+    """
+    These are what the bound needs of the rows. R is Y - m(X), and each row is divided by its σ.
+    """
 
     gram: Array
-    """ΨᵀΨ"""
+    """This is ΨᵀΨ."""
     cross: Array
-    """ΨᵀR"""
+    """This is ΨᵀR."""
     squares: Array
-    """tr(RᵀR)"""
+    """This is tr(RᵀR)."""
     trace: Array
-    """Of the remainders"""
+    """This is the trace of the remainders' covariance."""
     log_noise: Array
-    """Σ log 2πσ²"""
+    """This is Σ log 2πσ²."""
 
 
 def from_sums(
@@ -36,51 +39,56 @@ def from_sums(
     parts: ModelParts,
     layout: SumsLayout,
     sums: Array,
-    read: Reader,
-    log_weights: Array = None,
+    read: ParameterReader,
+    log_weights: Array | None = None,
 ) -> Moments:
-    xp, extras, affine = read.xp, layout.num_extras, layout.num_affine
+    """Returns the moments at the reader's parameter values, without a look at the rows."""
+    xp = read.xp
+    extras = layout.num_extras
+    affine = layout.num_affine
     noise = xp.cast(noise_level(parts.likelihood, basis.noise_terms, read), np.float64)[0, 0]
     log_weights = basis.log_weights(read)[0] if log_weights is None else log_weights
     scale = xp.exp((log_weights - xp.log(noise)) / 2)[:, None]
     combination = layout.combination(parts.mean, read)[0]
-    count, log_noise, shapes = layout.tallies(sums)
+    tallies = layout.tallies(sums)
     return Moments(
         gram=scale * xp.transpose(scale) * sums[:-extras, :-extras],
         cross=scale / xp.sqrt(noise) * (sums[:-extras, -affine:] @ combination),
         squares=xp.sum(combination * (sums[-affine:, -affine:] @ combination)) / noise,
-        trace=xp.sum(xp.concat(basis.trace_scales(read), 1)[0] * shapes) / noise,
-        log_noise=count * xp.log(2 * np.pi * noise) + log_noise,
+        trace=xp.sum(xp.concat(basis.diagonal_parameter_factors(read), 1)[0] * tallies.diagonal)
+        / noise,
+        log_noise=tallies.weight * xp.log(2 * np.pi * noise) + tallies.log_noise,
     )
 
 
 def from_rows(basis: Basis, parts: ModelParts, rows: Rows) -> Moments:
-    """In TensorFlow, with nothing assumed fixed, and for rows that may lie outside the box."""
-    noise, weights = parts.noise_at(rows), rows.weights
+    """Returns the moments in TensorFlow, with nothing assumed fixed and any rows allowed."""
+    noise = parts.noise_at(rows)
+    weights = rows.weights
     roots = tf.sqrt(weights) * tf.math.rsqrt(noise)
-    features = basis.weighted_features(TENSORS, rows.X) * roots
+    features = basis.weighted_features(TENSOR_READER, rows.X) * roots
     residual = (rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None]
     return Moments(
         gram=tensor_gram(features),
         cross=features @ residual,
         squares=tf.reduce_sum(residual**2),
-        trace=tf.reduce_sum(remainder_variance(basis.remainders(TENSORS), rows.X) * roots**2),
+        trace=tf.reduce_sum(remainder_variance(basis.remainders(TENSOR_READER), rows.X) * roots**2),
         log_noise=tf.reduce_sum(weights * tf.math.log(2 * np.pi * noise)),
     )
 
 
-def _whitened(basis: Basis, moments: Moments, read: Reader) -> tuple[tf.Tensor, ...]:
-    """AAᵀ and A err in the notation of GPflow's SGPR, and tr(K - Q) / σ²."""
-    AAT, Aerr = moments.gram, moments.cross
-    if (whiten := basis.whitener(read)) is not None:
-        AAT, Aerr = whiten(tf.transpose(whiten(AAT))), whiten(Aerr)
+def _whitened(basis: Basis, moments: Moments, read: ParameterReader) -> tuple[tf.Tensor, ...]:
+    """Returns AAᵀ and A err in the notation of GPflow's SGPR, and tr(K - Q) / σ²."""
+    AAT = moments.gram
+    Aerr = moments.cross
+    whiten = basis.whitener(read)
+    if whiten is not None:
+        AAT = whiten(tf.transpose(whiten(AAT)))
+        Aerr = whiten(Aerr)
     if not any(block.keeps_residual for block in basis.blocks):
         return AAT, Aerr, moments.trace
-    return (
-        AAT,
-        Aerr,
-        moments.trace - tf.reduce_sum(basis.keeps_residual() * tf.linalg.diag_part(AAT)),
-    )
+    explained = tf.reduce_sum(basis.keeps_residual() * tf.linalg.diag_part(AAT))
+    return AAT, Aerr, moments.trace - explained
 
 
 def _solve(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -93,13 +101,16 @@ def _log_determinant(LB: tf.Tensor) -> tf.Tensor:
 
 
 def condition(basis: Basis, moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
-    """GPflow's LB and c."""
-    return _solve(*_whitened(basis, moments, TENSORS)[:2])
+    """Returns the posterior of the whitened weights, as the LB and c of GPflow's SGPR."""
+    AAT, Aerr, _ = _whitened(basis, moments, TENSOR_READER)
+    return _solve(AAT, Aerr)
 
 
 @tf.custom_gradient
-def _collapsed(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, Any]:
-    """P log |B| - |c|². Its gradient is known, and far cheaper than one through Cholesky."""
+def _collapsed(
+    AAT: tf.Tensor, Aerr: tf.Tensor
+) -> tuple[tf.Tensor, Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]]:
+    """Returns P log |B| - |c|², with a gradient that is far cheaper than one through Cholesky."""
     LB, c = _solve(AAT, Aerr)
     num_outputs = double(tf.shape(Aerr)[1])
 
@@ -112,16 +123,16 @@ def _collapsed(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, Any]:
     return num_outputs * _log_determinant(LB) - tf.reduce_sum(tf.square(c)), gradient
 
 
-def lower_bound(basis: Basis, moments: Moments, read: Reader = TENSORS) -> tf.Tensor:
-    """log N(R | 0, Q + σ²I) - tr(K - Q) / 2σ², summed over the outputs."""
+def lower_bound(basis: Basis, moments: Moments, read: ParameterReader = TENSOR_READER) -> tf.Tensor:
+    """Returns log N(R | 0, Q + σ²I) - tr(K - Q) / 2σ², summed over the outputs."""
     AAT, Aerr, trace = _whitened(basis, moments, read)
     per_output = moments.log_noise + trace
     return -(double(tf.shape(Aerr)[1]) * per_output + moments.squares + _collapsed(AAT, Aerr)) / 2
 
 
 def upper_bound(basis: Basis, moments: Moments) -> tf.Tensor:
-    """Titsias's (2014), for constant noise. GPflow's has only one output's determinant."""
-    AAT, Aerr, trace = _whitened(basis, moments, TENSORS)
+    """Returns Titsias's (2014) upper bound for constant noise, with every output's determinant."""
+    AAT, Aerr, trace = _whitened(basis, moments, TENSOR_READER)
     inflation = 1 + trace
     _, c = _solve(AAT / inflation, Aerr / inflation)
     quadratic = moments.squares / inflation - tf.reduce_sum(tf.square(c))
@@ -130,5 +141,6 @@ def upper_bound(basis: Basis, moments: Moments) -> tf.Tensor:
 
 
 def leftover(basis: Basis, moments: Moments) -> tf.Tensor:
-    """tr(K - Q) / σ²"""
-    return _whitened(basis, moments, TENSORS)[2]
+    """Returns tr(K - Q) / σ²."""
+    _, _, trace = _whitened(basis, moments, TENSOR_READER)
+    return trace

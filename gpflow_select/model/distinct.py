@@ -1,5 +1,5 @@
 """
-The rows that a search learns from, with each observation counted once.
+This module counts each observation once, in the rows that a search learns from.
 
 Exact copies of a row agree to the last digit, which a flexible model reads as a lack of noise. So
 do the copies that a weight above one stands for.
@@ -9,28 +9,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.rows import Rows
-from ..data.summary import Summary
+from ..data.rows import Rows, Summary
 from .noise import is_constant
 from .parts import ModelParts
 
 _NOTICEABLE = 1.05
-"""Under a twentieth of copies shrink the noise by less than its own uncertainty."""
+"""Copies that add less than a twentieth shrink the noise by less than its uncertainty."""
 
 
 class Distinct(NamedTuple):
+    """This is a sample of the rows in which no observation counts more than once."""
+
     rows: Rows
-    """A sample, with weights whose mean is at most one."""
+    """The weights of these rows have a mean of at most one."""
     scale: float
-    """What the source's weights were multiplied by."""
+    """The source's weights were multiplied by this."""
     is_merged: bool
+    """This says whether exact copies were merged into one row."""
 
     @property
     def is_lighter(self) -> bool:
+        """Returns whether the rows weigh noticeably less here than in the source."""
         return self.scale * _NOTICEABLE < 1
 
 
 def distinct_sample(summary: Summary, parts: ModelParts) -> Distinct:
+    """Returns the summary's sample, with copies merged and weights scaled if the noise trains."""
     rows = sample = summary.sample
     # Noise that is known cannot collapse, and its weights are precisions.
     if not (is_constant(parts.likelihood) and parts.likelihood.trainable_variables):
@@ -42,7 +46,11 @@ def distinct_sample(summary: Summary, parts: ModelParts) -> Distinct:
 
 
 def _merged(rows: Rows) -> Rows:
-    """Unless equal inputs have different targets too, as happens when both are discrete."""
+    """
+    Returns the rows with exact copies merged, unless the copies look like chance.
+
+    They do if equal inputs often have different targets too, as happens when both are discrete.
+    """
     direction = np.random.default_rng(0).normal(size=rows.X.shape[1]) / (
         np.ptp(rows.X, axis=0) + 1e-300
     )
@@ -51,7 +59,8 @@ def _merged(rows: Rows) -> Rows:
     _, first, groups = np.unique(
         np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True
     )
-    num_copies, num_replicates = rows.size - len(first), len(first) - len(np.unique(rows.X, axis=0))
+    num_copies = rows.size - len(first)
+    num_replicates = len(first) - len(np.unique(rows.X, axis=0))
     if _NOTICEABLE * len(first) > rows.size or num_replicates > num_copies / 20:
         return rows
     merged = rows.take(first)._replace(weights=np.bincount(groups.ravel(), rows.weights))

@@ -1,32 +1,35 @@
-"""Mean functions, as the sums see them."""
-
-from typing import Any
+"""This module evaluates mean functions, and recognises the affine ones that the sums can follow."""
 
 import numpy as np
 import tensorflow as tf
 from gpflow import functions
+from gpflow.functions import MeanFunction
 
-from ..support.arrays import Array, NumpyArray
-from ..support.parameters import TENSORS, NumpyReader, Reader, as_model_float
+from ..utilities.arrays import Array, NumpyArray
+from ..utilities.parameters import TENSOR_READER, NumpyReader, ParameterReader, as_model_float
 
 _AFFINE = (functions.Zero, functions.Constant, functions.Linear, functions.Identity)
 
 
-def is_affine(mean: Any) -> bool:
+def is_affine(mean: MeanFunction) -> bool:
+    """Returns whether the mean is x A + b, which can be applied after the rows are summed."""
     # By exact type: a subclass may compute anything.
     if type(mean) is functions.Additive:
         return is_affine(mean.add_1) and is_affine(mean.add_2)
     return type(mean) in _AFFINE
 
 
-def is_trained_curve(mean: Any) -> bool:
-    """Whether training changes the mean in a way that sums cannot follow."""
+def is_trained_curve(mean: MeanFunction) -> bool:
+    """Returns whether training changes the mean in a way that sums cannot follow."""
     return not is_affine(mean) and bool(getattr(mean, "trainable_variables", ()))
 
 
-def affine_form(mean: Any, read: Reader, num_columns: int, num_outputs: int) -> tuple[Array, Array]:
-    """A [B, D, P] and b [B, 1, P] in m(x) = x A + b. Zero for other means."""
-    slope, intercept = np.zeros((1, num_columns, num_outputs)), np.zeros((1, 1, num_outputs))
+def affine_form(
+    mean: MeanFunction, read: ParameterReader, num_columns: int, num_outputs: int
+) -> tuple[Array, Array]:
+    """Returns A [B, D, P] and b [B, 1, P] in m(x) = x A + b. For other means both are zero."""
+    slope = np.zeros((1, num_columns, num_outputs))
+    intercept = np.zeros((1, 1, num_outputs))
     if not is_affine(mean) or type(mean) is functions.Zero:
         return slope, intercept
     if type(mean) is functions.Additive:
@@ -41,18 +44,21 @@ def affine_form(mean: Any, read: Reader, num_columns: int, num_outputs: int) -> 
     return own_slope + slope, read(mean.b)[:, None] + intercept
 
 
-def mean_at(mean: Any, X: Array, read: Reader | None = None) -> Array:
-    """m(X) in float64, in the kind of array that X is."""
+def mean_at(mean: MeanFunction, X: Array, read: ParameterReader | None = None) -> Array:
+    """Returns m(X) in float64, in the kind of array that X is."""
     if type(mean) is functions.Zero and isinstance(X, np.ndarray):
         return np.zeros((len(X), 1))
-    read = read or (NumpyReader() if isinstance(X, np.ndarray) else TENSORS)
+    read = read or (NumpyReader() if isinstance(X, np.ndarray) else TENSOR_READER)
     if isinstance(X, np.ndarray) and is_affine(mean):
         slope, intercept = affine_form(mean, read, X.shape[1], 1)
         return X @ slope[0] + intercept[0]
     return read.run(mean, as_model_float(X))
 
 
-def check_mean(mean: Any, X: NumpyArray, num_outputs: int) -> None:
+def check_mean(mean: MeanFunction, X: NumpyArray, num_outputs: int) -> None:
+    """
+    Raises unless the mean function maps rows like these to one column, or one for each output.
+    """
     remedy = f"Use one that maps [N, {X.shape[1]}] to [N, {num_outputs}]."
     try:
         values = mean_at(mean, tf.constant(X[:3]))

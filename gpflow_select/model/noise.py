@@ -1,22 +1,32 @@
-"""Gaussian noise: one variance, or one for each row. A kernel's `White` terms add to it."""
+"""
+This module handles Gaussian noise: one variance, or one for each row. `White` terms add to it.
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.functions import Function
-from gpflow.likelihoods import Gaussian
+from gpflow.likelihoods import Gaussian, Likelihood
+from numpy.typing import ArrayLike
 
-from ..bases.rules.terms import Term, noise_variance, parameters_of
 from ..data.rows import Rows
-from ..support.arrays import Array, NumpyArray
-from ..support.parameters import TENSORS, NumpyReader, Reader, as_model_float, leaves
+from ..kernel_rules.terms import Term, noise_variance, parameters_of
+from ..utilities.arrays import Array, NumpyArray
+from ..utilities.parameters import (
+    TENSOR_READER,
+    Leaf,
+    NumpyReader,
+    ParameterReader,
+    as_model_float,
+    leaves,
+)
 
 
-def gaussian_noise(variance: Any, remedy: str) -> Gaussian:
+def gaussian_noise(variance: ArrayLike, remedy: str) -> Gaussian:
+    """Returns a Gaussian likelihood for the user's `noise_variance`, after checking that."""
     floor = gpflow.config.default_likelihood_positive_minimum()
     is_number = np.ndim(variance) == 0 and np.asarray(variance).dtype.kind in "iuf"
     if not (is_number and floor < np.asarray(variance) < np.inf):
@@ -27,34 +37,40 @@ def gaussian_noise(variance: Any, remedy: str) -> Gaussian:
 
 
 def known_noise(variances: NumpyArray) -> Gaussian:
+    """Returns a likelihood with a fixed variance for each row."""
     likelihood = Gaussian()
     likelihood.variance = as_model_float(variances[:, None])
     return likelihood
 
 
-def noise_parameter(likelihood: Gaussian) -> Any:
+def noise_parameter(likelihood: Gaussian) -> Leaf | Function:
+    """Returns the likelihood's variance or its scale, whichever it was given."""
     return likelihood.scale if likelihood.variance is None else likelihood.variance
 
 
-def is_per_row(likelihood: Any) -> bool:
-    """Whether the noise is an array, which belongs to the training rows alone."""
+def is_per_row(likelihood: Likelihood) -> bool:
+    """Returns whether the noise is an array, which belongs to the training rows alone."""
     if not isinstance(likelihood, Gaussian) or isinstance(noise_parameter(likelihood), Function):
         return False
     return bool(np.prod(np.shape(noise_parameter(likelihood))) > 1)
 
 
 def is_constant(likelihood: Gaussian) -> bool:
+    """Returns whether the noise is one number for every row."""
     is_function = isinstance(noise_parameter(likelihood), Function)
     return type(likelihood) is Gaussian and not (is_function or is_per_row(likelihood))
 
 
-def own_variance(likelihood: Gaussian, read: Reader) -> Array:
+def own_variance(likelihood: Gaussian, read: ParameterReader) -> Array:
+    """Returns the likelihood's variance without any `White` terms, as [B, size]."""
     value = read(noise_parameter(likelihood))
     return value * value if likelihood.variance is None else value
 
 
-def noise_level(likelihood: Gaussian, white: tuple[Term, ...], read: Reader) -> Array:
-    """[B, 1]: σ². It is 1 where the noise varies, since that is in the rows' weights."""
+def noise_level(likelihood: Gaussian, white: tuple[Term, ...], read: ParameterReader) -> Array:
+    """
+    Returns σ² as [B, 1]. It is 1 where the noise varies, since that goes into the rows' weights.
+    """
     if not is_constant(likelihood):
         return np.ones((1, 1))
     return own_variance(likelihood, read) + noise_variance(white, read)
@@ -62,10 +78,12 @@ def noise_level(likelihood: Gaussian, white: tuple[Term, ...], read: Reader) -> 
 
 @dataclass(frozen=True, eq=False)
 class RowNoise:
+    """This is a noise variance that differs from row to row, with any `White` terms added."""
+
     likelihood: Gaussian
     white: tuple[Term, ...]
 
-    def leaves(self) -> list[Any]:
+    def leaves(self) -> list[Leaf]:
         return leaves(self.likelihood) + parameters_of(self.white)
 
     @functools.cached_property
@@ -73,19 +91,23 @@ class RowNoise:
         return np.asarray(own_variance(self.likelihood, NumpyReader())[0])
 
     def __call__(self, rows: Rows) -> Array:
-        """[N], in the kind of array that the rows are."""
-        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSORS
+        """Returns each row's variance, as [N] in the rows' kind of array."""
+        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSOR_READER
         if not is_per_row(self.likelihood):
             own = read.run(self.likelihood.variance_at, as_model_float(rows.X))[:, 0]
-        elif read is TENSORS:
+        elif read is TENSOR_READER:
             own = tf.gather(own_variance(self.likelihood, read)[0], rows.numbers)
         else:
             own = self._array[rows.numbers]
         return own + noise_variance(self.white, read)[0] if self.white else own
 
 
-def check_noise(likelihood: Any, num_rows: int | None) -> None:
-    """:param num_rows: None for rows that are not in memory."""
+def check_noise(likelihood: Likelihood, num_rows: int | None) -> None:
+    """
+    Raises if the noise is an array that does not have one entry for each row.
+
+    :param num_rows: None for rows that are not in memory.
+    """
     if not is_per_row(likelihood):
         return
     shape = tuple(np.shape(noise_parameter(likelihood)))

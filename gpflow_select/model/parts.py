@@ -1,45 +1,52 @@
-"""The three things in a model that have parameters."""
+"""This module groups the three parts of a model that have parameters."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import numpy as np
+from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
 
-from ..bases.kernels import base_kernel
-from ..bases.rules.terms import Term, noise_terms
-from ..data.rows import Rows
-from ..support.arrays import Array, ones_per_row
-from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves
-from .means import is_affine, is_trained_curve
+from ..core.criteria import Regression
+from ..core.inducing_variables import base_kernel
+from ..data.rows import Rows, Summary
+from ..kernel_rules.terms import Term, noise_terms
+from ..utilities.arrays import Array, NumpyArray, ones_per_row
+from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, is_trainable, leaves
+from .means import is_affine, is_trained_curve, mean_at
 from .noise import RowNoise, is_constant, noise_level
 
 
 class ModelParts(NamedTuple):
+    """The parts of a model are its kernel, its likelihood and its mean function."""
+
     kernel: Kernel
-    likelihood: Any
-    mean: Any
+    likelihood: Likelihood
+    mean: MeanFunction
 
     @property
     def noise_terms(self) -> tuple[Term, ...]:
+        """Returns the `White` terms of the user's kernel."""
         return noise_terms(base_kernel(self.kernel))
 
     def row_noise(self) -> RowNoise | None:
-        """The noise, if it differs from row to row."""
+        """Returns the noise as a function of rows, or None if it is the same for all."""
         return None if is_constant(self.likelihood) else RowNoise(self.likelihood, self.noise_terms)
 
     def noise_at(self, rows: Rows) -> Array:
-        """[N], before weights, in the kind of array that the rows are."""
-        if noise := self.row_noise():
+        """Returns each row's noise variance before weights, as [N] in the rows' kind of array."""
+        noise = self.row_noise()
+        if noise:
             return noise(rows)
-        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSORS
+        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSOR_READER
         return noise_level(self.likelihood, self.noise_terms, read)[0] * ones_per_row(rows.X)
 
-    def summed_leaves(self) -> list[Any]:
-        """The parameters of the mean and the noise that are applied to the rows before summing."""
+    def summed_leaves(self) -> list[Leaf]:
+        """Returns the parameters of the mean and the noise that are applied before summing."""
+        of_mean = [] if is_affine(self.mean) else leaves(self.mean)
         noise = self.row_noise()
-        return ([] if is_affine(self.mean) else leaves(self.mean)) + (
-            noise.leaves() if noise else []
-        )
+        return of_mean if noise is None else of_mean + noise.leaves()
 
     def needs_rows(self) -> str | None:
         """Names what keeps sums from standing in for the rows, if anything does."""
@@ -49,3 +56,20 @@ class ModelParts(NamedTuple):
         if is_trained_curve(self.mean):
             return "A trainable non-linear mean function"
         return None
+
+    def regression(self, summary: Summary) -> Regression:
+        """Returns what the paper's criteria need of these parts, in a form that Dask can send."""
+        noise = self.row_noise()
+        if noise is None:
+            variance = float(noise_level(self.likelihood, self.noise_terms, NumpyReader())[0, 0])
+        else:
+            variance = float(1 / np.mean(1 / noise(summary.sample)))
+        of_rows = functools.partial(_weights_and_residuals, self.mean, noise, variance)
+        return Regression(self.kernel, variance, of_rows)
+
+
+def _weights_and_residuals(
+    mean: MeanFunction, noise: RowNoise | None, typical_variance: float, rows: Rows
+) -> tuple[NumpyArray, NumpyArray]:
+    weights = rows.weights if noise is None else rows.weights * typical_variance / noise(rows)
+    return weights, rows.Y - mean_at(mean, rows.X)

@@ -1,12 +1,13 @@
-"""Predictions of a selected model, in bounded memory."""
+"""This module makes a selected model's predictions, in bounded memory."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import gpflow
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
+from gpflow.functions import MeanFunction
 from gpflow.posteriors import (
     AbstractPosterior,
     PrecomputeCacheType,
@@ -15,36 +16,35 @@ from gpflow.posteriors import (
 )
 from gpflow.utilities import assert_params_false
 
-from ..bases.basis import Basis
-from ..bases.block import Remainder
-from ..bases.kernels import (
-    flattened,
-    remainder_matrix,
-    remainder_variance,
-    unflattened,
-    warn_if_outside,
-)
-from ..bases.rules.terms import check_outputs
+from ..core.basis import Basis, warn_if_outside
+from ..core.block import Remainder, remainder_matrix, remainder_variance
+from ..core.inducing_variables import SelectedFeatures
 from ..data.checking import as_new_values
-from ..support.arrays import double
-from ..support.checks import require_memory
-from ..support.loops import BLOCK_FLOATS, in_blocks
-from ..support.parameters import TENSORS
-from ..support.pickling import stored
+from ..kernel_rules.terms import check_outputs
+from ..utilities.arrays import double, flattened, unflattened
+from ..utilities.checks import require_memory
+from ..utilities.internals import without_autograph
+from ..utilities.loops import BLOCK_FLOATS, in_blocks
+from ..utilities.parameters import TENSOR_READER
+from ..utilities.saving import stored
 
-_without_autograph = tf.autograph.experimental.do_not_convert
+if TYPE_CHECKING:
+    from .sgpr import SelectedSGPR
 
 
 @stored
 class SelectedPosterior(SGPRPosterior):
     """
-    GPflow's posterior, with its cache taken from the model's sums.
+    This is GPflow's posterior, with its cache taken from the model's sums.
 
     `update_cache` takes on the model's present kernel, features and mean together. It never forms
     K - Q where that is zero, since two large prior variances would swamp a small posterior one.
     """
 
-    def __init__(self, model: Any, precompute_cache: PrecomputeCacheType | None) -> None:
+    inducing_variable: SelectedFeatures
+    mean_function: MeanFunction
+
+    def __init__(self, model: "SelectedSGPR", precompute_cache: PrecomputeCacheType | None) -> None:
         # SGPRPosterior's own constructor insists on rows.
         AbstractPosterior.__init__(self, model.kernel, model.inducing_variable)
         self.num_latent_gps = model.num_latent_gps
@@ -60,39 +60,52 @@ class SelectedPosterior(SGPRPosterior):
                 "model.posterior() again."
             )
         self.kernel, self.likelihood, self.mean_function = self._model.parts
-        self.X_data = self.inducing_variable = self._model.inducing_variable
+        self.inducing_variable = self._model.inducing_variable
+        self.X_data = self.inducing_variable
 
-    @_without_autograph
+    @property
+    def _cached(self) -> tuple[tf.Tensor, ...]:
+        return cast(tuple[tf.Tensor, ...], self.cache)
+
+    @without_autograph
     def update_cache(self, precompute_cache: PrecomputeCacheType | None = None) -> None:
         self._follow_model()
         super().update_cache(precompute_cache)
 
-    @_without_autograph
-    def predict_f(self, Xnew: Any, *args: Any, **kwargs: Any) -> MeanAndVariance:
+    @without_autograph
+    def predict_f(
+        self, Xnew: tf.Tensor, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
         Xnew = as_new_values(Xnew, self._model.columns)
         if tf.executing_eagerly():
             check_outputs(self.kernel, Xnew)
-        return super().predict_f(Xnew, *args, **kwargs)
+        return super().predict_f(Xnew, full_cov, full_output_cov)
 
-    @_without_autograph
-    def fused_predict_f(self, Xnew: Any, *args: Any, **kwargs: Any) -> MeanAndVariance:
+    @without_autograph
+    def fused_predict_f(
+        self, Xnew: tf.Tensor, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
         present = type(self)(self._model, PrecomputeCacheType.TENSOR)
-        return present.predict_f(Xnew, *args, **kwargs)
+        return present.predict_f(Xnew, full_cov, full_output_cov)
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
         LB, c = self._model.weights_posterior()
         return PrecomputedValue(LB, (True, True)), PrecomputedValue(c, (True, False))
 
-    def _add_mean_function(self, Xnew: Any, mean: Any) -> tf.Tensor:
-        return mean + tf.cast(TENSORS.run(cast(Any, self.mean_function), Xnew), mean.dtype)
+    def _add_mean_function(self, Xnew: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
+        return mean + tf.cast(TENSOR_READER.run(self.mean_function, Xnew), mean.dtype)
 
-    def _basis(self, cache: Any, X: tf.Tensor) -> Basis:
+    def _basis(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Basis:
         basis: Basis = self.inducing_variable.as_basis(self.kernel, X.shape[-1])
         warn_if_outside(basis, X)
         return basis
 
     def _conditional_with_precompute(
-        self, cache: Any, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+        self,
+        cache: tuple[tf.Tensor, ...],
+        Xnew: tf.Tensor,
+        full_cov: bool = False,
+        full_output_cov: bool = False,
     ) -> MeanAndVariance:
         assert_params_false(self._conditional_with_precompute, full_output_cov=full_output_cov)
         X = double(Xnew)
@@ -104,39 +117,44 @@ class SelectedPosterior(SGPRPosterior):
         return tf.cast(mean, Xnew.dtype), tf.cast(variance, Xnew.dtype)
 
     def of_terms(
-        self, X: tf.Tensor, owners: range, relabel: Callable[[Basis], Basis]
+        self, X: tf.Tensor, summand_numbers: range, relabel: Callable[[Basis], Basis]
     ) -> list[MeanAndVariance]:
-        basis = relabel(self._basis(self.cache, X))
-        return [self._marginals(self.cache, basis, X, owner) for owner in owners]
+        """Returns the marginals of each summand of the kernel, as `relabel` numbers them."""
+        basis = relabel(self._basis(self._cached, X))
+        return [self._marginals(self._cached, basis, X, summand) for summand in summand_numbers]
 
     def _marginals(
-        self, cache: Any, basis: Basis, X: tf.Tensor, owner: int | None = None
+        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor, summand: int | None = None
     ) -> MeanAndVariance:
         LB, c = cache[:2]
         weights = tf.linalg.triangular_solve(LB, c, adjoint=True)
-        blocked = blocks_for(self.inducing_variable.num_inducing)
-        return marginals(basis, X, solver(LB), weights, blocked, owner)
+        blocked = in_row_blocks(self.inducing_variable.num_inducing)
+        return marginals(basis, X, solver(LB), weights, blocked, summand)
 
-    def _full(self, cache: Any, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def _full(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         size = (X.shape[-2] or 0) ** 2 * self.num_latent_gps
         require_memory(size, "This full covariance", "Predict at fewer rows, or without full_cov.")
         return self._joint(cache, self._basis(cache, X), X)
 
-    def _joint(self, cache: Any, basis: Basis, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """The mean, the covariance, and the prior variance that took part in a difference."""
+    def _joint(
+        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor
+    ) -> tuple[tf.Tensor, ...]:
+        """
+        Returns the mean, the covariance, and the prior variance that took part in a difference.
+        """
         LB, c = cache[:2]
-        features = basis.whitened(TENSORS, flattened(X))
+        features = basis.whitened(TENSOR_READER, flattened(X))
         kept, solved = (
             unflattened(tf.transpose(each), X)
             for each in (basis.keeps_residual()[:, None] * features, solver(LB)(features))
         )
-        remainders = basis.remainders(TENSORS) + white_noise(basis)
+        remainders = basis.remainders(TENSOR_READER) + white_noise(basis)
         covariance = remainder_matrix(remainders, X) - _outer(kept) + _outer(solved)
         return solved @ c, covariance, remainder_variance(remainders, X)
 
     def samples(self, Xnew: tf.Tensor, num_samples: int | None) -> tf.Tensor:
-        """As `predict_f_samples`, whose fixed jitter suits only targets of about unit size."""
-        mean, covariance, prior = self._full(self.cache, double(Xnew))
+        """Returns draws of f. GPflow's fixed jitter would suit only targets of about unit size."""
+        mean, covariance, prior = self._full(self._cached, double(Xnew))
         variance = tf.linalg.diag_part(covariance)
         # A kernel that is called in float32 leaves that much round-off in K - Q.
         round_off = 1e-11 if gpflow.default_float() == tf.float64.as_numpy_dtype else 1e-5
@@ -152,6 +170,7 @@ class SelectedPosterior(SGPRPosterior):
 
 
 def solver(LB: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
+    """Returns the function that multiplies by LB⁻¹."""
     return lambda features: tf.linalg.triangular_solve(LB, features)
 
 
@@ -161,11 +180,13 @@ def marginals(
     root: Callable[[tf.Tensor], tf.Tensor],
     weights: tf.Tensor,
     blocked: Callable[..., tf.Tensor],
-    owner: int | None = None,
-    correct: Callable[..., Any] = lambda rows, features: (features, 0.0, 0.0),
+    summand: int | None = None,
+    correct: Callable[
+        [tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]
+    ] = lambda rows, features: (features, 0.0, 0.0),
 ) -> MeanAndVariance:
     """
-    Of f or, with `owner`, of one summand of the kernel.
+    Returns the mean and the variance of f or, with `summand`, of one summand of the kernel.
 
     :param root: Multiplies by R, where RᵀR is the weights' covariance.
     :param weights: Their mean.
@@ -174,15 +195,16 @@ def marginals(
     """
 
     def at(rows: tf.Tensor) -> tf.Tensor:
-        features, keeps = basis.whitened(TENSORS, rows, owner), basis.keeps_residual()[:, None]
-        left = remainder_variance(owned_by(owner, basis.remainders(TENSORS)), rows)
+        features = basis.whitened(TENSOR_READER, rows, summand)
+        keeps = basis.keeps_residual()[:, None]
+        left = remainder_variance(of_summand(summand, basis.remainders(TENSOR_READER)), rows)
         left -= tf.reduce_sum(keeps * features**2, axis=0)
-        if owner is not None:  # Summands that share a function are uncertain of their shares.
-            others = basis.whitened(TENSORS, rows) - features
+        if summand is not None:  # Summands that share a function are uncertain of their shares.
+            others = basis.whitened(TENSOR_READER, rows) - features
             left += tf.reduce_sum((1 - keeps) * features * others, axis=0)
         features, shift, explained = correct(rows, features)
         variance = tf.maximum(left - explained, 0.0) + tf.reduce_sum(root(features) ** 2, axis=0)
-        variance += remainder_variance(owned_by(owner, white_noise(basis)), rows)
+        variance += remainder_variance(of_summand(summand, white_noise(basis)), rows)
         return tf.concat(
             [tf.matmul(features, weights, transpose_a=True) + shift, variance[:, None]], axis=1
         )
@@ -192,6 +214,7 @@ def marginals(
 
 
 def white_noise(basis: Basis) -> list[Remainder]:
+    """Returns the kernel's `White` terms as a remainder, if it has any."""
     return [Remainder(basis.noise_terms)] if basis.noise_terms else []
 
 
@@ -199,13 +222,15 @@ def _outer(rows: tf.Tensor) -> tf.Tensor:
     return tf.matmul(rows, rows, transpose_b=True)
 
 
-def blocks_for(num_functions: Any) -> Callable[..., tf.Tensor]:
+def in_row_blocks(num_functions: int) -> Callable[..., tf.Tensor]:
+    """Returns `in_blocks`, with blocks whose features fit in its memory."""
     return functools.partial(in_blocks, size=BLOCK_FLOATS // max(num_functions, 1) + 1)
 
 
-def owned_by(owner: int | None, remainders: list[Remainder]) -> list[Remainder]:
+def of_summand(summand: int | None, remainders: list[Remainder]) -> list[Remainder]:
+    """Returns the part of the remainders that belongs to one summand, or all of them for None."""
     kept = (
-        each._replace(terms=tuple(term for term in each.terms if owner in (None, term.owner)))
+        each._replace(terms=tuple(term for term in each.terms if summand in (None, term.summand)))
         for each in remainders
     )
     return [each for each in kept if each.terms]

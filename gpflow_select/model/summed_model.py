@@ -1,50 +1,63 @@
-"""The half of the model that keeps its rows and their sums, and follows every change to either."""
+"""This module has the half of the model that keeps its rows and their sums up to date."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.models import SGPR
 
-from ..bases.basis import Basis
-from ..bases.family import Family
-from ..bases.inducing_variables import SelectedFeatures
-from ..bases.kernels import WrappedKernel, base_kernel
-from ..bases.rules.terms import check_outputs
+from ..core.basis import Basis
+from ..core.family import Family
+from ..core.inducing_variables import SelectedFeatures, WrappedKernel, base_kernel
 from ..data.checking import as_rows
+from ..data.reading import as_source
 from ..data.rows import Columns, Rows
-from ..data.sources import InMemorySource, Source, as_source
-from ..support.arrays import NumpyArray, double
-from ..support.internals import hiding, set_trainable
-from ..support.parameters import TENSORS, NumpyReader, is_trainable, leaves, variable_of
-from ..support.saved_state import python_value
+from ..data.sources import InMemorySource, Source
+from ..kernel_rules.terms import check_outputs
+from ..utilities.arrays import double
+from ..utilities.internals import hiding, set_trainable
+from ..utilities.parameters import TENSOR_READER, NumpyReader, is_trainable, leaves, variable_of
+from ..utilities.saving import python_value
 from . import bound
+from .cache import OUT_OF_DATE, STREAMED, RowSum, StoredSums, TrainingRows, with_gradient_of
 from .noise import check_noise
 from .parts import ModelParts
-from .stored_sums import OUT_OF_DATE, RowSum, StoredSums, with_gradient_of
 from .sums import sum_rows, sum_source
-from .sums_layout import SumsLayout
-from .training_rows import STREAMED, TrainingRows
+from .sums_layout import Summed, SumsLayout
+
+
+class Origin(NamedTuple):
+    """This records how a model's functions were selected."""
+
+    family: Family
+    was_searched: bool
+    """This says whether the criterion was "evidence"."""
 
 
 class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[misc]
-    inducing_variable: Any
+    """This is an SGPR that keeps sums over its rows, and follows every change to either."""
+
+    inducing_variable: SelectedFeatures
 
     def __init__(
         self,
         source: Source,
         parts: ModelParts,
         inducing_variable: SelectedFeatures,
-        origin: tuple[Family, bool],
-        summed: tuple[SumsLayout, NumpyArray] | None = None,
+        origin: Origin,
+        summed: Summed | None = None,
     ) -> None:
-        """:param summed: The sums of the source, if selection has made them already."""
+        """
+        Makes the model of a source's rows.
+
+        :param summed: The sums of the source, if selection has made them already.
+        """
         # SGPR's own constructor insists on rows.
         gpflow.models.GPModel.__init__(self, *parts, source.columns.widths[1])
         self.inducing_variable = inducing_variable
-        self._origin = origin
+        self._origin = tuple(origin)  # Pickles hold a plain tuple.
         self.columns = source.columns
         self._held = TrainingRows.none(self.columns.widths)
         self._state = StoredSums(self.columns.widths)
@@ -63,7 +76,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
                 each if _is_variable(each) else None for each in rows or (None, None)
             )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name == "data":
             self._hold(as_source(value, like=self.columns))
             return
@@ -72,7 +85,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         super().__setattr__(name, value)
 
     @property
-    def data(self) -> tuple[Any, Any]:  # type: ignore[override]
+    def data(self) -> tuple[tf.Tensor, tf.Tensor]:  # type: ignore[override]
         if not self.has_rows:
             raise RuntimeError(
                 "This needs the training rows, but the model was made from a stream and holds "
@@ -86,13 +99,13 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         with tf.init_scope():
             if self.has_rows:
                 return int(self.data[0].shape[0])
-            return round(float(self.summed()[0].tallies(python_value(self._state.sums))[0]))
+            return round(self._summed_weight())
 
     @num_data.setter
     def num_data(self, _: int) -> None:
-        """Code for stock SGPR sets this along with `data`. Here it follows by itself."""
+        """Ignores the value. Code for stock SGPR sets it with `data`, and here it follows."""
 
-    def add_data(self, data: Any, *, progress: bool = True) -> None:
+    def add_data(self, data: object, *, progress: bool = True) -> None:
         """
         Adds rows, from any source that `Selector` takes, in one pass over the new rows alone.
 
@@ -107,23 +120,27 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
                 "Assign all the rows to model.data instead."
             )
         check_noise(self.likelihood, None)
-        if not keeps_rows and (reason := self.parts.needs_rows()):
+        reason = self.parts.needs_rows()
+        if reason and not keeps_rows:
             raise ValueError(f"{reason} needs the rows in memory. Pass the new rows as arrays.")
         check_outputs(self.kernel, source.summary.sample.X)
         self._add(source)
 
     def _add(self, source: Source) -> None:
-        keeps_rows = self.has_rows and source.rows is not None
-        if self._can_wait_to_sum(keeps_rows):
-            self._held.hold(Rows.joined([self.rows(), source.rows]))  # type: ignore[list-item]
+        all_rows = None
+        if self.has_rows and source.rows is not None:
+            all_rows = Rows.joined([self.rows(), source.rows])
+        if self._can_wait_to_sum(keeps_rows=all_rows is not None):
+            self._held.hold(all_rows)
             self._state.forget()
             return
         self._refresh()
-        layout = self.summed()[0]
-        added = _inside(layout, sum_source(self._numpy_basis(), layout, source))
-        self._held.hold(Rows.joined([self.rows(), source.rows]) if keeps_rows else None)  # type: ignore[list-item]
-        self._state.add(added, self._held.checksum)
-        if not keeps_rows:
+        layout = self.summed().layout
+        added = Summed(layout, sum_source(self._numpy_basis(), layout, source))
+        _require_inside(added)
+        self._held.hold(all_rows)
+        self._state.add(added.sums, self._held.checksum)
+        if all_rows is None:
             self._freeze_features()
 
     # For the rest of the package.
@@ -133,9 +150,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         return ModelParts(self.kernel, self.likelihood, self.mean_function)
 
     @property
-    def origin(self) -> tuple[Family, bool]:
-        """The family that the model was selected from, and whether by "evidence"."""
-        return self._origin
+    def origin(self) -> Origin:
+        return Origin._make(self._origin)
 
     @property
     def has_rows(self) -> bool:
@@ -144,8 +160,9 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
 
     @property
     def is_selected(self) -> bool:
-        """Whether the kernel and the features are still a pair that `Selector` could have made."""
-        features, kernel = self.inducing_variable, self.kernel
+        """Returns whether the kernel and the features are still a pair that `Selector` makes."""
+        features = self.inducing_variable
+        kernel = self.kernel
         if not isinstance(features, SelectedFeatures):
             return False
         if isinstance(kernel, WrappedKernel):
@@ -153,44 +170,50 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         return features.kernel_class() is None
 
     def basis(self) -> Basis:
-        basis: Basis = self.inducing_variable.as_basis(self.kernel, self.columns.widths[0])
-        return basis
+        """Returns the selected functions, in tensors."""
+        return self.inducing_variable.as_basis(self.kernel, self.columns.widths[0])
 
     def rows(self) -> Rows:
+        """Returns the training rows with their weights, in NumPy."""
         X, Y = self.data
-        return as_rows((X, Y, python_value(self._held.weights) * np.ones(X.shape[0])))[0]
+        rows, _ = as_rows((X, Y, python_value(self._held.weights) * np.ones(X.shape[0])))
+        return rows
 
     def count_in_loss(self) -> float:
-        """The total weight of the rows that `training_loss` is a sum over."""
-        layout, sums = self.summed()
-        return float(layout.tallies(sums)[0])
+        """Returns the total weight of the rows that `training_loss` is a sum over."""
+        return self._summed_weight()
 
     def unwatched_loss(self) -> Callable[[], tf.Tensor]:
-        """The negative bound and log prior, for as long as only parameters that train change."""
+        """Returns the training loss as a closure, valid while only trainable parameters change."""
         features_move = any(map(is_trainable, self.basis().feature_parameters()))
-        if not (reads_rows := self._needs_rows(features_move)):
+        reads_rows = self._needs_rows(features_move)
+        if not reads_rows:
             self._refresh()
 
         def loss() -> tf.Tensor:
             # Watching for other changes would take most of the time of a trace.
-            basis, parts = self.basis(), self.parts
+            basis = self.basis()
+            parts = self.parts
             if reads_rows:
                 moments = bound.from_rows(basis, parts, self._tensor_rows())
             else:
-                layout, sums = self._state.layout(basis, parts), self._state.sums
-                moments = bound.from_sums(basis, parts, layout, tf.convert_to_tensor(sums), TENSORS)
+                layout = self._state.layout(basis, parts)
+                sums = self._state.sums
+                moments = bound.from_sums(
+                    basis, parts, layout, tf.convert_to_tensor(sums), TENSOR_READER
+                )
             return -bound.lower_bound(basis, moments) - double(self.log_prior_density())
 
         return loss
 
     def mean_leftover(self) -> float:
-        """Of K - Q over the noise, at the rows."""
+        """Returns the mean of diag(K - Q) / σ² over the rows."""
         return float(bound.leftover(self.basis(), self._moments(self.basis()))) / self.num_data
 
-    def summed(self) -> tuple[SumsLayout, NumpyArray]:
-        """The stored sums and their layout."""
+    def summed(self) -> Summed:
+        """Returns the stored sums and their layout."""
         layout = self._state.layout(self.basis(), self.parts, python_value)
-        return layout, python_value(self._state.sums)
+        return Summed(layout, python_value(self._state.sums))
 
     # The rows and their sums.
 
@@ -198,17 +221,25 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     def _has_variable_rows(self) -> bool:
         return any(each is not None for each in self._rows)
 
-    def _rewrap_kernel(self, features: Any) -> None:
+    def _summed_weight(self) -> float:
+        layout, sums = self.summed()
+        return float(layout.tallies(sums).weight)
+
+    def _rewrap_kernel(self, features: object) -> None:
+        """Gives the model the kernel that goes with a new inducing variable."""
         if isinstance(self.kernel, WrappedKernel):
             kernel = base_kernel(self.kernel)
-            is_selected = isinstance(features, SelectedFeatures)
-            super().__setattr__("kernel", features.model_kernel(kernel) if is_selected else kernel)
+            if isinstance(features, SelectedFeatures):
+                kernel = features.model_kernel(kernel)
+            super().__setattr__("kernel", kernel)
 
     def _numpy_basis(self) -> Basis:
-        return self.basis().numpy().under(NumpyReader())
+        return self.basis().numpy().with_parameters(NumpyReader())
 
-    def _hold(self, source: Source, summed: tuple[SumsLayout, NumpyArray] | None = None) -> None:
-        if source.rows is None and (reason := self.parts.needs_rows()):
+    def _hold(self, source: Source, summed: Summed | None = None) -> None:
+        """Takes the source's rows in place of any earlier ones, and sums them if need be."""
+        reason = self.parts.needs_rows()
+        if reason and source.rows is None:
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or freeze it.")
         if "_rows" in vars(self):  # The first rows were checked with the other arguments.
             check_noise(self.likelihood, source.rows and source.rows.size)
@@ -218,20 +249,20 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         if self.is_selected and not self._can_wait_to_sum(source.rows is not None):
             summed = summed or self._sum(source)
             if source.rows is None:
-                _inside(*summed)
+                _require_inside(summed)
         self._held.hold(source.rows)
         self._rows = source.variables
         if summed is None:
             self._state.forget()
             return
         self._state.replace(
-            self.basis(), self.parts, *summed, source.summary.inputs, self._held.checksum
+            self.basis(), self.parts, summed, source.summary.inputs, self._held.checksum
         )
         if source.rows is None:
             self._freeze_features()
 
     def _can_wait_to_sum(self, keeps_rows: bool) -> bool:
-        """Whether neither training nor prediction reads the sums."""
+        """Returns whether neither training nor prediction reads the sums."""
         return False
 
     def _source_to_sum_again(self) -> Source:
@@ -240,23 +271,26 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         check_noise(self.likelihood, self.num_data)
         return InMemorySource(self.rows())
 
-    def _sum(self, source: Source) -> tuple[SumsLayout, NumpyArray]:
+    def _sum(self, source: Source) -> Summed:
         basis = self._numpy_basis()
         layout = SumsLayout.around(source.summary.sample, basis, self.parts)
-        return layout, sum_source(basis, layout, source)
+        return Summed(layout, sum_source(basis, layout, source))
 
     def _freeze_features(self) -> None:
+        """Freezes what the features depend on, because a stream cannot be summed again."""
         for leaf in leaves(self.basis().feature_parameters()):
             set_trainable(variable_of(leaf), False)
 
     def _refresh(self) -> None:
+        """Makes the sums again if they are stale."""
         with tf.init_scope():
-            basis, checksum = self.basis(), self._held.checksum
+            basis = self.basis()
+            checksum = self._held.checksum
             if self._state.are_current(basis, self.parts, checksum):
                 return
             source = self._source_to_sum_again()
             self._state.replace(
-                basis, self.parts, *self._sum(source), source.summary.inputs, checksum
+                basis, self.parts, self._sum(source), source.summary.inputs, checksum
             )
 
     def _tensor_rows(self) -> Rows:
@@ -266,11 +300,14 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         return any(map(is_trainable, basis.feature_parameters()))
 
     def _needs_rows(self, features_move: bool) -> bool:
+        """Returns whether each step has to read the rows, because no sums would stay current."""
         moves = self._has_variable_rows or (features_move and self.has_rows)
         return moves or bool(self.parts.needs_rows())
 
     def _moments(self, basis: Basis) -> bound.Moments:
-        parts, is_eager = self.parts, tf.executing_eagerly()
+        """Returns what the bound needs: from the sums if they can serve, and else from the rows."""
+        parts = self.parts
+        is_eager = tf.executing_eagerly()
         # An eager call can sum again in NumPy, which is faster, and leave the rows to a gradient.
         if self._needs_rows(features_move=not is_eager and self._expects_moving_features(basis)):
             return bound.from_rows(basis, parts, self._tensor_rows())
@@ -279,30 +316,32 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         if layout.weight_outside(python_value(self._state.sums)) > 0:
             return bound.from_rows(basis, parts, self._tensor_rows())
 
-        sums = (
-            tf.convert_to_tensor(self._state.sums)
-            if is_eager
-            else self._checked_sums(basis, layout)
-        )
-        sums = with_gradient_of(
-            self._row_sum(basis, layout), basis.feature_parameters() + parts.summed_leaves(), sums
-        )
-        return bound.from_sums(basis, parts, layout, sums, TENSORS)
+        if is_eager:
+            sums = tf.convert_to_tensor(self._state.sums)
+        else:
+            sums = self._checked_sums(basis, layout)
+        summed_parameters = basis.feature_parameters() + parts.summed_leaves()
+        sums = with_gradient_of(self._row_sum(basis, layout), summed_parameters, sums)
+        return bound.from_sums(basis, parts, layout, sums, TENSOR_READER)
 
     def _row_sum(self, basis: Basis, layout: SumsLayout) -> RowSum:
-        """A streamed model's has no rows to read, and fails when it runs."""
+        """Returns the sums as a computation in TensorFlow. Without rows it fails when it runs."""
         return RowSum(
-            lambda rows: sum_rows(basis.under(TENSORS), layout, rows),
+            lambda rows: sum_rows(basis.with_parameters(TENSOR_READER), layout, rows),
             lambda: self._held.checked(self._held.X, self._held.Y),
         )
 
     def _checked_sums(self, basis: Basis, layout: SumsLayout) -> tf.Tensor:
-        """A compiled function checks on every call that the sums are current."""
+        """
+        Returns the sums for a compiled function, which checks on every call that they are current.
+        """
         sums = tf.convert_to_tensor(self._state.sums)
-        is_usable = is_current = self._state.are_current(basis, self.parts, self._held.checksum)
+        is_current = self._state.are_current(basis, self.parts, self._held.checksum)
+        is_usable = is_current
         if self.has_rows:
             is_usable |= tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
-            kept, again = sums, self._row_sum(basis, layout).total
+            kept = sums
+            again = self._row_sum(basis, layout).total
             sums = tf.cond(is_current | ~is_usable, lambda: kept, again)
         is_usable &= layout.weight_outside(sums) == 0
         # XLA drops assertions, so there the answer is NaN.
@@ -310,14 +349,13 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             return tf.stop_gradient(tf.where(is_usable, sums, np.nan))
 
 
-def _is_variable(value: Any) -> bool:
+def _is_variable(value: object) -> bool:
     return isinstance(value, tf.Variable | gpflow.Parameter)
 
 
-def _inside(layout: SumsLayout, sums: NumpyArray) -> NumpyArray:
-    if layout.weight_outside(sums) > 0:
+def _require_inside(summed: Summed) -> None:
+    if summed.layout.weight_outside(summed.sums) > 0:
         raise ValueError(
             "Some of these rows lie outside the box that was fixed at selection. Select again "
             "with bounds that cover them, or with the hybrid, or drop them."
         )
-    return sums

@@ -1,36 +1,38 @@
-"""The sums over rows that everything after selection is computed from."""
+"""This module makes the sums over rows that everything after selection is computed from."""
 
 import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..bases.basis import Basis
-from ..bases.waves import MadeOfWaves
+from ..core.basis import Basis
+from ..core.waves import MadeOfWaves
 from ..data.rows import Rows
 from ..data.sources import Source
-from ..support.arrays import Array, NumpyArray, namespace, row_blocks, tensor_gram
-from ..support.threads import ordered_map
+from ..utilities.arrays import Array, NumpyArray, namespace, row_blocks, tensor_gram
+from ..utilities.threads import ordered_map
+from .nufft_sums import NUFFT_CHUNK_ROWS, NufftPlan, is_wave
 from .sums_layout import SumsLayout
-from .tables import CHUNK_ROWS, TablePlan, is_wave
 
 
 def sum_rows(basis: Basis, layout: SumsLayout, rows: Rows) -> Array:
-    """For a basis that is `under` its kernel. In NumPy, by whichever way is faster."""
+    """Returns Z W Zᵀ for a basis that is `with_parameters`. In NumPy it takes the faster way."""
     if not isinstance(rows.X, np.ndarray):
         extras, roots = layout.extras(basis, rows)
         return tensor_gram(namespace(rows.X).concat([basis.features(rows.X), extras], 0) * roots)
     extras, roots = layout.extras(basis, rows)
     basis = basis.with_blocks([block.at_rows(rows.X) for block in basis.blocks])
-    if (plan := TablePlan.if_faster(_waves_of(basis), layout, rows.size)) is None:
+    plan = NufftPlan.if_faster(_waves_of(basis), layout, rows.size)
+    if plan is None:
         return sum_directly(basis, rows.X, extras, roots)
-    by_tables = plan.tables_of(rows.X, extras, roots).sums(plan.basis)
+    by_nufft = plan.transform_arrays(rows.X, extras, roots).sums(plan.basis)
     if len(plan.basis) == len(basis):
-        return by_tables if basis.order is None else layout.take(by_tables, basis.order)
+        return by_nufft if basis.order is None else layout.take(by_nufft, basis.order)
 
-    ordered, sums = Basis(basis.blocks), np.empty((len(basis) + len(extras),) * 2)
+    ordered = Basis(basis.blocks)
+    sums = np.empty((len(basis) + len(extras),) * 2)
     known = np.r_[is_wave(ordered), np.ones(len(extras), dtype=bool)]
-    sums[np.ix_(known, known)] = by_tables
+    sums[np.ix_(known, known)] = by_nufft
     sums[~known] = sum(Z[~known] @ Z.T for Z in _in_blocks(ordered, rows.X, extras, roots))
     sums[:, ~known] = sums[~known].T
     return sums if basis.order is None else layout.take(sums, basis.order)
@@ -43,8 +45,10 @@ def _waves_of(basis: Basis) -> Basis:
 def _in_blocks(
     basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyArray
 ) -> Iterator[NumpyArray]:
-    """Z √W, a few columns at a time. Each is valid until the next is asked for."""
-    size, Z, is_weighted = len(basis) + len(extras), np.empty((0, 0)), np.any(roots != 1)
+    """Yields Z √W, a few columns at a time. Each is valid until the next is asked for."""
+    size = len(basis) + len(extras)
+    Z = np.empty((0, 0))
+    is_weighted = np.any(roots != 1)
     for rows in row_blocks(len(X), min(len(basis), 256)):
         if Z.shape[1] != len(X[rows]):
             Z = np.empty((size, len(X[rows])))
@@ -56,6 +60,7 @@ def _in_blocks(
 
 
 def sum_directly(basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyArray) -> NumpyArray:
+    """Returns Z W Zᵀ by matrix products, from what `SumsLayout.extras` gives."""
     sums, term = np.zeros((2, len(basis) + len(extras), len(basis) + len(extras)))
     for Z in _in_blocks(basis, X, extras, roots):
         sums += np.matmul(Z, Z.T, out=term)  # NumPy sees the symmetry, and does half the work
@@ -63,15 +68,24 @@ def sum_directly(basis: Basis, X: NumpyArray, extras: NumpyArray, roots: NumpyAr
 
 
 def sum_source(basis: Basis, layout: SumsLayout, source: Source) -> NumpyArray:
+    """Returns the sums of every row of the source, in one pass."""
     plain = basis.with_blocks([block.at_rows(layout.x_origin[None]) for block in basis.blocks])
-    size = CHUNK_ROWS if TablePlan.if_faster(_waves_of(plain), layout, CHUNK_ROWS) else None
+    size = (
+        NUFFT_CHUNK_ROWS
+        if NufftPlan.if_faster(_waves_of(plain), layout, NUFFT_CHUNK_ROWS)
+        else None
+    )
     return np.asarray(source.total(functools.partial(sum_rows, basis, layout), "Summing", size))
 
 
 def weighted_gram(
     columns_at: Callable[[slice], NumpyArray], weights: NumpyArray, size: int
 ) -> NumpyArray:
-    """Z W Zᵀ for any Z of about `size` rows, a few columns at a time. A weight may be negative."""
+    """
+    Returns Z W Zᵀ for any Z of about `size` rows. A weight may be negative.
+
+    :param columns_at: Gives some columns of Z, so that it is never held whole.
+    """
 
     def summed(own: slice) -> NumpyArray:
         Z = columns_at(own) * np.sqrt(np.abs(weights[own]))

@@ -1,1 +1,1 @@
-"""Parameters as a vector, the losses in that vector, and the optimiser."""
+"""This package starts a model's parameters, and optimises them."""

@@ -1,53 +1,64 @@
 """
-A model's trainable parameters as one vector, in which every step of 1 means about as much.
+This module turns a model's trainable parameters into one unconstrained vector, their coordinates.
 
-GPflow's own variables are badly scaled in raw units: under softplus, a lengthscale of 1e7 seconds
-is ten million steps from its start. The parameters keep their transforms all the same.
+A step of 1 means about as much in each coordinate. GPflow's own variables are badly scaled in raw
+units: under softplus, a lengthscale of 1e7 seconds is ten million steps from its start. The
+parameters keep their transforms all the same. A "point" is one value of the vector.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from numpy.typing import ArrayLike
 
-from ..support.arrays import Array, NumpyArray
-from ..support.parameters import NumpyReader, is_derived, leaves, split_positive, variable_of
+from ..utilities.arrays import Array, NumpyArray
+from ..utilities.parameters import (
+    Leaf,
+    Modules,
+    NumpyReader,
+    is_derived,
+    leaves,
+    split_positive,
+    variable_of,
+)
 
 _bijectors = tfp.bijectors
 
 _INSIDE = 1e-9
-"""How far inside the edge of a prior's support a parameter stays, in its own coordinate."""
+"""A parameter stays this far inside the edge of its prior's support, in its own coordinate."""
 
 
-def is_plain(leaf: Any) -> bool:
-    """Whether its variable is its value."""
+def is_plain(leaf: Leaf) -> bool:
+    """Returns whether the leaf has no transform, so that its variable is its value."""
     return type(getattr(leaf, "transform", None)) in (_bijectors.Identity, type(None))
 
 
 class Coordinate:
-    """One parameter's stretch u of the vector. This one is the parameter's own variable."""
+    """This is one parameter's stretch u of the vector. Here u is the parameter's own variable."""
 
     limit = np.inf
 
-    def __init__(self, leaf: Any, offset: int) -> None:
-        self.leaf, self.variable = leaf, variable_of(leaf)
+    def __init__(self, leaf: Leaf, offset: int) -> None:
+        self.leaf = leaf
+        self.variable = variable_of(leaf)
         self._transform = getattr(leaf, "transform", None) or _bijectors.Identity()
         self._shape = self.variable.numpy().shape
         self.span = slice(offset, offset + int(np.prod(self._shape)))
         self._floor, self._positive = split_positive(self._transform)
 
     def present(self) -> NumpyArray:
+        """Returns u for the parameter's present value."""
         return np.asarray(self.variable.numpy().ravel(), dtype=np.float64)
 
     def unconstrained(self, u: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
-        """The variable's value, and its slope in u."""
+        """Returns the variable's value at u, and its slope in u."""
         return u, np.ones_like(u)
 
     def value(self, u: NumpyArray) -> NumpyArray:
-        """[B, size] from [B, size]."""
+        """Returns the parameter's values [B, size] at u [B, size]."""
         if self._positive is not None:
             is_exp = type(self._positive) is _bijectors.Exp
             return np.asarray(self._floor + (np.exp(u) if is_exp else np.logaddexp(0, u)))
@@ -56,12 +67,12 @@ class Coordinate:
         values = self._transform.forward(self._cast(u.reshape(-1, *self._shape)))
         return np.asarray(values, dtype=np.float64).reshape(len(u), -1)
 
-    def locate(self, value: Any) -> NumpyArray:
-        """Where the parameter has `value`. NaN if its transform cannot reach that."""
+    def locate(self, value: ArrayLike) -> NumpyArray:
+        """Returns the u at which the parameter has `value`, or NaN if its transform cannot."""
         return np.ravel(self._transform.inverse(self._cast(np.resize(value, self.leaf.shape))))
 
     def support(self) -> NumpyArray:
-        """[2, size]: the lowest and the highest u at which the parameter's prior is not zero."""
+        """Returns the lowest and the highest u at which the prior is not zero, as [2, size]."""
         edges = np.full((2, self.span.stop - self.span.start), np.inf) * [[-1], [1]]
         prior = getattr(self.leaf, "prior", None)
         onto = getattr(prior, "experimental_default_event_space_bijector", lambda: None)()
@@ -76,14 +87,14 @@ class Coordinate:
             edge[:] = np.where(np.isfinite(located), located, edge)
         return edges
 
-    def _cast(self, value: Any) -> tf.Tensor:
+    def _cast(self, value: ArrayLike) -> tf.Tensor:
         return tf.cast(tf.convert_to_tensor(value), self.leaf.dtype)
 
 
 class LogCoordinate(Coordinate):
-    """A positive parameter, as floor + exp(u)."""
+    """This is the coordinate of a positive parameter, whose value is floor + exp(u)."""
 
-    def __init__(self, leaf: Any, offset: int) -> None:
+    def __init__(self, leaf: Leaf, offset: int) -> None:
         super().__init__(leaf, offset)
         self.limit = 0.9 * float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
 
@@ -100,7 +111,7 @@ class LogCoordinate(Coordinate):
     def value(self, u: NumpyArray) -> NumpyArray:
         return np.asarray(self._floor + np.exp(u))
 
-    def locate(self, value: Any) -> NumpyArray:
+    def locate(self, value: ArrayLike) -> NumpyArray:
         least = max(1e-9 * self._floor, np.exp(1 - self.limit))
         excess = np.maximum(np.resize(value, self._shape) - self._floor, least)
         return np.asarray(np.log(excess).ravel())
@@ -108,6 +119,8 @@ class LogCoordinate(Coordinate):
 
 class Coordinates:
     """
+    These are the coordinates of every trainable parameter of a module.
+
     :param held: Trainable parameters to treat as frozen.
     :param use_logs: If false, the vector is the one that GPflow's optimisers see.
     :param units: The size of a step in some of the parameters, by their `id`.
@@ -116,12 +129,12 @@ class Coordinates:
 
     def __init__(
         self,
-        module: Any,
+        module: Modules,
         *,
-        held: Sequence[Any] = (),
+        held: Sequence[Leaf] = (),
         use_logs: bool = True,
         units: Mapping[int, float] | None = None,
-        together: tuple[Sequence[Any], NumpyArray] = ((), np.empty((0, 0))),
+        together: tuple[Sequence[Leaf], NumpyArray] = ((), np.empty((0, 0))),
     ) -> None:
         self.leaves = leaves(module)
         self.free: dict[int, Coordinate] = {}
@@ -139,64 +152,74 @@ class Coordinates:
         self._units, self._limits = np.ones((2, self.size))
         self._support = np.empty((2, self.size))
         for key, each in self.free.items():
-            self._units[each.span], self._limits[each.span] = (units or {}).get(key, 1), each.limit
+            self._units[each.span] = (units or {}).get(key, 1)
+            self._limits[each.span] = each.limit
             self._support[:, each.span] = each.support()
         spans = [self.free[id(leaf)].span for leaf in together[0] if self.is_free(leaf)]
         self._mixed = np.r_[tuple(spans)] if spans else np.arange(0)
         self._steps = together[1] if spans else np.empty((0, 0))
         self.bounds = (self._support / self._units).T
-        """[size, 2]: where every prior has some density."""
+        """Every prior has some density within these bounds, which are [size, 2]."""
         self.start = self.present()
-        """Where the parameters were when this was made."""
+        """This is the point at which the parameters were when this was made."""
 
     def present(self) -> NumpyArray:
+        """Returns the point at which the parameters are now."""
         return self._contracted(self._joined(lambda each: each.present()))
 
-    def is_free(self, leaf: Any) -> bool:
+    def is_free(self, leaf: Leaf) -> bool:
+        """Returns whether `leaf` is among the parameters that have coordinates."""
         return id(leaf) in self.free
 
     def is_representable(self, point: NumpyArray) -> bool:
+        """Returns whether every parameter is within floating point's range at `point`."""
         return bool(np.all(np.abs(self.expanded(point)) <= self._limits))
 
-    def moved(self, point: NumpyArray, leaf: Any, value: Any) -> NumpyArray:
-        """`point` with `leaf` at `value`, as far as it trains and its transform and prior allow."""
+    def moved(self, point: NumpyArray, leaf: Leaf, value: ArrayLike) -> NumpyArray:
+        """Returns `point` with `leaf` at `value`, as far as its transform and its prior allow."""
         if not self.is_free(leaf):
             return point
-        coordinate, own = self.free[id(leaf)], self.expanded(point)
+        coordinate = self.free[id(leaf)]
+        own = self.expanded(point)
         own[coordinate.span] = coordinate.locate(value)
         return self._contracted(own) if np.all(np.abs(own) < self._limits) else point
 
-    def scaled(self, point: NumpyArray, leaf: Any, log_factor: Any) -> NumpyArray:
-        """`point` with `leaf` multiplied by exp(`log_factor`), on the same terms."""
+    def scaled(self, point: NumpyArray, leaf: Leaf, log_factor: ArrayLike) -> NumpyArray:
+        """
+        Returns `point` with `leaf` multiplied by exp(`log_factor`), as far as it can be `moved`.
+        """
         if not self.is_free(leaf) or not np.any(log_factor):
             return point
-        coordinate, factor = self.free[id(leaf)], np.exp(np.clip(log_factor, -300, 300))
+        coordinate = self.free[id(leaf)]
+        factor = np.exp(np.clip(log_factor, -300, 300))
         value = coordinate.value(self.expanded(point)[None, coordinate.span])[0]
         return self.moved(point, leaf, value * factor)
 
     def unconstrained(self, point: NumpyArray) -> NumpyArray:
-        """The variables' values, laid end to end as GPflow's Scipy has them."""
+        """Returns the variables' values, laid end to end as GPflow's Scipy has them."""
         own = self.expanded(point)
         return self._joined(lambda each: each.unconstrained(own[each.span])[0])
 
     def pull(self, point: NumpyArray, gradient: NumpyArray) -> NumpyArray:
-        """A gradient in `unconstrained(point)`, as one in `point`."""
+        """Returns a gradient in `unconstrained(point)` as one in `point`, by the chain rule."""
         own = self.expanded(point)
         pulled = gradient * self._joined(lambda each: each.unconstrained(own[each.span])[1])
         pulled[self._mixed] = pulled[self._mixed] @ self._steps
         return np.asarray(pulled * self._units)
 
     def assign(self, point: NumpyArray) -> None:
+        """Gives the parameters their values at `point`."""
         values = self.unconstrained(point)
         for each in self.free.values():
             value = values[each.span].astype(each.variable.dtype.as_numpy_dtype)
             each.variable.assign(value.reshape(each.variable.numpy().shape), read_value=False)
 
     def at(self, points: NumpyArray) -> "TrialValues":
+        """Returns a reader of the parameters at one point, or at a batch of them."""
         return TrialValues(self, np.atleast_2d(points))
 
     def expanded(self, points: NumpyArray) -> NumpyArray:
-        """Each parameter's own u."""
+        """Returns each parameter's own u, without the units and the mixing of the vector."""
         own = points * self._units
         own[..., self._mixed] = own[..., self._mixed] @ self._steps.T
         return np.asarray(own)
@@ -211,12 +234,12 @@ class Coordinates:
 
 
 class NeedsOnePoint(Exception):
-    """Code that reads the modules' own variables cannot be given several settings at once."""
+    """This is raised when code that reads the variables is asked for several points at once."""
 
 
 class TrialValues(NumpyReader):
     """
-    Reads the parameters at some points.
+    This reader gives the parameters' values at some points.
 
     Code of the user's reads the variables themselves, so before it runs they are assigned. Whoever
     searches puts them back at the end.
@@ -224,23 +247,25 @@ class TrialValues(NumpyReader):
 
     def __init__(self, coordinates: Coordinates, points: NumpyArray) -> None:
         super().__init__()
-        self._coordinates, self._points = coordinates, points
+        self._coordinates = coordinates
+        self._points = points
         self._own = coordinates.expanded(points)
         self._values: dict[int, NumpyArray] = {}
 
-    def __call__(self, parameter: Any) -> Array:
+    def __call__(self, parameter: Leaf) -> Array:
         if id(parameter) not in self._values:
             self._values[id(parameter)] = self._read(parameter)
         return self._values[id(parameter)]
 
-    def _read(self, parameter: Any) -> NumpyArray:
+    def _read(self, parameter: Leaf) -> NumpyArray:
         if is_derived(parameter):
             return np.asarray(self.run(tf.convert_to_tensor, parameter)).reshape(1, -1)
-        if (coordinate := self._coordinates.free.get(id(parameter))) is not None:
+        coordinate = self._coordinates.free.get(id(parameter))
+        if coordinate is not None:
             return coordinate.value(self._own[:, coordinate.span])
         return np.repeat(self._coordinates.read_fixed(parameter), len(self._points), axis=0)
 
-    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Array:
+    def run(self, function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> Array:
         if len(self._points) > 1:
             raise NeedsOnePoint
         self._coordinates.assign(self._points[0])

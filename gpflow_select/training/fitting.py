@@ -1,38 +1,43 @@
-"""Trains a model's parameters for `Selector.fit`."""
+"""This module trains a model's parameters for `Selector.fit`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..bases.basis import Basis
-from ..bases.rules.seasons import period_of, periods_of, seasons_of
-from ..data.summary import Summary
+from ..core.basis import Basis
+from ..data.rows import Summary
+from ..kernel_rules.seasons import period_of, periods_of, seasons_of
 from ..model.means import is_affine
 from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..model.sums_layout import SumsLayout
-from ..support.checks import warn
-from ..support.parameters import frozen, has_prior, is_trainable, leaves, log_prior
-from ..support.progress import progress_bar
+from ..utilities.checks import warn
+from ..utilities.parameters import Leaf, frozen, has_prior, is_trainable, leaves, log_prior
+from ..utilities.progress import progress_bar
 from .coordinates import Coordinates, is_plain
 from .loss import Loss
 from .mean_steps import mean_steps
 from .optimizer import minimize, require_finite, train, warn_unless_converged
 
 ROWS_IN_A_STEP = 10_000
-"""The most rows that each step reads, while parameters that move the features are trained."""
+"""A step reads at most so many rows, while parameters that move the features are trained."""
 
 
 def coordinates_of(
     parts: ModelParts,
     summary: Summary,
-    held: Sequence[Any] = (),
+    held: Sequence[Leaf] = (),
     use_logs: bool = True,
-    further: Sequence[Any] = (),
+    further: Sequence[Leaf] = (),
 ) -> Coordinates:
-    """With steps that suit the data: in its units for a mean, and in cycles for a period."""
+    """
+    Returns coordinates whose steps suit the data: its units for a mean, and cycles for a period.
+
+    :param held: Trainable parameters to treat as frozen.
+    :param use_logs: If false, the coordinates are the ones that GPflow's optimisers see.
+    :param further: Other variables to train with the parts.
+    """
     if not use_logs:
         return Coordinates(parts, held=held, use_logs=False)
     scale = float(np.sqrt(summary.targets.variance.mean())) or 1.0
@@ -42,24 +47,25 @@ def coordinates_of(
     seasons = seasons_of(parts.kernel, len(ranges)), periods_of(parts.kernel, len(ranges))
     for season, (column, period) in zip(*seasons, strict=True):
         quarter_cycles = 4 * max(ranges[column] / period, 1.0)
-        units[id(period_of(season))] = (
-            period if is_plain(period_of(season)) else 1
-        ) / quarter_cycles
+        parameter = period_of(season)
+        units[id(parameter)] = (period if is_plain(parameter) else 1) / quarter_cycles
     together = mean_steps(parts.mean, summary, held)
     return Coordinates([parts, *further], held=held, units=units, together=together)
 
 
 def features_train(basis: Basis) -> bool:
+    """Returns whether the functions themselves depend on a trainable parameter."""
     return any(map(is_trainable, basis.feature_parameters()))
 
 
 def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_iterations: int) -> None:
-    """For features that depend on trained parameters, and more rows than a step should visit."""
+    """
+    Trains the parts on a sample, for features that move and more rows than a step should read.
+    """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves())
-    evaluate = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts)).on(
-        basis, rows
-    )
+    loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
+    evaluate = loss.on(basis, rows)
     result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
     require_finite(result)
     coordinates.assign(result.x)
@@ -68,7 +74,11 @@ def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_itera
 def train_model(
     model: SelectedSGPR, summary: Summary, max_iterations: int, progress: bool, holds_features: bool
 ) -> OptimizeResult:
-    """:param holds_features: Whether what they depend on stays, so that no step reads the rows."""
+    """
+    Trains the model on its own loss, and returns the optimiser's result.
+
+    :param holds_features: Whether what they depend on stays, so that no step reads the rows.
+    """
     held = model.basis().feature_parameters() if holds_features else []
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
         coordinates = coordinates_of(model.parts, summary)
@@ -79,15 +89,13 @@ def train_model(
 
 
 def warn_about_fit(model: SelectedSGPR, summary: Summary) -> None:
-    result: Any = model.optimizer_result
+    """Warns if the fit did not converge, or explains nothing of Y."""
+    result: OptimizeResult = model.optimizer_result
     num_targets = model.count_in_loss() * model.num_latent_gps
     warn_unless_converged(result, num_targets)
 
-    variance = np.mean(
-        np.atleast_2d(
-            np.cov(summary.sample.Y.T, ddof=0, aweights=summary.sample.weights)
-        ).diagonal()
-    )
+    covariance = np.cov(summary.sample.Y.T, ddof=0, aweights=summary.sample.weights)
+    variance = np.mean(np.atleast_2d(covariance).diagonal())
     if variance == 0 or not model.likelihood.trainable_variables:
         return
     noise_only = -num_targets * (np.log(2 * np.pi * variance) + 1) / 2

@@ -1,23 +1,28 @@
-"""An affine mean's parameters in the units of the data: where they start, and how they step."""
+"""
+This module starts an affine mean's parameters, and sizes their steps, in the units of the data.
+"""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from gpflow.functions import MeanFunction
 
-from ..data.summary import Summary
+from ..data.rows import Summary
 from ..model.means import affine_form, is_affine, mean_at
 from ..model.parts import ModelParts
-from ..support.arrays import NumpyArray
-from ..support.parameters import NumpyReader, has_prior, is_trainable, leaves
+from ..utilities.arrays import NumpyArray
+from ..utilities.parameters import Leaf, NumpyReader, has_prior, is_trainable, leaves
 from .coordinates import Coordinates, is_plain
 
 _ROWS = 10_000
-"""They fix a start to a hundredth of the targets' spread."""
+"""So many rows fix a start to a hundredth of the targets' spread."""
 
 
-def mean_steps(mean: Any, summary: Summary, held: Any) -> tuple[list[Any], NumpyArray]:
+def mean_steps(
+    mean: MeanFunction, summary: Summary, held: Sequence[Leaf]
+) -> tuple[list[Leaf], NumpyArray]:
     """
-    Parameters, and steps in them that each change the mean by one deviation of Y, independently.
+    Returns parameters, and independent steps in them that each move the mean by a deviation of Y.
 
     On Unix seconds a slope and an intercept are otherwise all but the same direction. One with a
     prior or a transform steps by itself, so that it can be kept within bounds.
@@ -39,10 +44,12 @@ def mean_steps(mean: Any, summary: Summary, held: Any) -> tuple[list[Any], Numpy
 
 
 def start_mean(parts: ModelParts, summary: Summary) -> None:
-    """By least squares, as far as its transforms and priors allow."""
-    if not (free := _trainable(parts.mean)):
+    """Starts the mean function by least squares, as far as its transforms and priors allow."""
+    free = _trainable(parts.mean)
+    if not free:
         return
-    rows, inputs = summary.sample.take(slice(_ROWS)), summary.inputs
+    rows = summary.sample.take(slice(_ROWS))
+    inputs = summary.inputs
     roots = np.sqrt(rows.weights / parts.noise_at(rows))[:, None]
     spread = np.sqrt(inputs.variance) + (inputs.variance == 0)
     design = roots * np.c_[np.ones(rows.size), (rows.X - inputs.mean) / spread]
@@ -53,37 +60,41 @@ def start_mean(parts: ModelParts, summary: Summary) -> None:
     effects = effects.reshape(residual.size, -1)
     norms = np.linalg.norm(effects, axis=0) + ~effects.any(axis=(0,))
     changes = np.linalg.lstsq(effects / norms, residual.ravel(), rcond=1e-12)[0] / norms
-    coordinates, read = Coordinates(parts.mean), NumpyReader()
+    coordinates = Coordinates(parts.mean)
+    read = NumpyReader()
     point = coordinates.start
     for leaf, change in zip(free, _split(changes, free), strict=True):
         point = coordinates.moved(point, leaf, read(leaf)[0] + change)
     coordinates.assign(point)
 
 
-def _trainable(mean: Any) -> list[Any]:
+def _trainable(mean: MeanFunction) -> list[Leaf]:
     return list(filter(is_trainable, leaves(mean))) if is_affine(mean) else []
 
 
-def _split(values: NumpyArray, free: list[Any]) -> list[NumpyArray]:
+def _split(values: NumpyArray, free: list[Leaf]) -> list[NumpyArray]:
     return np.split(values, np.cumsum([int(np.prod(each.shape)) for each in free])[:-1], axis=-1)
 
 
 class _OneAtATime(NumpyReader):
-    """Reads a batch of values, in each of which one entry of one parameter is 1 and the rest 0."""
+    """
+    This reader gives a batch of values, in each of which at most one entry is 1 and the rest 0.
+    """
 
-    def __init__(self, free: list[Any]) -> None:
+    def __init__(self, free: list[Leaf]) -> None:
         self.size = sum(int(np.prod(each.shape)) for each in free)
         self._units = dict(
             zip(map(id, free), _split(np.eye(self.size + 1)[:, 1:], free), strict=True)
         )
 
-    def __call__(self, parameter: Any) -> NumpyArray:
+    def __call__(self, parameter: Leaf) -> NumpyArray:
         return self._units.get(id(parameter), np.zeros((1, int(np.prod(parameter.shape)))))
 
 
-def _effects(mean: Any, free: list[Any], summary: Summary) -> NumpyArray:
-    """[(1 + D) P, size]: of each entry on the mean at the centre, and on its scaled slopes."""
-    inputs, read = summary.inputs, _OneAtATime(free)
+def _effects(mean: MeanFunction, free: list[Leaf], summary: Summary) -> NumpyArray:
+    """Returns each entry's effect on the mean's level and scaled slopes, as [(1 + D) P, size]."""
+    inputs = summary.inputs
+    read = _OneAtATime(free)
     slope, intercept = affine_form(mean, read, len(inputs.mean), len(summary.targets.mean))
     level = intercept + np.sum(inputs.mean[:, None] * slope, axis=1, keepdims=True)
     level = level + np.zeros((read.size + 1, 1, 1))

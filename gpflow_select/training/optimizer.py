@@ -1,7 +1,9 @@
-"""L-BFGS-B that survives a failed step: by itself, and as the method of GPflow's optimiser."""
+"""
+This module runs L-BFGS-B so that it survives a failed step, alone or inside GPflow's optimiser.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import gpflow
 import numpy as np
@@ -9,25 +11,26 @@ import scipy.optimize
 import tensorflow as tf
 from scipy.optimize import OptimizeResult
 
-from ..support.arrays import NumpyArray
-from ..support.checks import warn
-from ..support.threads import single_threaded_blas
+from ..utilities.arrays import NumpyArray
+from ..utilities.checks import warn
+from ..utilities.progress import Tick
+from ..utilities.threads import single_threaded_blas
 from .coordinates import Coordinates
 
 LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
-"""Only a safeguard: fits take tens."""
+"""This is only a safeguard, since fits take tens of iterations."""
 NOT_FINITE = (
     "The loss is not finite at any start. Standardise X and Y, and check the values of frozen "
     "parameters and the support of priors."
 )
 
 
-def numerically(evaluate: Callable[..., Any], coordinates: Coordinates) -> LossAndGradient:
-    """A loss that is NaN, and says no more, where its algebra breaks down."""
+def numerically(evaluate: LossAndGradient, coordinates: Coordinates) -> LossAndGradient:
+    """Returns `evaluate`, made to give NaN in silence wherever its algebra breaks down."""
 
-    def guarded(point: NumpyArray) -> Any:
+    def guarded(point: NumpyArray) -> tuple[float, NumpyArray]:
         if coordinates.is_representable(point):
             try:
                 with np.errstate(all="ignore"):
@@ -40,7 +43,7 @@ def numerically(evaluate: Callable[..., Any], coordinates: Coordinates) -> LossA
 
 
 def in_coordinates(evaluate: LossAndGradient, coordinates: Coordinates) -> LossAndGradient:
-    """From a loss in the variables themselves, by the chain rule."""
+    """Returns a loss in the coordinates, given one in the variables themselves."""
 
     def pulled(point: NumpyArray) -> tuple[float, NumpyArray]:
         loss, gradient = evaluate(coordinates.unconstrained(point))
@@ -49,9 +52,15 @@ def in_coordinates(evaluate: LossAndGradient, coordinates: Coordinates) -> LossA
     return numerically(pulled, coordinates)
 
 
+class _Evaluation(NamedTuple):
+    loss: float
+    point: NumpyArray
+    gradient: NumpyArray
+
+
 class _BackingOff:
     """
-    Reports a point where `evaluate` fails as the far side of a valley.
+    This wraps a loss, and reports a point where it fails as the far side of a valley.
 
     L-BFGS-B gives up on NaN or infinity. A finite loss above the best one, sloping up away from
     it, makes the line search shorten the step instead.
@@ -59,7 +68,7 @@ class _BackingOff:
 
     def __init__(self, evaluate: LossAndGradient) -> None:
         self._evaluate = evaluate
-        self._best: tuple[float, NumpyArray, NumpyArray] | None = None
+        self._best: _Evaluation | None = None
         self._best_at_last_failure = np.inf
 
     def __call__(self, point: NumpyArray) -> tuple[float, NumpyArray]:
@@ -68,26 +77,29 @@ class _BackingOff:
         except tf.errors.InvalidArgumentError:
             if self._best is None:
                 raise
-            loss, gradient = np.nan, point
+            loss = np.nan
+            gradient = point
         if np.isfinite(loss) and np.isfinite(gradient).all():
-            if self._best is None or loss < self._best[0]:
-                self._best = loss, point.copy(), gradient
+            if self._best is None or loss < self._best.loss:
+                self._best = _Evaluation(loss, point.copy(), gradient)
             return loss, gradient
         if self._best is None:
             return np.inf, np.zeros_like(point)
-        self._best_at_last_failure = self._best[0]
-        step = point - self._best[1]
-        rise = abs(self._best[2] @ step) + 1.0
-        return self._best[0] + rise, 3 * rise * step / max(step @ step, 1e-300)
+        self._best_at_last_failure = self._best.loss
+        step = point - self._best.point
+        rise = abs(self._best.gradient @ step) + 1.0
+        return self._best.loss + rise, 3 * rise * step / max(step @ step, 1e-300)
 
     def corrected(self, result: OptimizeResult) -> OptimizeResult:
         """
+        Returns SciPy's result with the best true point in it.
+
         SciPy reports its last value, which may be a made-up one, and takes the ever shorter steps
         towards a failing point for convergence.
         """
         if self._best is None:
             return result
-        result.fun, result.x, result.jac = self._best
+        result.update(fun=self._best.loss, x=self._best.point, jac=self._best.gradient)
         is_stuck = np.isclose(self._best_at_last_failure, result.fun, rtol=1e-8, atol=1e-8)
         if result.success and is_stuck:
             result.update(success=False, status=2, message="The loss is not finite a step further.")
@@ -101,16 +113,21 @@ def minimize(
     *,
     bounds: NumpyArray | None = None,
     enough: float = 0.0,
-    tick: Callable[[], Any] = lambda: None,
-    **options: Any,
+    tick: Tick = lambda: None,
+    **options: float,
 ) -> OptimizeResult:
-    """:param enough: It has converged once three iterations together gain less than this."""
+    """
+    Returns the result of L-BFGS-B from `start`, with SciPy's `options`.
+
+    :param enough: It has converged once three iterations together gain less than this.
+    """
     if len(start) == 0 or max_iterations == 0:
         loss, gradient = evaluate(start)
         return OptimizeResult(
             x=start, fun=loss, jac=gradient, nit=0, nfev=1, success=True, message="Nothing to do."
         )
-    guarded, losses = _BackingOff(evaluate), list[float]()
+    guarded = _BackingOff(evaluate)
+    losses: list[float] = []
 
     def has_converged() -> bool:
         return len(losses) > 3 and losses[-4] - losses[-1] < enough
@@ -143,16 +160,22 @@ def train(
     **settings: Any,
 ) -> OptimizeResult:
     """
-    GPflow's optimiser on the parameters' own variables, with `minimize` as SciPy's method.
+    Trains the parameters by GPflow's Scipy optimiser, with `minimize` as SciPy's method.
 
     :param optimizer: One that has met this closure and these variables does not trace them again.
     """
     if coordinates.size == 0:
         return minimize(lambda point: (float(closure()), point), coordinates.start, 0)
 
-    def method(loss: Any, _: NumpyArray, jac: Any, **__: Any) -> OptimizeResult:
+    def method(
+        loss: Callable[[NumpyArray], float],
+        _: NumpyArray,
+        jac: Callable[[NumpyArray], NumpyArray],
+        **__: object,
+    ) -> OptimizeResult:
         evaluate = in_coordinates(lambda values: (loss(values), jac(values)), coordinates)
-        start, bounds = coordinates.present(), coordinates.bounds
+        start = coordinates.present()
+        bounds = coordinates.bounds
         result = minimize(evaluate, start, max_iterations, bounds=bounds, **settings)
         result.x = coordinates.unconstrained(result.x)
         return result
@@ -168,11 +191,13 @@ def train(
 
 
 def require_finite(result: OptimizeResult) -> None:
+    """Raises if the optimiser found no finite loss."""
     if not np.isfinite(result.fun):
         raise ValueError(NOT_FINITE)
 
 
 def warn_unless_converged(result: OptimizeResult, num_targets: float) -> None:
+    """Warns if the optimiser ran out of iterations, or stalled on a steep slope."""
     if result.success:
         return
     if result.get("status") == 1:

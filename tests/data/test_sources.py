@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpflow_select as gs
 from benchmarks.protocol import scores
-from gpflow_select.data.sources import as_source, base
+from gpflow_select.data.reading import as_source
 
 from ..cases import CASES, assert_close, assert_equals_stock, index_set, make_data, stock_twin
 
@@ -35,11 +35,11 @@ def memory_mapped(data, folder):
     "criterion", ["truncation", "no_data", "no_prior", "in_between", "information_gain"]
 )
 def test_every_source_gives_the_in_memory_selection_and_loss(
-    case, data, criterion, tmp_path, monkeypatch
+    case, data, criterion, tmp_path, override
 ):
     selector = case.selector(12, criterion, max_candidates=100)
     expected = selector.build(data, case.fixed_kernel())
-    monkeypatch.setattr(base, "CHUNK_ROWS", 32)
+    override("CHUNK_ROWS", 32)
     X, Y = dask.array.from_array(data[0], (41, 1)), dask.array.from_array(data[1][:, 0], 60)
     for source in (batches(data), memory_mapped(data, tmp_path), (X, Y)):
         model = selector.build(source, case.fixed_kernel())

@@ -1,1 +1,0 @@
-"""What the package knows about kernels: their terms, densities, harmonics and matrices."""

@@ -1,0 +1,72 @@
+"""
+This module registers `Kuu` and `Kuf` with GPflow, for every family at once.
+
+| family | Kuf | Kuu | in the paper |
+| --- | --- | --- | --- |
+| Hilbert space | √λ φ(x) | I | Appendix C |
+| Fourier features | φ(x) | the RKHS Gram matrix | Appendix D |
+| spherical harmonics | √λ φ(x) | I | Appendix E |
+"""
+
+import numpy as np
+import tensorflow as tf
+from check_shapes import check_shapes
+from gpflow import default_float
+from gpflow.base import TensorLike, TensorType
+from gpflow.covariances import Kuf, Kuu
+from gpflow.kernels import Kernel
+
+from ..utilities.arrays import flattened
+from ..utilities.internals import without_autograph
+from ..utilities.parameters import TENSOR_READER
+from .basis import warn_if_outside
+from .inducing_variables import SelectedFeatures, WrappedKernel, basis_at
+
+
+@Kuu.register(SelectedFeatures, Kernel)
+@check_shapes("inducing_variable: [M, D, 1]", "return: [M, M]")
+@without_autograph
+def Kuu_selected(
+    inducing_variable: SelectedFeatures, kernel: Kernel, *, jitter: float = 0.0
+) -> tf.Tensor:
+    """Returns the covariance of the inducing variables."""
+    # No jitter: the matrix is safely positive definite, and jitter would leak tr(K)/σ² into the
+    # bound, which is large for the variances that these models reach.
+    _check_pair(inducing_variable, kernel)
+    basis, _ = inducing_variable.any_basis(kernel)
+    scaled_Kuu = basis.scaled_Kuu(TENSOR_READER)
+    if scaled_Kuu is None:
+        return tf.eye(inducing_variable.num_inducing, dtype=default_float())
+    unit = inducing_variable.unit(basis)
+    Kuu = tf.cast(tf.transpose(unit * scaled_Kuu) * unit, default_float())
+    return tf.ensure_shape(Kuu, [inducing_variable.num_inducing] * 2)
+
+
+@Kuf.register(SelectedFeatures, Kernel, TensorLike)
+@check_shapes("inducing_variable: [M, D, 1]", "Xnew: [batch..., N, D]", "return: [M, batch..., N]")
+@without_autograph
+def Kuf_selected(
+    inducing_variable: SelectedFeatures, kernel: Kernel, Xnew: TensorType
+) -> tf.Tensor:
+    """Returns the covariance between the inducing variables and f(Xnew)."""
+    _check_pair(inducing_variable, kernel)
+    basis, X = basis_at(inducing_variable, kernel, Xnew)
+    warn_if_outside(basis, X)
+    features = inducing_variable.unit(basis) * basis.weighted_features(TENSOR_READER, flattened(X))
+    shape = tf.concat([[inducing_variable.num_inducing], tf.shape(X)[:-1]], axis=0)
+    return tf.reshape(tf.cast(features, default_float()), shape)
+
+
+def _check_pair(features: SelectedFeatures, kernel: Kernel) -> None:
+    """Raises if the kernel does not fit these features, or was wrapped for others."""
+    if not isinstance(kernel, WrappedKernel):
+        features.any_basis(kernel)
+        features.note_plain_kernel()
+    elif kernel.inducing_variable is not features:
+        ours = features.state_values()
+        theirs = kernel.inducing_variable.state_values()
+        if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
+            raise ValueError(
+                f"This {type(kernel).__name__} was made for other features. Wrap the kernel "
+                "again: gpflow_select.kernel_for(kernel, inducing_variable)."
+            )

@@ -1,0 +1,119 @@
+"""This module builds harmonics as products of Gegenbauer polynomials, one for each coordinate."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...utilities.arrays import Array, NumpyArray, as_float, namespace
+from ..waves import ProductTree, multiply_axes
+from .block import SphericalBlock
+
+
+@dataclass(frozen=True, eq=False)
+class AxesBlock(SphericalBlock):
+    """
+    This block has the harmonics Y_n = z_1^n_1 ∏_k r_k^n_k C_n_k^α_k(z_k / r_k), normalised.
+
+    Here r_k = |z_1..k|, n_1 is 0 or 1, and α_k = n_1 + ... + n_(k-1) + (k - 2)/2.
+    """
+
+    name = "axes"
+
+    @property
+    def degrees(self) -> Array:
+        return namespace(self.indices).sum(self.indices, axis=1)
+
+    @functools.cached_property
+    def _layout(self) -> tuple[Array, Array, Array]:
+        """Returns each factor's row in `_polynomials`, the number of α's, and the normalisers."""
+        xp = namespace(self.indices)
+        before = (xp.cumsum(self.indices, 1) - self.indices)[:, 1:]
+        # A factor of degree 0 is 1 whatever its α.
+        needed = before * xp.cast(self.indices[:, 1:] > 0, np.int64)
+        num_alphas = xp.max(needed) + 1
+        codes = xp.concat([self.indices[:, :1], self.indices[:, 1:] * num_alphas + needed], 1)
+
+        # The mean of (1 - t²)^before over the sphere, for t = z_k / r_k, is a ratio of Betas.
+        half = np.arange(1, self.dimension) / 2
+        raised = as_float(xp, before) + half
+        log_means = xp.lgamma(raised) - xp.lgamma(raised + 0.5)
+        log_means -= xp.lgamma(half) - xp.lgamma(half + 0.5)
+        return codes, num_alphas, xp.exp(-xp.sum(log_means, axis=1) / 2)
+
+    @functools.cached_property
+    def _tree(self) -> ProductTree:
+        return ProductTree(self._layout[0])
+
+    def harmonics(self, Z: Array) -> Array:
+        xp = namespace(Z)
+        codes, num_alphas, normalisers = self._layout
+        radii = xp.cumsum(Z * Z, 0)
+        table = _polynomials(Z[1:], radii[1:], xp.max(self.indices[:, 1:]), num_alphas)
+        first_table = xp.stack([xp.ones_like(Z[0]), Z[0]])
+
+        def factors(axis: int, rows: Array) -> Array:
+            if axis == 0:
+                return xp.gather(first_table, rows)
+            stride = (self.dimension - 1) * num_alphas
+            return xp.gather(
+                table, rows // num_alphas * stride + (axis - 1) * num_alphas + rows % num_alphas
+            )
+
+        if isinstance(Z, np.ndarray):
+            return normalisers[:, None] * self._tree.multiply(
+                factors, np.empty((len(self), Z.shape[1]))
+            )
+        return normalisers[:, None] * multiply_axes(codes, factors)
+
+    def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
+        return _compositions(degree, self.dimension)
+
+    def check_indices(self) -> None:
+        if self.indices.shape[1] != self.dimension or self.dimension < 2:
+            raise ValueError(
+                "With basis='axes', give indices one column for each input and one for the bias."
+            )
+        if self.indices[:, 0].max() > 1:
+            raise ValueError("With basis='axes', the first column of indices must be 0 or 1.")
+
+    def levels_by_input(self) -> NumpyArray:
+        return np.asarray(self.indices[:, np.argsort(self.axis_order)][:, :-1])
+
+
+def _polynomials(Z: Array, squared_radii: Array, highest: Array, num_alphas: Array) -> Array:
+    """
+    Returns r^n p_n(z / r) for every (n, coordinate, α), flattened to rows.
+
+    The orthonormal recurrence b_(n+1) p_(n+1) = z p_n - b_n r² p_(n-1) never divides by r, and
+    neither overflows nor underflows at high degree.
+    """
+    xp = namespace(Z)
+    offsets = np.arange(Z.shape[0])[:, None, None] / 2
+    alpha = as_float(xp, xp.range(num_alphas))[:, None] + offsets
+    Z = Z[:, None]
+    squared_radii = squared_radii[:, None]
+
+    def step(state: tuple[Array, Array], n: Array) -> tuple[Array, Array]:
+        current, scaled_previous = state
+        ratio = (n + 2 * alpha - 1) / xp.maximum(n + alpha - 1, 0.25)
+        b = xp.sqrt(n * xp.where(n > 1, ratio, np.float64(2.0)) / (4 * (n + alpha)))
+        return (Z * current - squared_radii * scaled_previous) / b, b * current
+
+    ones = xp.ones_like(alpha * Z)
+    degrees = as_float(xp, xp.range(xp.maximum(highest, 1)) + 1)
+    table = xp.concat([ones[None], xp.scan(step, degrees, (ones, 0 * ones))[0]], 0)
+    return xp.reshape(table, [xp.shape(table)[0] * Z.shape[0] * xp.shape(table)[2], -1])
+
+
+def _compositions(total: int, length: int) -> Iterator[tuple[int, ...]]:
+    """Yields the tuples with this sum and a first entry of at most 1, lower axes first."""
+    if length == 2:
+        yield from ((first, total - first) for first in (1, 0) if first <= total)
+    elif total == 0:
+        yield (0,) * length
+    else:
+        for last in range(total + 1):
+            for head in _compositions(total - last, length - 1):
+                yield (*head, last)

@@ -1,0 +1,156 @@
+"""This module has the spherical family, and the inducing variable that it selects."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import ArcCosine, Kernel
+from numpy.typing import ArrayLike
+
+from ...data.rows import Extent
+from ...kernel_rules.terms import (
+    Term,
+    active_columns,
+    noise_terms,
+    refusal,
+    require_inputs,
+    signal_terms,
+    terms_of,
+)
+from ...utilities.checks import positive_integer
+from ...utilities.saving import SavedState, built_in_under_xla, stored
+from ..basis import Basis
+from ..block import Block
+from ..family import PureFamily, check_max_candidates
+from ..inducing_variables import (
+    SelectedFeatures,
+    base_kernel,
+    checked_indices,
+    constructor_indices,
+    first_block,
+)
+from ..linear import is_linear, linear_blocks
+from .axes import AxesBlock
+from .block import SphericalBlock, first_indices
+from .gpfy_tables import GpfyBlock
+
+_TAKES = "one gpflow.kernels.ArcCosine, with White, Constant or Linear added"
+
+
+@stored
+@dataclass(frozen=True)
+class SphericalHarmonics(PureFamily):
+    """
+    This family has harmonics on the sphere that the inputs are projected to, for `ArcCosine`.
+
+    :param basis: "axes", which holds for any inputs and degree, or "gpfy", the paper's.
+    :param max_candidates: The most functions that are scored at a time, lowest degree first.
+    """
+
+    basis: str = "axes"
+    max_candidates: int = 8000
+
+    def __post_init__(self) -> None:
+        check_max_candidates(self.max_candidates)
+        block_class(self.basis)
+
+    def empty_basis(self, kernel: Kernel, extent: Extent) -> Basis:
+        blocks = spherical_blocks(kernel, len(extent.mean), self.basis)
+        return Basis(tuple(blocks), noise_terms(kernel))
+
+    def check_kernel(self, kernel: Kernel) -> None:
+        arc_cosine_terms(kernel)
+
+    def inducing_variable(self, basis: Basis) -> "SelectedSphericalHarmonics":
+        indices, blocks = constructor_indices(basis, len(basis.blocks) == 1)
+        order = cast(SphericalBlock, basis.blocks[0]).axis_order
+        return SelectedSphericalHarmonics(
+            indices, self.basis, num_inputs=len(order) - 1, axis_order=order, blocks=blocks
+        )
+
+    def default_kernel(self, columns: list[int]) -> Kernel:
+        return ArcCosine(order=1, weight_variances=np.ones(len(columns)), active_dims=columns)
+
+    def remedy(self) -> str:
+        return super().remedy() + (
+            ' Beyond the end of gpfy\'s tables, use basis="axes".' if self.basis == "gpfy" else ""
+        )
+
+
+@stored
+class SelectedSphericalHarmonics(SelectedFeatures):
+    """
+    These are chosen spherical harmonics, with Kuu = I and Kuf = √λ r^order Y(z).
+
+    :param indices: For "axes", [M, D + 1]: the degree in each coordinate, the first 0 or 1. For
+        "gpfy", [M, 2]: the degree, and the position in its shell.
+    :param num_inputs: D. Only "gpfy" needs it.
+    :param axis_order: The order of the coordinates, where number D is the bias. By default 0 to D.
+    :param blocks: With added linear terms, the block of each row of `indices`.
+    """
+
+    def __init__(
+        self,
+        indices: ArrayLike,
+        basis: str = "axes",
+        *,
+        num_inputs: int | None = None,
+        axis_order: ArrayLike | None = None,
+        blocks: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        rows = checked_indices(indices, blocks)
+        if num_inputs is None and block_class(basis).name == "axes":
+            num_inputs = rows["indices"].shape[1] - 1
+        natural = np.arange(positive_integer("num_inputs", num_inputs) + 1, dtype=np.int64)
+        order = natural if axis_order is None else np.asarray(axis_order)
+        if not np.array_equal(np.sort(order), natural):
+            raise ValueError(f"axis_order must list each of 0 to {natural[-1]} once.")
+        if len(first_block(rows)):
+            block_class(basis)(first_block(rows), (), (), order).check_indices()
+        super().__init__(name, SavedState((), **rows, axis_order=order.astype(np.int64)))
+        self.basis = basis
+
+    @property
+    def axis_order(self) -> tf.Variable:
+        return self._state.axis_order
+
+    def as_basis(self, kernel: Kernel, num_columns: int) -> Basis:
+        kernel = base_kernel(kernel)
+        block, *others = spherical_blocks(
+            kernel, num_columns, self.basis, self.axis_order.shape[0] - 1
+        )
+        indices, guard = built_in_under_xla(self.indices)  # They set how long the recurrences run.
+        basis = self._filled([block.replace(axis_order=self.axis_order), *others], kernel, indices)
+        return dataclasses.replace(basis, guard=basis.guard * guard)
+
+
+def block_class(name: str) -> type[SphericalBlock]:
+    """Returns the kind of block that the family's `basis` names."""
+    if name not in ("axes", "gpfy"):
+        raise ValueError(f"Unknown basis {name!r}. Choose 'axes' or 'gpfy'.")
+    return AxesBlock if name == "axes" else GpfyBlock
+
+
+def arc_cosine_terms(kernel: Kernel) -> tuple[Term, ...]:
+    """Returns the kernel's one arc-cosine term, and refuses any other that is not linear."""
+    terms = tuple(term for term in signal_terms(kernel) if not is_linear(term))
+    for number, term in enumerate(terms or terms_of(kernel)):
+        if number or [type(each) for each in term.factors] != [ArcCosine]:
+            raise refusal("SphericalHarmonics", term, _TAKES)
+    return terms
+
+
+def spherical_blocks(
+    kernel: Kernel, num_columns: int, name: str, num_inputs: int | None = None
+) -> list[Block]:
+    """Returns empty blocks: the harmonics, and then any linear terms."""
+    terms = arc_cosine_terms(kernel)
+    kind = block_class(name)
+    columns = active_columns(terms[0].factors[0], num_columns)
+    require_inputs(columns, num_inputs or len(columns), num_columns)
+    constant = first_indices(kind, len(columns) + 1, 1, None)
+    block = kind(constant[:0], terms, columns, np.arange(len(columns) + 1))
+    return [block, *linear_blocks(signal_terms(kernel), num_columns)]

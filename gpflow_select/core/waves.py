@@ -1,0 +1,125 @@
+"""This module evaluates sines and cosines at whole multiples of an angle, and their products."""
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import tensorflow as tf
+
+from ..utilities.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespace
+from ..utilities.internals import is_compiling_with_xla
+
+Factors: TypeAlias = Callable[[int, Array], Array]
+"""This maps an axis and U integer codes to the values [U, N] of those factors."""
+
+_BLAS_ADVANTAGE = 40
+"""A multiply-add inside BLAS costs about this many times less than an elementwise product."""
+
+
+class Axis(NamedTuple):
+    """An axis turns one column of X into the angle t = rate · (x - origin)."""
+
+    column: int
+    origin: float
+    rate: float
+
+    def angles(self, X: NumpyArray) -> NumpyArray:
+        return np.asarray((X[:, self.column] - self.origin) * self.rate)
+
+
+class WaveGroup(NamedTuple):
+    """A group is some of a block's functions: products over `axes` of cos(k t) or sin(k t)."""
+
+    rows: NumpyArray
+    axes: tuple[Axis, ...]
+    multiples: NumpyArray
+    """These are the k, as [m, axes]."""
+    is_sine: NumpyArray
+    """This is [m, axes], or [1, axes] if all the functions agree."""
+
+
+class MadeOfWaves(ABC):
+    """This marks a block whose sums over rows a Fourier transform can give."""
+
+    @abstractmethod
+    def wave_groups(self) -> list[WaveGroup]:
+        """Returns the block's groups, which come in the same order whatever the indices."""
+
+    @abstractmethod
+    def indices_up_to(self, highest: list[NumpyArray]) -> NumpyArray:
+        """
+        Returns every index within these multiples, which are given for each axis of each group.
+        """
+
+
+def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
+    """Returns cos(k t), or sin(k t) where `is_sine`, as [K, N]."""
+    xp = namespace(angle)
+    phase = xp.reshape(as_float(xp, is_sine), [-1, 1]) * (np.pi / 2)
+    rows = None
+    if xp is TENSORFLOW and tf.TensorShape(is_sine.shape).rank == 0 and not is_compiling_with_xla():
+        # On one axis of a product, most features share their multiple with others.
+        multiples, rows = tf.unique(multiples)
+    values = xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
+    return values if rows is None else tf.gather(values, rows)
+
+
+def multiply_axes(codes: Array, factors: Factors) -> Array:
+    """Returns ∏_d factors(d, codes[:, d]) as [M, N], the plain way."""
+    axes = range(codes.shape[1])
+    return functools.reduce(operator.mul, (factors(axis, codes[:, axis]) for axis in axes))
+
+
+class ProductTree:
+    """This makes the same product faster in NumPy: it halves the axes, and makes each half once."""
+
+    def __init__(self, codes: NumpyArray, first_axis: int = 0, is_half: bool = False) -> None:
+        self._axis = first_axis
+        self._halves = None
+        keys = codes[:, 0]
+        if codes.shape[1] > 1:
+            middle = codes.shape[1] // 2
+            left = ProductTree(codes[:, :middle], first_axis, is_half=True)
+            right = ProductTree(codes[:, middle:], first_axis + middle, is_half=True)
+            self._halves = left, right
+            keys = left._rows * len(right._keys) + right._rows
+        self._keys: NumpyArray
+        self._rows: NumpyArray
+        self._keys, self._rows = np.unique(keys, return_inverse=True) if is_half else (keys, keys)
+        if self._halves:
+            self._pairs = np.divmod(self._keys, len(self._halves[1]._keys))
+
+    @property
+    def contraction_width(self) -> int:
+        """Returns how many rows of features `contract` holds."""
+        if self._halves:
+            left, right = (len(half._keys) for half in self._halves)
+            if left * right <= _BLAS_ADVANTAGE * len(self._keys):
+                return min(left + right, len(self._keys) - 1)
+        return len(self._keys)
+
+    def multiply(self, factors: Factors, out: NumpyArray) -> NumpyArray:
+        """Writes the products [M, N] into `out`."""
+        if not self._halves:
+            out[:] = factors(self._axis, self._keys)
+            return out
+        left, right = (half._product(factors, out.shape[1]) for half in self._halves)
+        left.take(self._pairs[0], axis=0, out=out, mode="clip")  # "clip" writes in place
+        out *= right[self._pairs[1]]
+        return out
+
+    def _product(self, factors: Factors, num_rows: int) -> NumpyArray:
+        if not self._halves:
+            return np.asarray(factors(self._axis, self._keys))
+        return self.multiply(factors, np.empty((len(self._keys), num_rows)))
+
+    def contract(self, factors: Factors, values: NumpyArray) -> NumpyArray:
+        """Returns the products times `values` [N, P]. On a grid it never forms the products."""
+        if not self._halves or self.contraction_width == len(self._keys):
+            return np.asarray(self._product(factors, len(values)) @ values)
+        left, right = (half._product(factors, len(values)) for half in self._halves)
+        grids = ((left * column) @ right.T for column in values.T)
+        return np.stack([grid[self._pairs] for grid in grids], axis=1)

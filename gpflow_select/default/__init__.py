@@ -1,1 +1,0 @@
-"""The hybrid's selection and its model. Start at `selection.py`, or at docs/hybrid.md."""

@@ -1,0 +1,215 @@
+"""This module trains the kernel, the noise and the mean on the objective, by GPflow's optimiser."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from scipy.optimize import OptimizeResult
+
+from ..data.rows import Rows
+from ..kernel_rules import matrices
+from ..kernel_rules.terms import Term, columns_of, signal_terms, terms_of
+from ..model.noise import is_constant
+from ..model.parts import ModelParts
+from ..training.coordinates import Coordinates
+from ..training.fitting import coordinates_of
+from ..training.optimizer import require_finite, train
+from ..training.starts import amplified, mean_square, smooth_start
+from ..utilities.arrays import NumpyArray
+from ..utilities.parameters import Snapshot, is_trainable, leaves, log_prior
+from .inducing_variable import HybridKernel
+from .nearness import input_scale
+from .objective import EXACT_SUBSET_ROWS, NUM_CONDITIONALS, Objective
+from .task import Contender, FeatureFit, Task
+
+START_RACE_ROWS = 256
+"""Starts race on so many rows, at a fifth of the cost of the exact subset."""
+_RACE_ITERATIONS = 15
+"""So many iterations tell which start leads to the better optimum."""
+FEW_ITERATIONS = 6
+"""The starts for an added term race for so many iterations. By then the better is ahead."""
+SHORT = 0.03
+"""One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
+_NOISE_FLOOR = 0.02
+"""The noise stays above this fraction of the conditionals' mean square error."""
+_ROUGHLY = 5e-4
+"""A trial stops when three iterations gain less than so many nats a target."""
+_CLOSELY = 0.01
+"""The last round stops at so many nats a parameter. Chance alone gains half a nat for each."""
+
+
+class KernelFit:
+    """This is a fit in progress. Each method leaves the parts at the values that it reached."""
+
+    def __init__(
+        self, task: Task, parts: ModelParts, features: FeatureFit, subset_only: bool = False
+    ) -> None:
+        self.task = task
+        self.parts = parts
+        self.features = features
+        self.kernel: HybridKernel = parts.kernel
+        self.objective = Objective(task.source.columns.widths)
+        self.scale = np.ones(task.rows.X.shape[1])
+        self.result = OptimizeResult()
+        self._optimizer = gpflow.optimizers.Scipy()
+        self.has_sets = not subset_only and task.distinct.rows.size > EXACT_SUBSET_ROWS
+        self._start = Snapshot(task.parts)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """Returns the distinct rows, with the features' fit subtracted from Y."""
+        return self.features.taken_from(self.task.distinct.rows)
+
+    def find_start(self) -> None:
+        """Races the user's values against smooth and short ones, unless they are warm."""
+        if not self.task.warm_start.is_warm:
+            self._arrange(0, START_RACE_ROWS)
+            starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(SHORT)]
+            self.race(starts, _RACE_ITERATIONS)
+
+    def train_on_exact_subset(self) -> None:
+        """Trains the exact GP on the first rows, without any conditionals."""
+        self._arrange(0)
+        require_finite(self.train())
+
+    def train_with_conditionals(self, share: float = 1 / 3) -> None:
+        """
+        Finds each conditional's neighbours at the present values, and then trains.
+
+        :param share: The fraction of the conditionals to use. A third is enough until the last
+            round.
+        """
+        if not self.has_sets and share < 1:
+            return
+        error = self.objective.innovations(self.parts).mean_square_error
+        self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
+        self._arrange(int(share * NUM_CONDITIONALS))
+        if self.has_sets:
+            error = self.objective.innovations(self.parts).mean_square_error
+            self.objective.assign(noise_floor=_NOISE_FLOOR * error)
+        require_finite(self.train(is_last=share == 1))
+
+    def _arrange(self, count: int, num_exact: int = EXACT_SUBSET_ROWS) -> None:
+        self.objective.arrange(self.rows, self.scale, count, num_exact)
+        found = self.features
+        num_targets = self.task.num_rows * self.rows.Y.shape[1]
+        squares = np.sum(found.weights**2 / np.exp(np.maximum(found.log_weights, -600))[:, None])
+        share = self.objective.num_targets / num_targets
+        variance = self.task.source.summary.inputs.variance
+        self.objective.assign(
+            feature_fit=share * np.array([found.degrees_of_freedom, squares]),
+            spread=np.where(variance > 0, np.sqrt(variance), 1.0),
+        )
+
+    def with_points(
+        self,
+        Z: NumpyArray,
+        choices: tuple[int, ...] = (0,),
+        was_capped: bool = False,
+        loss: float | None = None,
+    ) -> Contender:
+        """
+        Returns the contender that has this fit and the points Z.
+
+        :param loss: The loss a target, if it is known better than the objective estimates it.
+        """
+        self.kernel.inducing_variable.move_points(Z)
+        if loss is None:
+            loss = self.objective.innovations(self.parts).loss_of_all(self.rows.size)
+        return Contender(
+            task=self.task,
+            parts=self.parts,
+            values=Snapshot(self.parts),
+            features=self.features,
+            objective=self.objective,
+            scale=self.scale,
+            result=self.result,
+            loss=loss + self.features.selection_penalty,
+            choices=choices,
+            was_capped=was_capped,
+        )
+
+    def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
+        """Goes back to before these terms were added."""
+        for name in names:
+            delattr(self.kernel, name)
+        values.restore()
+        self.result = result
+
+    def race(self, starts: Sequence[Callable[[], None]], iterations: int) -> None:
+        """Trains a little from each start, and keeps the values that reached the lowest loss."""
+        raced = []
+        for start in starts:
+            start()
+            loss = np.nan_to_num(self.train(iterations).fun, nan=np.inf)
+            raced.append((loss, Snapshot(self.parts)))
+        _, winner = min(raced, key=operator.itemgetter(0))
+        winner.restore()
+
+    def train(self, iterations: float = np.inf, is_last: bool = False) -> OptimizeResult:
+        """Trains from the present values, and closely only in the last round."""
+        coordinates = coordinates_of(self.parts, self.task.source.summary)
+        enough = _CLOSELY * coordinates.size if is_last else _ROUGHLY * self.objective.num_targets
+        self.result = train(
+            self.loss,
+            coordinates,
+            int(min(iterations, self.task.max_iterations)),
+            self._optimizer,
+            enough=enough,
+            tick=self.task.tick,
+            maxcor=30,
+        )
+        return self.result
+
+    def loss(self) -> tf.Tensor:
+        """Returns what the model's `training_loss` will be."""
+        return self.objective(self.parts) - log_prior(leaves(self.parts))
+
+    def start_smooth(self, factor: float = 1.0) -> None:
+        """
+        Starts the user's parameters at the scale of the data, each term with an equal part of Y.
+        """
+        self._start.restore()
+        parts = self.task.parts
+        summary = self.task.source.summary
+        rows = self.rows
+        coordinates = coordinates_of(parts, summary)
+        terms = signal_terms(parts.kernel)
+        point = smooth_start(coordinates, parts, summary.inputs, rows, factor=factor)
+        wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
+        for term in terms:
+            prior = np.mean(
+                matrices.diagonal(coordinates.at(point), [term], rows.X[:START_RACE_ROWS])
+            )
+            point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
+        coordinates.assign(point)
+
+    def smooth_kernel(self) -> None:
+        """Does what `start_smooth` does, to the user's kernel alone."""
+        others = Snapshot([self.parts.likelihood, self.parts.mean])
+        self.start_smooth()
+        others.restore()
+
+    def scale_noise(self, factor: float) -> None:
+        """Multiplies the noise variance by `factor`, if it is one trainable number."""
+        likelihood = self.parts.likelihood
+        if is_constant(likelihood):
+            coordinates = Coordinates(likelihood)
+            point = coordinates.scaled(coordinates.start, likelihood.variance, np.log(factor))
+            coordinates.assign(coordinates.scaled(point, likelihood.scale, np.log(factor) / 2))
+
+
+def extendable_terms(kernel: HybridKernel, width: int) -> dict[int, Term]:
+    """
+    Returns, by number, one stationary term with trainable lengthscales for each set of inputs.
+    """
+    found: dict[tuple[int, ...], tuple[int, Term]] = {}
+    for number, term in enumerate(terms_of(kernel.kernel)):
+        factors = term.factors
+        is_stationary = all(isinstance(f, gpflow.kernels.IsotropicStationary) for f in factors)
+        if is_stationary and any(is_trainable(each.lengthscales) for each in factors):
+            found.setdefault(tuple(columns_of([term], width)), (number, term))
+    return dict(found.values())

@@ -1,0 +1,305 @@
+"""
+This module has the default model's training loss, whose cost does not depend on N.
+
+With the rows in a random order, it is
+
+    -log p(the first 512 rows) - Σ over 2,500 later rows of log p(y | 30 nearest earlier rows).
+
+The first term is an exact GP on a subset, which sees the long scales. The others are Vecchia's
+conditionals, which see the short ones. The algebra stays off the tape: only the kernel, the noise
+and the mean are differentiated.
+"""
+
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+import scipy.sparse
+import tensorflow as tf
+
+from ..data.rows import Rows
+from ..kernel_rules import matrices
+from ..kernel_rules.terms import Term, active_columns, parameters_of, signal_terms
+from ..model.means import mean_at
+from ..model.noise import is_constant, noise_parameter
+from ..model.parts import ModelParts
+from ..utilities.arrays import NumpyArray, double, jittered_cholesky
+from ..utilities.internals import is_compiling_with_xla, without_autograph
+from ..utilities.loops import added_up, gradients_of
+from ..utilities.parameters import TENSOR_READER, float_variables, has_prior, is_trainable
+from ..utilities.saving import ResizableState, python_value, stored, tensor_value
+from .nearness import earlier_neighbours
+
+EXACT_SUBSET_ROWS = 512
+"""The exact GP has so many rows."""
+NUM_CONDITIONALS = 2500
+"""With so many conditionals, a step fixes a kernel about as well as 3,000 rows would."""
+_NUM_EARLIER = 30
+"""Each conditional is given so many earlier rows."""
+LOCAL_RATIO = 4.5
+"""A local term's lengthscales are expected to be so many times shorter than the user's."""
+_SETS_AT_ONCE = 125
+"""The matrices of so many conditionals fit in a core's cache, which halves a step's time."""
+_PRIOR_DEVIATION = 2.0
+"""This is the prior deviation of each log lengthscale, which keeps it from drifting far."""
+
+
+class Innovations(NamedTuple):
+    """These are the loss's independent normal variables, `whitener @ residual`."""
+
+    X: NumpyArray
+    residual: NumpyArray
+    whitener: scipy.sparse.csr_array
+    """This has a row for each row of the exact subset, and for each conditional."""
+    precisions: NumpyArray
+    """These are one over the variance of each of those, given the earlier ones."""
+    targets: NumpyArray
+    """This is the row of X that each is for."""
+    num_exact: int
+
+    @property
+    def mean_square_error(self) -> float:
+        """Returns that of the conditionals or, without any, of the exact subset's second half."""
+        first = self.num_exact if len(self.precisions) > self.num_exact else self.num_exact // 2
+        errors = (self.whitener @ self.residual) ** 2 / self.precisions[:, None]
+        return float(errors[first:].mean())
+
+    @property
+    def losses(self) -> NumpyArray:
+        """Returns the NLL of each target, given the earlier ones."""
+        squares = np.mean((self.whitener @ self.residual) ** 2, axis=1)
+        return np.asarray(np.log(2 * np.pi / self.precisions) + squares) / 2
+
+    def loss_of_all(self, num_rows: int) -> float:
+        """Returns an estimate of -log p(Y) for each target."""
+        head, later = np.split(self.losses, [self.num_exact])
+        share = (num_rows - self.num_exact) / max(len(later), 1)
+        return float(head.sum() + share * later.sum()) / num_rows
+
+
+def no_rows(widths: tuple[int, int]) -> dict[str, tuple[NumpyArray, int]]:
+    """Returns the empty fields of `Rows`, as `ResizableState` takes them."""
+    X, Y = (np.zeros((0, width)) for width in widths)
+    return {name: (array, 1) for name, array in Rows.of(X, Y)._asdict().items()}
+
+
+@stored
+class Objective(ResizableState):
+    """
+    This is the loss, with the rows that it reads.
+
+    Those are `X`, `Y`, `weights` and `numbers`, with the features' fit taken out of Y. `head` holds
+    the positions of the exact subset among them. `sets` holds those of each conditional, whose last
+    row is the one that is predicted.
+    """
+
+    def __init__(self, widths: tuple[int, int]) -> None:
+        super().__init__(
+            **no_rows(widths),
+            head=(np.zeros(0, np.int64), 1),
+            sets=(np.zeros((0, 0, _NUM_EARLIER + 1), np.int64), 2),
+            spread=(np.ones(widths[0]), 0),
+            noise_floor=(0.0, 0),
+            feature_fit=(np.zeros(2), 0),
+        )
+
+    def arrange(
+        self,
+        rows: Rows,
+        scale: NumpyArray,
+        count: int = NUM_CONDITIONALS,
+        num_exact: int = EXACT_SUBSET_ROWS,
+    ) -> None:
+        """
+        Chooses the exact subset and `count` conditionals, and finds the conditionals' neighbours.
+
+        :param rows: The rows, in a random order.
+        """
+        head = min(num_exact, rows.size)
+        count = min(count, rows.size - head)
+        num_chunks = -(-count // _SETS_AT_ONCE)
+        size = count // max(num_chunks, 1)
+        targets = np.linspace(head, rows.size - 1, num_chunks * size).round().astype(np.int64)
+        earlier = earlier_neighbours((rows.X - rows.X[0]) * scale, targets, _NUM_EARLIER)
+        wanted = np.r_[np.arange(head), np.c_[earlier, targets].ravel()]
+        kept, places = np.unique(wanted, return_inverse=True)
+        self.assign(
+            **rows.take(kept)._asdict(),
+            head=places[:head],
+            sets=places[head:].reshape(num_chunks, size, _NUM_EARLIER + 1),
+        )
+
+    @property
+    def num_targets(self) -> int:
+        """Returns how many targets the loss is a sum over."""
+        num_rows = len(python_value(self.head)) + python_value(self.sets)[..., 0].size
+        return int(num_rows * self.Y.shape[1])
+
+    @property
+    def total_weight(self) -> float:
+        """Returns the total weight of the rows that the loss is a sum over."""
+        targets = np.r_[self.head.numpy(), self.sets.numpy()[..., -1].ravel()]
+        return float(self.weights.numpy()[targets].sum())
+
+    @without_autograph
+    def __call__(self, parts: ModelParts) -> tf.Tensor:
+        """Returns the loss, without the priors that the user gave."""
+        rows, noise, residual = self._observed(parts)
+        head = tensor_value(self.head)
+        sets = tensor_value(self.sets)
+        targets = tf.concat([head, tf.reshape(sets[..., -1], [-1])], axis=0)
+        weights = tf.gather(rows.weights, targets)
+        own = tf.gather(noise, targets)
+        scale = TENSOR_READER(parts.kernel.point_scale)[0]
+        # A weight counts copies of its row, which is more than dividing its noise.
+        constants = (weights - 1) * tf.math.log(2 * np.pi * own) + tf.math.log(weights * scale)
+        scaled = noise / (rows.weights * scale), residual * tf.math.rsqrt(scale)
+        return (
+            _conditionals_loss(signal_terms(parts.kernel), rows.X, *scaled, head, sets)
+            + self.Y.shape[1] * tf.reduce_sum(constants) / 2
+            + self._noise_floor(parts, own)
+            + self._features_cost(parts, tf.reduce_mean(own))
+            + self.weak_prior(parts)
+        )
+
+    def innovations(self, parts: ModelParts) -> Innovations:
+        """Returns the terms of the loss at the present values, in NumPy."""
+        rows, noise, residual = self._observed(parts)
+        terms = signal_terms(parts.kernel)
+        scale = TENSOR_READER(parts.kernel.point_scale)
+        head = self.head.numpy()
+        sets = self.sets.numpy().reshape(-1, _NUM_EARLIER + 1)
+
+        def whitening(own: NumpyArray, count: int) -> scipy.sparse.csr_array:
+            K = scale * matrices.matrix(TENSOR_READER, terms, tf.gather(rows.X, own))
+            factor, _ = _factor(terms, rows.X, K, tf.gather(noise / rows.weights, own))
+            values = _whitening_columns(factor, count).numpy().swapaxes(1, 2)
+            starts = own.shape[1] * np.arange(len(own) * count + 1)
+            entries = values.ravel(), own.repeat(count, axis=0).ravel(), starts
+            return scipy.sparse.csr_array(entries, shape=(len(starts) - 1, len(noise)))
+
+        blocks = [whitening(own, n) for own, n in ((head[None], len(head)), (sets, 1)) if len(own)]
+        whitener = scipy.sparse.vstack(blocks, format="csr")
+        targets = np.r_[head, sets[:, -1]]
+        precisions = np.ravel(whitener[np.arange(len(targets)), targets]) ** 2
+        return Innovations(
+            X=np.asarray(rows.X),
+            residual=residual.numpy(),
+            whitener=whitener,
+            precisions=precisions,
+            targets=targets,
+            num_exact=len(head),
+        )
+
+    def _observed(self, parts: ModelParts) -> tuple[Rows, tf.Tensor, tf.Tensor]:
+        rows = Rows(*(tensor_value(getattr(self, name)) for name in Rows._fields))
+        return rows, parts.noise_at(rows), rows.Y - mean_at(parts.mean, rows.X)
+
+    def _noise_floor(self, parts: ModelParts, noise: tf.Tensor) -> tf.Tensor | float:
+        """Returns a steep penalty below the floor. Near copies of rows would collapse the noise."""
+        if not (is_constant(parts.likelihood) and is_trainable(noise_parameter(parts.likelihood))):
+            return 0.0
+        return self.Y.shape[1] * tf.reduce_sum(
+            tf.square(tf.nn.relu(tf.math.log(self.noise_floor / noise + 1e-300)))
+        )
+
+    def _features_cost(self, parts: ModelParts, noise: tf.Tensor) -> tf.Tensor:
+        """
+        Returns MacKay's cost: their weights' prior, and the degrees of freedom that they took.
+        """
+        degrees_of_freedom, squares = tf.unstack(self.feature_fit)
+        scale = TENSOR_READER(parts.kernel.feature_scale)[0, 0]
+        return (degrees_of_freedom * tf.math.log(scale / noise) + squares / scale) / 2
+
+    def weak_prior(self, parts: ModelParts) -> tf.Tensor | float:
+        """
+        Returns a penalty on lengthscales far from √D deviations. It is never set on a parameter.
+        """
+        penalties = {}
+        for term in signal_terms(parts.kernel):
+            for factor in term.factors:
+                if not isinstance(factor, gpflow.kernels.IsotropicStationary):
+                    continue
+                lengths = factor.lengthscales
+                if is_trainable(lengths) and not has_prior(lengths):
+                    columns = active_columns(factor, self.X.shape[1])
+                    ratio = LOCAL_RATIO if (term.added_as or "").endswith("local") else 1.0
+                    usual = tf.gather(self.spread, columns) * np.sqrt(len(columns)) / ratio
+                    logs = tf.math.log(tf.abs(TENSOR_READER(lengths)) / usual)
+                    logs = logs if np.prod(lengths.shape) > 1 else tf.reduce_mean(logs)
+                    penalties[id(lengths)] = tf.nn.l2_loss(logs) / _PRIOR_DEVIATION**2
+        return sum(penalties.values())
+
+
+def _factor(
+    terms: tuple[Term, ...], X: tf.Tensor, K: tf.Tensor, noise: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns the Cholesky factor of the covariance of y, and the relative jitter that it took."""
+    S = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
+    return jittered_cholesky(S, matrices.round_off(terms, X.shape[-1]))
+
+
+def _whitening_columns(factor: tf.Tensor, count: int | tf.Tensor) -> tf.Tensor:
+    """Returns (-b, 1) / √d for each of the last rows, from its kriging weights b and variance d."""
+    num_sets, size, _ = tf.unstack(tf.shape(factor))
+    last = tf.one_hot(tf.range(size - count, size), size, axis=0, dtype=tf.float64)
+    return tf.linalg.triangular_solve(factor, tf.tile(last[None], [num_sets, 1, 1]), adjoint=True)
+
+
+def _conditionals_loss(
+    terms: tuple[Term, ...],
+    X: tf.Tensor,
+    noise: tf.Tensor,
+    residual: tf.Tensor,
+    head: tf.Tensor,
+    sets: tf.Tensor,
+) -> tf.Tensor:
+    """
+    Returns -log p of the exact subset, and of each set's last row given its others.
+
+    With U those rows' whitening columns and α = S⁻¹y, the gradient in y is g = UUᵀy, and that in
+    the covariance S is (UUᵀ - g (2α - g)ᵀ) / 2 for each output. A chunk's gradient is taken while
+    it is still in the cache.
+    """
+    variables = float_variables(parameters_of(terms))
+    num_rows = tf.shape(X)[0]
+    known = tf.stop_gradient(noise), tf.stop_gradient(residual)
+
+    def of_sets(own: tf.Tensor, count: int | tf.Tensor) -> list[tf.Tensor]:
+        own_noise, y = (tf.gather(each, own) for each in known)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(variables)
+            K = matrices.matrix(TENSOR_READER, terms, tf.gather(X, own))
+        factor, jitter = _factor(terms, X, K, own_noise)
+        U = _whitening_columns(factor, count)
+        z = tf.matmul(U, y, transpose_a=True)
+        alpha = tf.linalg.cholesky_solve(factor, y)
+        in_y = U @ z
+        sides = [U * (residual.shape[1] / 2), in_y], [U, in_y / 2 - alpha]
+        in_S = tf.matmul(*(tf.concat(each, axis=2) for each in sides), transpose_b=True)
+        in_noise = (1 + jitter) * tf.linalg.diag_part(in_S)
+        deviations = tf.linalg.diag_part(factor)[:, -count:, None]
+        return [
+            tf.reduce_sum((np.log(2 * np.pi) + z * z) / 2 + tf.math.log(deviations)),
+            *gradients_of(tape, K, variables, tf.linalg.set_diag(in_S, in_noise)),
+            *(tf.math.unsorted_segment_sum(each, own, num_rows) for each in (in_noise, in_y)),
+        ]
+
+    def of_any(number: tf.Tensor) -> list[tf.Tensor]:
+        # The exact subset shares the loop, since a second call of the kernel doubles the trace.
+        own = tf.cond(number == 0, lambda: head[None], lambda: sets[number - 1])
+        return of_sets(own, tf.where(number == 0, tf.size(head), 1))
+
+    sources = [*map(tf.convert_to_tensor, variables), noise, residual]
+    if is_compiling_with_xla():  # It needs one shape throughout a loop.
+        totals = of_sets(head[None], head.shape[0])
+        if sets.shape[0]:
+            totals = added_up(lambda number: of_sets(sets[number], 1), sets.shape[0], totals)
+    else:
+        zeros = [double(0.0), *map(tf.zeros_like, sources)]
+        totals = added_up(of_any, tf.shape(sets)[0] + 1, zeros)
+    value, *gradients = map(tf.stop_gradient, totals)
+    return value + sum(
+        double(tf.reduce_sum(gradient * (source - tf.stop_gradient(source))))
+        for source, gradient in zip(sources, gradients, strict=True)
+    )

@@ -1,0 +1,153 @@
+"""
+This module hands over what the hybrid's selection found: its functions, their table, the model.
+"""
+
+from typing import cast
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+
+from ..core.inducing_variables import SelectedFeatures
+from ..core.score_table import Levels, ScoreTable
+from ..data.sources import Source
+from ..kernel_rules.scales import scale_is_free
+from ..kernel_rules.terms import parameters_of, signal_terms
+from ..model.means import mean_at
+from ..model.parts import ModelParts
+from ..model.selection import Selection, WarmStart, warn_of_cap
+from ..model.summed_model import Origin
+from ..utilities.arrays import NumpyArray, solve_lower
+from ..utilities.copying import independent_copy
+from ..utilities.internals import set_trainable
+from ..utilities.parameters import NumpyReader, restored, variable_of
+from ..utilities.progress import progress_bar
+from ..utilities.threads import single_threaded_blas
+from .family import Hybrid
+from .features import MOST_FEATURES
+from .inducing_variable import HybridKernel, SelectedHybrid
+from .model import HybridSGPR
+from .point_block import points_of
+from .selection import select_contender
+from .task import Contender, Task
+
+
+def select_hybrid(
+    family: Hybrid,
+    budget: int | None,
+    source: Source,
+    parts: ModelParts,
+    warm_start: WarmStart,
+    max_iterations: int,
+) -> "HybridSelection":
+    """Returns the hybrid's selection, and leaves the parts' values as they were."""
+    bar = progress_bar(source.progress, "Fitting the kernel", None, "step")
+    with bar, restored(parts), single_threaded_blas():
+        best = select_contender(
+            Task(family, budget, source, parts, warm_start, max_iterations, bar.update)
+        )
+    # Where there may be neighbours, they take up what more features would.
+    if best.was_capped or (best.features.was_capped and family.neighbours == 0):
+        warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
+    return HybridSelection(best)
+
+
+class HybridSelection(Selection):
+    """This is the selection of a hybrid, which is the best contender."""
+
+    def __init__(self, best: Contender) -> None:
+        self.best = best
+
+    def features(self) -> SelectedHybrid:
+        return self.best.inducing_variable
+
+    def model_kernel(self, kernel: Kernel, features: SelectedFeatures) -> Kernel:
+        """Returns the kernel for a model that holds the user's fixed, and trains a factor on it."""
+        wrapped = HybridKernel(kernel, cast(SelectedHybrid, features))
+        wrapped.feature_scale.assign(self.best.parts.kernel.feature_scale)
+        is_free = len(wrapped.inducing_variable.Z) > 0 and scale_is_free(
+            self.best.task.parts.kernel
+        )
+        set_trainable(variable_of(wrapped.point_scale), is_free)
+        return wrapped
+
+    def counts_copies_once(self) -> bool:
+        return self.best.task.distinct.is_lighter
+
+    def assign(self) -> None:
+        self.best.values.restore()
+
+    def hand_over(self, keep_values: bool) -> None:
+        """Starts the parts at the search's values in any case, because the points suit those."""
+        self.assign()
+
+    def sgpr(self) -> HybridSGPR:
+        """
+        Returns the model. If it has the objective, it is trained and has its `optimizer_result`.
+        """
+        best = self.best
+        task = self.best.task
+        self.assign()
+        if not task.has_objective:
+            parts = best.parts if task.source.rows is not None else self._for_a_stream()
+            return HybridSGPR(
+                task.source, parts, self.features(), Origin(task.family, was_searched=True)
+            )
+        model = best.working_model if task.works_on_every_row else best.on(task.source)
+        model.optimizer_result = best.result
+        return model
+
+    def _for_a_stream(self) -> ModelParts:
+        """
+        Returns parts with a frozen copy of the kernel, without which a stream's sums go stale.
+        """
+        parts = self.best.task.parts
+        white = [each for term in parts.noise_terms for each in term.factors]
+        copy = independent_copy(parts.kernel, shared=white)
+        for leaf in parameters_of(signal_terms(copy)):
+            set_trainable(variable_of(leaf), False)
+        return parts._replace(kernel=self.model_kernel(copy, self.features()))
+
+    def table(self) -> ScoreTable:
+        """
+        Returns the points, scored by half their weights' squared significance, and any features.
+        """
+        best = self.best
+        rows = self.best.task.rows
+        with restored(best.task.parts):
+            self.assign()
+            model = best.working_model
+            LB, c = model.conditioning().weights_posterior(model.basis(), model.parts)
+            points = points_of(model.basis().numpy().with_parameters(NumpyReader()))
+            root = tf.linalg.triangular_solve(LB, np.eye(len(LB))[:, : len(points)]).numpy()
+            root = solve_lower(points.factor, root.T, transpose=True)
+            scores = np.sum((root @ c.numpy()) ** 2, axis=1) / np.sum(root**2, axis=1) / 2
+            residual = rows.weights[:, None] * (rows.Y - mean_at(best.parts.mean, rows.X))
+            projection = points.factor @ points.project(rows.X, residual)
+            features = None if best.features.table is None else best.features.table()
+        return _with_points(features, points.Z, scores, projection)
+
+
+def _with_points(
+    features: ScoreTable | None, Z: NumpyArray, score: NumpyArray, projection: NumpyArray
+) -> ScoreTable:
+    """Returns the features' table, if there is one, with a row for each point in front."""
+    count = len(Z)
+    width = 1 if features is None else features.indices.shape[1]
+    points = {
+        "indices": np.full((count, width), -1),
+        "prior_weight": np.ones(count),
+        "projection": projection,
+        "score": score,
+        "selected": np.ones(count, dtype=bool),
+        "blocks": np.full(count, -1),
+    }
+    if features is None:
+        return ScoreTable(
+            **points,
+            criterion="evidence",
+            levels=Levels("frequency", np.empty(0), np.empty((0, 0)), ()),
+            Z=Z,
+        )
+    joined = {name: np.concatenate([own, getattr(features, name)]) for name, own in points.items()}
+    return ScoreTable(**joined, criterion="evidence", levels=features.levels, Z=Z)

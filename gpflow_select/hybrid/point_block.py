@@ -1,0 +1,148 @@
+"""This module makes inducing points one more kind of basis function."""
+
+import functools
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import cast
+
+import numpy as np
+import tensorflow as tf
+
+from ..core.basis import Basis
+from ..core.block import Block, Remainder, ones_per_function
+from ..kernel_rules import matrices
+from ..kernel_rules.terms import Term, parameters_of
+from ..utilities.arrays import (
+    TENSORFLOW,
+    Array,
+    NumpyArray,
+    TensorFunction,
+    as_float,
+    double,
+    jittered_cholesky,
+    namespace,
+    row_blocks,
+    solve_lower,
+    with_jitter,
+)
+from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
+
+_ROWS_WORTH_A_TRACE = 1024
+"""A pass comes in blocks of at least so many rows, so fewer are all the rows there are."""
+
+_COMPILED: weakref.WeakKeyDictionary[Block, TensorFunction] = weakref.WeakKeyDictionary()
+"""Compiled kernels are kept here, because the block has to travel to Dask's workers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitude:
+    """
+    An amplitude is a stored factor on a variance, times a parameter of the model if it has one.
+    """
+
+    stored: Array
+    parameter: Leaf | None = None
+
+    def __call__(self, read: ParameterReader) -> Array:
+        """Returns the factor, as [B, 1]."""
+        trained = read(1.0 if self.parameter is None else self.parameter)
+        return trained * as_float(read.xp, self.stored)
+
+
+@dataclass(frozen=True, eq=False)
+class PointBlock(Block):
+    """
+    This block has the functions φ = L⁻¹ k(Z, x), where L Lᵀ = k(Z, Z).
+
+    Whitening comes before summing, because the sums of k(Z, x) itself would square its condition.
+    """
+
+    Z: Array
+    amplitude: Amplitude
+    factor: Array = None
+    read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
+
+    keeps_residual = True
+
+    def feature_parameters(self) -> list[Leaf]:
+        return parameters_of(self.terms)
+
+    def with_parameters(self, read: ParameterReader) -> "PointBlock":
+        K = double(matrices.matrix(read, self.terms, self.Z, self.Z))
+        factor, jitter = jittered_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
+        if read.xp is TENSORFLOW:  # Once more, for the gradient.
+            factor = tf.linalg.cholesky(with_jitter(K, jitter))
+        return self.replace(factor=read.xp.cast(factor, np.float64), read=read)
+
+    def key(self, read: ParameterReader) -> list[Array]:
+        # A few of the kernel's values stand for whatever else defines it. They are offset, so that
+        # a relative test forgives their round-off.
+        probes = matrices.matrix(read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8])
+        offset = read.xp.sum(abs(probes)) * 1e8
+        return [self.Z, *map(read, self.feature_parameters()), probes + offset]
+
+    def features(self, X: Array) -> Array:
+        if not isinstance(X, np.ndarray):
+            return self._whitened(self.terms, X)
+        out = np.empty((len(self), len(X)))
+        self.write_features(X, out)
+        return out
+
+    def _whitened(self, terms: Sequence[Term], X: Array) -> Array:
+        return self.read.xp.solve_lower(self.factor, matrices.matrix(self.read, terms, self.Z, X))
+
+    @functools.cached_property
+    def _inverse_factor(self) -> NumpyArray:
+        return solve_lower(self.factor, np.eye(len(self)))
+
+    def covariances(self, X: NumpyArray) -> NumpyArray:
+        """Returns k(Z, X). In a long pass the kernel is compiled, which is four times as fast."""
+        if len(X) < _ROWS_WORTH_A_TRACE and self not in _COMPILED:
+            return np.asarray(matrices.matrix(self.read, self.terms, self.Z, X))
+        if self not in _COMPILED:
+            with tf.init_scope():
+                matrix = functools.partial(
+                    matrices.matrix, TENSOR_READER, self.terms, double(self.Z)
+                )
+                rows = tf.TensorSpec([None, X.shape[1]], tf.float64)
+                _COMPILED[self] = tf.function(matrix, autograph=False).get_concrete_function(rows)
+        return np.asarray(_COMPILED[self](tf.constant(X)))
+
+    def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
+        for rows in row_blocks(len(X), len(self) // 4):
+            out[:, rows] = self.covariances(X[rows])
+        # A product releases the GIL, and SciPy's triangular solve does not.
+        out[:] = self._inverse_factor @ out
+
+    def log_weights(self, read: ParameterReader) -> Array:
+        return read.xp.log(self.amplitude(read)) * ones_per_function(self)
+
+    def weighted_features(
+        self, read: ParameterReader, X: Array, summand: int | None = None
+    ) -> Array:
+        terms = [term for term in self.terms if summand in (None, term.summand)]
+        scale = read.xp.sqrt(self.amplitude(read)) * float(bool(terms))
+        block = self.with_parameters(read) if self.factor is None else self
+        return scale * block._whitened(terms or self.terms, X)
+
+    def remainders(self, read: ParameterReader) -> list[Remainder]:
+        return [Remainder(self.terms, self.amplitude(read)[0, 0])]
+
+    def diagonal_input_factors(self, X: Array) -> list[Array]:
+        return [matrices.diagonal(self.read, self.terms, X)]
+
+    def diagonal_parameter_factors(self, read: ParameterReader) -> list[Array]:
+        return [self.amplitude(read)]
+
+
+def point_block(terms: tuple[Term, ...], Z: Array, amplitude: Amplitude) -> PointBlock:
+    """Returns the block of the points Z, for the kernel that is the sum of `terms`."""
+    # Points have no indices, only a count.
+    indices = namespace(Z).cast(0 * Z[:, :1], np.int64)
+    return PointBlock(indices, terms, tuple(range(Z.shape[1])), Z, amplitude)
+
+
+def points_of(basis: Basis) -> PointBlock:
+    """Returns the points of a hybrid's basis, which are its first block."""
+    return cast(PointBlock, basis.blocks[0])

@@ -1,0 +1,93 @@
+"""This module has the steps that select and fit the default model."""
+
+from ..kernel_rules.scales import scale_is_free
+from ..utilities.copying import independent_copy
+from ..utilities.parameters import Snapshot
+from .features import features_for_residual, features_for_targets, parts_on_features
+from .fixed_budget import select_with_fixed_budget
+from .kernel_fit import KernelFit
+from .local_terms import try_local_terms
+from .points import points_beside_neighbours, points_suffice, points_without_neighbours
+from .seasons import try_season
+from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
+
+MOST_POINTS = 1536
+"""This caps the automatic budget without neighbours. Picking so many takes seconds."""
+_NEIGHBOURS = 30, 60, 100
+"""These are tried. Two inputs seldom gain beyond the first, and the last costs ten times more."""
+_MOST_SEASONS = 3
+"""This allows for a day, a week and a year."""
+
+
+def select_contender(task: Task) -> Contender:
+    """Returns the best hybrid model that it finds for the task."""
+    unfitted = independent_copy(task.parts) if _tries_features(task) else None
+    if task.budget is not None and not task.has_objective:
+        return select_with_fixed_budget(task, unfitted)
+    users_values = Snapshot(task.parts)
+
+    # 1. Fit the user's kernel roughly, on a subset of the rows and on some conditionals.
+    fit = _rough_fit(task, FeatureFit.none(task))
+
+    # 2. Add a local term and seasons to it, where the evidence for them is clear.
+    if task.family.extend and task.budget is None:
+        for _ in range(_MOST_SEASONS):
+            try_local_terms(fit)
+            if not try_season(fit):
+                break
+
+    # 3. Finish the fit, and pick the points and the neighbours for the fitted kernel.
+    best = _finished(fit)
+    if unfitted is None or task.budget is not None:
+        return best
+
+    # 4. Try features for what the points leave, unless neighbours take that up already.
+    found = features_for_residual(best) if best.choices == (0,) else None
+    if found is not None:
+        best.values.restore()
+        fit = KernelFit(task, parts_on_features(task, found, best.parts.kernel), found)
+        fit.train_on_exact_subset()
+        best = better_contender(_finished(fit), best)
+
+    # 5. Try features for Y itself, with a kernel that is fitted afresh to what they leave. That
+    # has gaps in its spectrum, which would pass for seasons, so nothing is added to it.
+    found = features_for_targets(best, unfitted)
+    if found is not None:
+        users_values.restore()
+        best = better_contender(best, _finished(_rough_fit(task, found)))
+    return best
+
+
+def _rough_fit(task: Task, found: FeatureFit) -> KernelFit:
+    """Returns a first fit of the kernel to what the features leave of Y."""
+    fit = KernelFit(task, parts_on_features(task, found), found)
+    fit.find_start()
+    fit.train_on_exact_subset()
+    fit.train_with_conditionals()
+    return fit
+
+
+def _finished(fit: KernelFit) -> Contender:
+    """Trains the kernel on the whole objective, and returns it with points and neighbours."""
+    fit.train_with_conditionals(share=1.0)
+    task = fit.task
+    given = task.warm_start.Z
+    neighbours = task.family.neighbours if task.has_objective else 0
+
+    if neighbours == 0 or task.budget:
+        most = task.budget or min(task.warm_start.most_points or MOST_POINTS, MOST_POINTS)
+        rows = fit.rows.take(slice(WORKING_ROWS))
+        Z, needed = points_without_neighbours(fit.parts, rows, most, bool(task.budget), given)
+        was_capped = not task.budget and len(Z) == most and needed is None
+        return fit.with_points(Z, (neighbours or 0,), was_capped)
+
+    Z = points_beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
+    if neighbours:
+        return fit.with_points(Z, (neighbours,))
+    return fit.with_points(Z, (0,) if points_suffice(fit.parts, Z, fit.rows) else _NEIGHBOURS)
+
+
+def _tries_features(task: Task) -> bool:
+    """Returns whether features may be added. Their variance would evade a limit on the kernel's."""
+    is_wanted = task.family.features is not None and task.warm_start.tries_features
+    return is_wanted and bool(task.candidates.blocks) and scale_is_free(task.parts.kernel)

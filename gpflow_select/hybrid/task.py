@@ -1,0 +1,183 @@
+"""This module has what the hybrid's selection is given, and the models that it compares."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..core.basis import Basis
+from ..core.score_table import ScoreTable
+from ..data.rows import Rows
+from ..data.sources import InMemorySource, Source
+from ..model.distinct import Distinct, distinct_sample
+from ..model.parts import ModelParts
+from ..model.selection import WarmStart
+from ..model.summed_model import Origin
+from ..utilities.arrays import NumpyArray
+from ..utilities.parameters import Snapshot
+from ..utilities.progress import Tick
+from .conditioning import Conditioning
+from .family import Hybrid
+from .inducing_variable import SelectedHybrid
+from .model import HybridSGPR
+from .objective import Objective
+
+WORKING_ROWS = 50_000
+"""Models are compared on at most so many rows. Only the winner reads the rest."""
+_LEAVE_ONE_OUT_ROWS = 1000
+"""So many rows tell two models apart to about a hundredth of a nat."""
+_WORTH_MORE_NEIGHBOURS = 0.005
+"""More neighbours have to gain so many nats, since twice as many cost four times as much."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A task is everything that one selection of a hybrid is given."""
+
+    family: Hybrid
+    budget: int | None
+    source: Source
+    parts: ModelParts
+    """These are the user's own."""
+    warm_start: WarmStart
+    max_iterations: int
+    tick: Tick
+
+    @functools.cached_property
+    def distinct(self) -> Distinct:
+        return distinct_sample(self.source.summary, self.parts)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """Returns the rows that models are compared on, in a random order."""
+        return self.distinct.rows.take(slice(WORKING_ROWS))
+
+    @property
+    def num_rows(self) -> int:
+        """Returns how many distinct rows the source has."""
+        return (
+            self.distinct.rows.size if self.distinct.is_merged else self.source.summary.inputs.count
+        )
+
+    @property
+    def has_objective(self) -> bool:
+        """Returns whether the model trains by `objective.py`, and not by its bound."""
+        is_fixed = all(each is None for each in self.source.variables)
+        return is_fixed and (self.budget is None or bool(self.family.neighbours))
+
+    @property
+    def works_on_every_row(self) -> bool:
+        """Returns whether a model on `rows` is already the model of the whole source."""
+        is_whole = self.source.rows is not None and self.rows.size == self.source.rows.size
+        return is_whole and self.distinct.scale == 1 and self.has_objective
+
+    @functools.cached_property
+    def candidates(self) -> Basis:
+        """Returns the blocks that features could come from, with none in them."""
+        return self.family.empty_basis(self.parts.kernel, self.source.summary.inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureFit:
+    """These are the features that a search found. With none, it stands for points alone."""
+
+    basis: Basis
+    log_weights: NumpyArray
+    weights: NumpyArray
+    """This is the posterior mean of their coefficients, as [M, P]."""
+    degrees_of_freedom: float = 0.0
+    """They take so many effective degrees of freedom from the targets."""
+    selection_penalty: float = 0.0
+    """They were chosen by looking at Y, so this many nats a target are added to their loss."""
+    table: Callable[[], ScoreTable] | None = None
+    """This makes the table of their search."""
+    was_capped: bool = False
+
+    @staticmethod
+    def none(task: Task) -> "FeatureFit":
+        return FeatureFit(task.candidates, np.empty(0), np.empty((0, task.rows.Y.shape[1])))
+
+    def taken_from(self, rows: Rows) -> Rows:
+        """Returns the rows with the features' fit subtracted from Y."""
+        if len(self.basis) == 0:
+            return rows
+        return rows._replace(Y=rows.Y - self.basis.combined(rows.X, self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Contender:
+    """A contender is a fitted kernel with its points and features."""
+
+    task: Task
+    parts: ModelParts
+    """These have the model's kernel, which holds the inducing variable."""
+    values: Snapshot
+    features: FeatureFit
+    objective: Objective
+    scale: NumpyArray
+    """The inputs are multiplied by this to find neighbours."""
+    result: OptimizeResult
+    loss: float
+    """This is an estimate of -log p(Y) for each target."""
+    choices: tuple[int, ...]
+    """These are the numbers of neighbours to choose among, in rising order."""
+    was_capped: bool = False
+
+    @property
+    def inducing_variable(self) -> SelectedHybrid:
+        return self.parts.kernel.inducing_variable
+
+    def on(self, source: Source) -> HybridSGPR:
+        """Returns the model of the source, with as many neighbours as pay. It assigns the parts."""
+        self.values.restore()
+        conditioning = Conditioning(source.columns.widths)
+        conditioning.assign(scale=self.scale, num_neighbours=self.choices[0])
+        model = HybridSGPR(
+            source,
+            self.parts,
+            self.inducing_variable,
+            Origin(self.task.family, was_searched=True),
+            objective=self.objective,
+            conditioning=conditioning,
+            is_automatic=self.task.budget is None,
+        )
+        loss = functools.cache(
+            lambda count: _leave_one_out_losses(model, _LEAVE_ONE_OUT_ROWS // 2, count).mean()
+        )
+        for fewer, more in itertools.pairwise(self.choices):
+            if loss(fewer) - loss(more) < _WORTH_MORE_NEIGHBOURS:
+                break
+            conditioning.assign(num_neighbours=more)
+        return model
+
+    @functools.cached_property
+    def working_model(self) -> HybridSGPR:
+        """Returns the model of the rows that contenders are compared on."""
+        task = self.task
+        return self.on(task.source if task.works_on_every_row else InMemorySource(task.rows))
+
+    @functools.cached_property
+    def leave_one_out_losses(self) -> NumpyArray:
+        """Returns the NLL of some rows, each given the others, plus the selection penalty."""
+        self.values.restore()
+        model = self.working_model
+        return (
+            _leave_one_out_losses(model, _LEAVE_ONE_OUT_ROWS, model.num_neighbours)
+            + self.features.selection_penalty
+        )
+
+
+def better_contender(favourite: Contender, challenger: Contender) -> Contender:
+    """
+    Returns the favourite, unless the challenger leads on left-out rows by two standard errors.
+    """
+    gains = favourite.leave_one_out_losses - challenger.leave_one_out_losses
+    return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
+
+
+def _leave_one_out_losses(model: HybridSGPR, num_rows: int, num_neighbours: int) -> NumpyArray:
+    rows = np.random.default_rng(0).permutation(model.conditioning().rows().size)[:num_rows]
+    return np.asarray(model.posterior().leave_one_out_losses(rows, num_neighbours))

@@ -1,0 +1,146 @@
+"""
+This module computes kernel matrices in float64, by calling the user's own kernels.
+
+GPflow forms squared distances as a² + b² - 2ab, which loses the digits of rows that are close
+together and far from zero. So a stationary kernel sees each set of rows about its first, and a
+stock one gets exact differences along any input that is long even then.
+"""
+
+import copy
+import functools
+import operator
+import weakref
+from collections.abc import Callable, Iterable
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow import kernels
+from gpflow.kernels import Kernel
+
+from ..utilities.arrays import Array, double
+from ..utilities.internals import is_compiling_with_xla
+from ..utilities.parameters import Leaf, ParameterReader, as_model_float, is_value
+from .terms import Term, active_columns
+
+ISOTROPIC = (
+    kernels.SquaredExponential,
+    kernels.Exponential,
+    kernels.Matern12,
+    kernels.Matern32,
+    kernels.Matern52,
+    kernels.RationalQuadratic,
+)
+
+_FAR = 100.0
+"""Rows within so many lengthscales lose 1e-12 of a square distance, which the jitter covers."""
+
+_TAKES_BATCHES: weakref.WeakKeyDictionary[Kernel, bool] = weakref.WeakKeyDictionary()
+
+
+def matrix(read: ParameterReader, terms: Iterable[Term], A: Array, B: Array | None = None) -> Array:
+    """Returns k(A, B), or k(A) with any `White` in it. Without B, A may have batch dimensions."""
+    return _combined(terms, lambda kernel: _matrix(read, kernel, A, B))
+
+
+def diagonal(read: ParameterReader, terms: Iterable[Term], A: Array) -> Array:
+    """Returns k(a, a) for each row of A."""
+    return _combined(terms, lambda kernel: _called(read, kernel, A, full_cov=False))
+
+
+def round_off(terms: Iterable[Term], width: int) -> float:
+    """Returns the relative jitter that keeps k(A, A) positive definite. Saved sums depend on it."""
+    if all(_runs_in_double(kernel, width) for term in terms for kernel in term.kernels):
+        return 1e-10
+    return 1e-8 if gpflow.default_float() == np.float64 else 1e-5
+
+
+def with_values(kernel: Kernel, value_of: Callable[[Leaf], Array]) -> Kernel:
+    """Returns a shallow copy of `kernel`, with `value_of` each parameter in its place."""
+    view = copy.copy(kernel)
+    for name, value in vars(kernel).items():
+        if is_value(value) and value.dtype.is_floating:
+            view.__dict__[name] = double(value_of(value))
+        elif isinstance(value, Kernel):
+            view.__dict__[name] = with_values(value, value_of)
+    return view
+
+
+def _combined(terms: Iterable[Term], evaluate: Callable[[Kernel], Array]) -> Array:
+    """Returns the sum over the terms of the product of their kernels' values."""
+    products = (functools.reduce(operator.mul, map(evaluate, term.kernels)) for term in terms)
+    return functools.reduce(operator.add, products)
+
+
+def _matrix(read: ParameterReader, kernel: Kernel, A: Array, B: Array | None) -> Array:
+    if _is_stationary(kernel):
+        origin = read.xp.stop_gradient(read.xp.sum(A[..., :1, :], axis=-2, keepdims=True))
+        A = A - origin
+        B = None if B is None else B - origin
+    if len(A.shape) == 3 and not _takes_batches(kernel, A.shape[-1]):
+        return read.run(tf.vectorized_map, lambda rows: kernel(as_model_float(rows)), double(A))
+    return _called(read, kernel, A, *([] if B is None else [B]))
+
+
+def _called(read: ParameterReader, kernel: Kernel, *rows: Array, **options: bool) -> Array:
+    """Returns the kernel's value at the reader's parameters, in float64 if the kernel allows."""
+    if not _runs_in_double(kernel, rows[0].shape[-1]):
+        return read.run(kernel, *map(as_model_float, rows), **options)
+    view = with_values(kernel, lambda each: read.xp.reshape(read(each), each.shape))
+    if type(kernel) in ISOTROPIC and not options:
+        scaled = (view.scale(view.slice(double(each), None)[0]) for each in rows)
+        return read.xp.cast(view.K_r2(_square_distance(*scaled)), np.float64)
+    return read.xp.cast(view(*map(double, rows), **options), np.float64)
+
+
+def _square_distance(*rows: tf.Tensor) -> tf.Tensor:
+    """Returns square distances by a fast product, and exactly along inputs that span far."""
+    width = rows[0].shape[-1]
+    if is_compiling_with_xla() or width == 1:
+        return tf.reduce_sum(tf.square(rows[0][..., None, :] - rows[-1][..., None, :, :]), axis=-1)
+    is_far = tf.reduce_any(tf.reshape(tf.abs(tf.stop_gradient(rows[0])) > _FAR, [-1, width]), 0)
+    near = [each * tf.cast(~is_far, tf.float64) for each in rows]
+    squares = [tf.reduce_sum(tf.square(each), axis=-1, keepdims=True) for each in near]
+    left = tf.concat([near[0], squares[0], tf.ones_like(squares[0])], axis=-1)
+    right = tf.concat([-2 * near[-1], tf.ones_like(squares[-1]), squares[-1]], axis=-1)
+    # With the inputs first, an empty set of them costs nothing.
+    picker = tf.one_hot(tf.where(is_far)[:, 0], width, dtype=tf.float64)
+    far = [tf.matmul(picker, each, transpose_b=True) for each in rows]
+    exact = tf.square(tf.expand_dims(far[0], -1) - tf.expand_dims(far[-1], -2))
+    return tf.matmul(left, right, transpose_b=True) + tf.reduce_sum(exact, axis=-3)
+
+
+def _runs_in_double(kernel: Kernel, width: int) -> bool:
+    """Returns whether it is a stock kernel that can work in float64 under any `default_float()`."""
+    if type(kernel) is kernels.Periodic:
+        return type(kernel.base_kernel) in ISOTROPIC and len(active_columns(kernel, width)) == 1
+    return type(kernel) in (*ISOTROPIC, kernels.Linear, kernels.Constant, kernels.White)
+
+
+def _is_stationary(kernel: Kernel) -> bool:
+    """
+    Returns whether the kernel is known to depend only on differences between rows.
+
+    A subclass counts only if it has left the way from rows to distances as GPflow has it.
+    """
+    steps = "__call__", "slice", "K", "scale", "scaled_squared_euclid_dist"
+    return type(kernel) in (kernels.Periodic, kernels.Cosine) or all(
+        getattr(type(kernel), name, None) is getattr(kernels.IsotropicStationary, name)
+        for name in steps
+    )
+
+
+def _takes_batches(kernel: Kernel, width: int) -> bool:
+    """Returns whether the kernel handles batch dimensions, which GPflow's models never pass."""
+    if _runs_in_double(kernel, width):
+        return True
+    if kernel not in _TAKES_BATCHES:
+        with tf.init_scope():
+            X = as_model_float(np.random.default_rng(0).uniform(size=(2, 3, width)))
+            apart = np.stack([kernel(each) for each in X])
+            try:
+                together = kernel(X).numpy()
+            except Exception:  # Any failure of the user's code means the same.
+                together = np.empty(0)
+        _TAKES_BATCHES[kernel] = together.shape == apart.shape and np.allclose(together, apart)
+    return _TAKES_BATCHES[kernel]

@@ -1,0 +1,79 @@
+"""This module finds the parameters that set how fast a kernel varies, and how much."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+from gpflow import kernels
+from gpflow.kernels import Kernel
+
+from ..data.rows import Extent
+from ..utilities.arrays import NumpyArray
+from ..utilities.parameters import Leaf, ParameterReader, has_prior, is_trainable, split_positive
+from .terms import Term, active_columns, parameters_of, signal_terms
+
+
+class InputScale(NamedTuple):
+    """
+    This is a parameter that acts as a lengthscale on some columns of X.
+
+    (value / unit)^power is that lengthscale, in standard deviations of the columns.
+    """
+
+    parameter: gpflow.Parameter
+    columns: tuple[int, ...]
+    unit: NumpyArray
+    power: float
+
+    def lengths(self, read: ParameterReader) -> NumpyArray:
+        """Returns the lengthscales, in standard deviations of their columns."""
+        return np.asarray((read(self.parameter)[0] / self.unit) ** self.power)
+
+
+def input_scales(terms: Iterable[Term], extent: Extent, read: ParameterReader) -> list[InputScale]:
+    """Returns every parameter of these terms that acts as a lengthscale."""
+    scales = []
+    for kernel in {id(each): each for term in terms for each in term.factors}.values():
+        columns = active_columns(kernel, len(extent.mean))
+        own = extent.take(columns)
+        if type(kernel) is kernels.ArcCosine:
+            squares = own.variance + own.mean**2
+            unit = read(kernel.bias_variance)[0] / np.where(squares > 0, squares, 1.0)
+            scales.append(InputScale(kernel.weight_variances, columns, unit, -0.5))
+        elif hasattr(kernel, "lengthscales") and type(kernel) is not kernels.Cosine:
+            spread = np.where(own.variance > 0, np.sqrt(own.variance), 1.0)
+            scales.append(InputScale(kernel.lengthscales, columns, spread, 1.0))
+    return [each for each in scales if isinstance(each.parameter, gpflow.Parameter)]
+
+
+def amplitudes(terms: Iterable[Term], is_free: Callable[[Leaf | None], bool]) -> list[Leaf]:
+    """Returns, for each term that has one, a free parameter that the term is proportional to."""
+    found: dict[int, Leaf] = {}
+    for term in terms:
+        inner = (getattr(each, "base_kernel", each) for each in term.kernels)
+        own = [
+            getattr(each, "variance", None)
+            for each in inner
+            if type(each) is not kernels.Polynomial
+        ]
+        free = list(filter(is_free, own))
+        if free and not any(id(each) in found for each in free):
+            found[id(free[0])] = free[0]
+    return list(found.values())
+
+
+def scale_is_free(kernel: Kernel) -> bool:
+    """Returns whether every term's size trains, with no prior and no bound."""
+
+    def is_free(parameter: Leaf | None) -> bool:
+        is_positive = split_positive(getattr(parameter, "transform", None))[1] is not None
+        return is_trainable(parameter) and is_positive and not has_prior(parameter)
+
+    def is_scalable(term: Term) -> bool:
+        if amplitudes([term], lambda each: each is not None):
+            return bool(amplitudes([term], is_free))
+        own = parameters_of([term])  # A kernel of another kind may have its size in any of them.
+        return bool(own) and all(is_trainable(each) and not has_prior(each) for each in own)
+
+    return all(map(is_scalable, signal_terms(kernel)))

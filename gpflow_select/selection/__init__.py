@@ -1,1 +1,0 @@
-"""Choosing a basis: by a score in one pass, or by the evidence of the model itself."""

@@ -1,1 +1,0 @@
-"""What every layer uses: arrays, parameters, threads, progress and warnings."""

@@ -1,0 +1,1 @@
+"""This package inspects fitted models, and compares them with gpfy's phase truncation."""

@@ -1,0 +1,237 @@
+"""This module has `diagnose`, which says what limits a model and whether its intervals hold."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import gpflow
+import numpy as np
+from gpflow.models import SVGP, GPModel
+
+from ..core.basis import Basis
+from ..core.family import Family
+from ..core.fourier.family import FourierFeatures, SelectedFourierFeatures
+from ..core.hilbert.family import HilbertSpace, SelectedHilbertSpace
+from ..core.inducing_variables import SelectedFeatures
+from ..core.score_table import Levels
+from ..core.spherical.family import SelectedSphericalHarmonics, SphericalHarmonics
+from ..data.reading import as_source
+from ..data.rows import Rows
+from ..data.sources import InMemorySource
+from ..hybrid.fading import FadingBlock
+from ..hybrid.family import Hybrid, functions_alone
+from ..hybrid.inducing_variable import HybridKernel, SelectedHybrid
+from ..kernel_rules.seasons import periods_of
+from ..model.noise import known_noise
+from ..model.parts import ModelParts
+from ..model.sgpr import SelectedSGPR
+from ..model.summed_model import Origin
+from ..svgp.sites import Sites, slopes
+from ..utilities.checks import SelectionWarning
+from ..utilities.parameters import as_model_float
+from ..utilities.saving import stored
+from .calibration import block_coverage, residual_correlation
+from .remedies import remedy_gains
+
+_TRIED_ROWS = 10_000
+"""The remedies are tried on as many rows as the search itself uses."""
+
+_LEAST_COVERAGE = 0.75
+"""This is loose enough that an exact GP with a fair kernel passes."""
+
+_MOST_CORRELATION = 0.2
+"""Residuals of nearest rows that are more correlated than this are reported."""
+
+_WORTHWHILE = 0.03
+"""A remedy that gains at least so many nats a target points to a problem."""
+
+_ADVICE = {
+    "box_too_tight": "The box is too tight. Raise boundary_factor or widen bounds, or leave the "
+    "box and the boundary for criterion='evidence' to choose.",
+    "budget_too_small": "The budget is too small. Raise num_inducing.",
+    "candidates_ran_out": "The candidates ran out. Raise max_candidates, or use "
+    "criterion='evidence' with the default family settings.",
+    "selection_is_poor": "The same budget and candidates can do better. Train the model, or use "
+    "criterion='evidence'.",
+}
+
+_FAMILIES: dict[type, Callable[[], Family]] = {
+    SelectedHilbertSpace: HilbertSpace,
+    SelectedFourierFeatures: FourierFeatures,
+    SelectedSphericalHarmonics: SphericalHarmonics,
+}
+
+
+@stored
+@dataclass(frozen=True)
+class Diagnosis:
+    """
+    This is what `diagnose` found. `print` it for the report.
+
+    - `box_too_tight`, `budget_too_small`, `candidates_ran_out`: another box or boundary, twice the
+      functions, or functions beyond the candidates gain at least 0.03 nats a target, more than
+      chance would, and half as much as the best of these three.
+    - `selection_is_poor`: the same budget and candidates do better, with training and reselection.
+    - `gains` has what each of those four remedies added, and `advice` what to change.
+    - `inputs_used` maps each column of X to how many features vary in it.
+    - `num_inducing`, `num_points` and `num_neighbours` give the model's size.
+    - `periods` has the column of X and the period, in its units, of each season.
+    - `block_coverage` is the share of rows in 95% intervals when the model is made again without
+      their clusters. Under 0.75, `blocks_poorly_covered` is set.
+    - `residual_correlation` is between nearest rows. Over 0.2, `residuals_correlated` is set.
+    - `intervals_too_narrow` is either of those two.
+    """
+
+    box_too_tight: bool
+    budget_too_small: bool
+    candidates_ran_out: bool
+    selection_is_poor: bool
+    gains: dict[str, float]
+    inputs_used: dict[int, int]
+    num_inducing: int
+    num_points: int = 0
+    block_coverage: float = np.nan
+    residual_correlation: float = np.nan
+    blocks_poorly_covered: bool = False
+    residuals_correlated: bool = False
+    num_neighbours: int = 0
+    periods: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def intervals_too_narrow(self) -> bool:
+        return self.blocks_poorly_covered or self.residuals_correlated
+
+    @property
+    def advice(self) -> list[str]:
+        """Returns what to change, the largest gain first."""
+        return [_ADVICE[name] for name in self._problems] + self._cautions
+
+    @property
+    def _cautions(self) -> list[str]:
+        blocks = (
+            f"The intervals will be too narrow away from the data: 95% ones held "
+            f"{self.block_coverage:.0%} of the rows in held-out blocks. The hybrid with an "
+            "automatic budget, Selector(), is as wide there as the exact GP with your kernel."
+        )
+        neighbours = (
+            "The intervals will be too narrow for averages over nearby rows: neighbours' "
+            f"residuals have a correlation of {self.residual_correlation:.2f}, so what the model "
+            "calls noise is finer structure. Raise num_inducing, or use Selector()."
+        )
+        return [blocks] * self.blocks_poorly_covered + [neighbours] * self.residuals_correlated
+
+    @property
+    def _problems(self) -> list[str]:
+        return sorted((n for n in self.gains if getattr(self, n)), key=lambda n: -self.gains[n])
+
+    def __str__(self) -> str:
+        used = ", ".join(f"{column} ({count})" for column, count in self.inputs_used.items())
+        points = f"{self.num_points} points and " * (self.num_points > 0)
+        size = f"{points}{self.num_inducing - self.num_points} features"
+        lines = [f"{size}. Inputs used (by how many): {used}." if used else f"{size}."]
+        lines += [f"The {self.num_neighbours} nearest rows correct each prediction."] * (
+            self.num_neighbours > 0
+        )
+        lines += [f"Input {c} has a season of period {period:.5g}." for c, period in self.periods]
+        lines += [f"{_ADVICE[n]} [+{self.gains[n]:.2f} nats a target]" for n in self._problems]
+        lines += self._cautions
+        if not self.advice:
+            lines.append("Nothing to change: no remedy that was tried gains much.")
+        return "\n".join(lines)
+
+
+def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Diagnosis:
+    """
+    Prints and returns what limits a model from `Selector`: its box, its budget or its candidates,
+    and whether its intervals will be too narrow.
+
+    Each remedy is tried, which takes as long as several fits. The model is left unchanged. An SVGP
+    is judged as the regression that its likelihood amounts to at its posterior.
+
+    :param data: The training rows, for a model that does not hold them, such as an SVGP.
+    :param verbose: Whether to print the report.
+    """
+    features = getattr(model, "inducing_variable", None)
+    is_svgp = isinstance(model, gpflow.models.SVGP) and isinstance(features, SelectedFeatures)
+    if not (is_svgp or (isinstance(model, SelectedSGPR) and model.is_selected)):
+        raise TypeError(
+            "diagnose takes an SGPR from Selector.fit, build or swap, or an SVGP on selected "
+            "features. Judge any other model by predict_log_density on held-out rows."
+        )
+    if data is None and (is_svgp or not model.has_rows):
+        raise ValueError(
+            "diagnose needs rows, and this model holds none. Call diagnose(model, data)."
+        )
+    if is_svgp:
+        model = _as_regression(model, as_source(data).summary.sample.take(slice(_TRIED_ROWS)))
+        data = None
+    if data is None:
+        data = (*model.data, model.rows().weights)
+    sample = as_source(data, like=model.columns).summary.sample
+    rows = sample.take(slice(_TRIED_ROWS))
+    size = model.inducing_variable.num_inducing
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SelectionWarning)  # They would be about the trials.
+        gains = remedy_gains(model.origin.family, model, rows)
+        coverage = block_coverage(model, rows)
+        correlation, chance = residual_correlation(model, sample)
+
+    limits = {name: gain for name, gain in gains.items() if name != "selection_is_poor"}
+    bar = max(_WORTHWHILE, (10 + size / 2) / rows.Y.size)
+    # A tight box also wastes budget and candidates, so a far smaller gain is only a symptom.
+    flags = {name: gain > max(bar, max(limits.values()) / 2) for name, gain in limits.items()}
+    features = _features_alone(model)
+    used = {}
+    if features.blocks:
+        levels = Levels.of(features)
+        used = dict(
+            zip(levels.columns, np.count_nonzero(levels.by_input, axis=0).tolist(), strict=True)
+        )
+    diagnosis = Diagnosis(
+        **flags,
+        selection_is_poor=gains["selection_is_poor"] > 3 * bar,
+        gains=gains,
+        inputs_used={column: count for column, count in sorted(used.items()) if count},
+        num_inducing=size,
+        num_points=size - len(features),
+        block_coverage=coverage,
+        residual_correlation=correlation,
+        blocks_poorly_covered=coverage < _LEAST_COVERAGE,
+        residuals_correlated=correlation > max(_MOST_CORRELATION, 4 * chance),
+        num_neighbours=model.num_neighbours,
+        periods=tuple(periods_of(model.kernel, rows.X.shape[1])),
+    )
+    if verbose:
+        print(diagnosis)
+    return diagnosis
+
+
+def _as_regression(model: SVGP, rows: Rows) -> SelectedSGPR:
+    """
+    Returns the SGPR that has an SVGP's posterior, which is what the checks take.
+
+    An SVGP does not record how it was selected, so its family has the default settings.
+    """
+    likelihood = model.likelihood
+    features = model.inducing_variable
+    if not isinstance(likelihood, gpflow.likelihoods.Gaussian):
+        mean, variance = (
+            np.asarray(a, float)[:, 0] for a in model.predict_f(as_model_float(rows.X))
+        )
+        sites = Sites.at(mean, slopes(likelihood, rows, mean, variance))
+        likelihood = known_noise(1 / sites.precisions)
+        rows = Rows.of(rows.X, sites.targets[:, None], rows.weights)
+    family = functions_alone(_FAMILIES.get(type(features), Hybrid)())
+    parts = ModelParts(features.model_kernel(model.kernel), likelihood, model.mean_function)
+    if isinstance(model.kernel, HybridKernel):
+        parts = parts._replace(kernel=model.kernel)
+    return SelectedSGPR(InMemorySource(rows), parts, features, Origin(family, was_searched=True))
+
+
+def _features_alone(model: SelectedSGPR) -> Basis:
+    """Returns the model's functions that came from a family's candidates, without any points."""
+    basis = model.basis().numpy()
+    if not isinstance(model.inducing_variable, SelectedHybrid):
+        return basis
+    fading = [block for block in basis.blocks if isinstance(block, FadingBlock)]
+    return basis.with_blocks([block.inner[0] for block in fading])

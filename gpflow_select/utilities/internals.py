@@ -1,0 +1,98 @@
+"""This module holds every private part of TensorFlow and GPflow that we use. Each has a test."""
+
+import weakref
+from collections.abc import Callable, Mapping
+
+import tensorflow as tf
+from gpflow.base import Module
+from tensorflow.python.saved_model.save_context import in_save_context
+
+
+def hiding(*names: str, base: type[Module] = Module) -> type[Module]:
+    """
+    Returns a base class whose attributes `names` are saved, but not listed as variables.
+
+    `gpflow.set_trainable(model, True)` reaches every variable that is listed, even one that was
+    made with trainable=False.
+    """
+    ignored = base._TF_MODULE_IGNORED_PROPERTIES | set(names)
+    return type("Hiding", (base,), {"_TF_MODULE_IGNORED_PROPERTIES": ignored})
+
+
+without_autograph = tf.autograph.experimental.do_not_convert
+"""This decorator keeps AutoGraph from rewriting a function, which would slow every trace."""
+
+
+class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):
+    """This holds variables that go into a SavedModel, which needs them, but not a checkpoint."""
+
+    def _trackable_children(
+        self, save_type: str = "checkpoint", **kwargs: object
+    ) -> Mapping[str, object]:
+        if save_type == "checkpoint":
+            return {}
+        return super()._trackable_children(save_type, **kwargs)
+
+
+_SET_ASIDE: weakref.WeakKeyDictionary[object, dict[str, object]] = weakref.WeakKeyDictionary()
+
+
+class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
+    """This is an object that ends up with just those optional attributes that a checkpoint has."""
+
+    _followed_restore: int | None = None
+
+    def optional_names(self) -> list[str]:
+        """Returns the names of the optional attributes that it has now."""
+        raise NotImplementedError
+
+    def blank(self, name: str) -> object:
+        """Returns an optional attribute to restore into, or None if none has this name."""
+        raise NotImplementedError
+
+    def _lookup_dependency(self, name: str, cached_dependencies: object = None) -> object:
+        if cached_dependencies is not None:  # Only a restore passes those.
+            if self._followed_restore != self._update_uid:
+                self._followed_restore = self._update_uid
+                # Functions that were compiled earlier read these, so they come back if they can.
+                _SET_ASIDE[self] = {each: vars(self)[each] for each in self.optional_names()}
+                for each in _SET_ASIDE[self]:
+                    delattr(self, each)
+            if name not in vars(self):
+                found = _SET_ASIDE[self].pop(name, None)
+                if found is None:
+                    found = self.blank(name)
+                if found is not None:
+                    setattr(self, name, found)
+        return super()._lookup_dependency(name)
+
+
+def is_saving() -> bool:
+    """Returns whether the calling code is being traced for a SavedModel."""
+    return bool(in_save_context())
+
+
+def set_trainable(variable: tf.Variable, flag: bool) -> None:
+    """Freezes or frees one variable, where `gpflow.set_trainable` takes only modules."""
+    variable._trainable = flag
+
+
+def is_compiling_with_xla() -> bool:
+    """Returns whether the calling code is being traced with `jit_compile=True`."""
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def call_users(function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> tf.Tensor:
+    """Calls code of the user's with AutoGraph on, as stock GPflow would. Ours runs with it off."""
+    module = type(getattr(function, "__self__", function)).__module__
+    if not (tf.executing_eagerly() or module.startswith(("gpflow.", "gpflow_select."))):
+        autograph = tf.__internal__.autograph
+        context = autograph.control_status_ctx()
+        enabled = type(context)(type(context.status).ENABLED)
+        return autograph.tf_convert(lambda: function(*args, **kwargs), enabled)()
+    return function(*args, **kwargs)
+
+
+def upstream_of(dataset: tf.data.Dataset) -> list[tf.data.Dataset]:
+    """Returns the datasets that this one reads from."""
+    return list(dataset._inputs())

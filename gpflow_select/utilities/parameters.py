@@ -1,0 +1,184 @@
+"""This module finds a module's parameters, reads their values, and puts them back."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import TypeAlias
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .arrays import NUMPY, TENSORFLOW, Array, double
+from .internals import call_users, set_trainable
+
+Leaf: TypeAlias = gpflow.Parameter | tf.Variable
+"""A leaf of a module is a GPflow parameter, or a plain variable that it holds."""
+
+Modules: TypeAlias = tf.Module | Sequence[object]
+"""Wherever parameters are looked for, one module will do, or any nested sequence of them."""
+
+
+class ParameterReader:
+    """
+    A reader gives a formula the values of parameters. This one gives the present ones as tensors.
+
+    Formulas read through it, as `read(kernel.variance)`, so that a search can try other values
+    without a copy of the user's modules. `read.xp` is the namespace of the arrays that it gives.
+    """
+
+    xp: SimpleNamespace = TENSORFLOW
+
+    def __call__(self, parameter: Leaf | tf.Tensor | float) -> Array:
+        """Returns the value as float64 [B, size], where B is 1 unless several are tried at once."""
+        floor, positive = split_positive(getattr(parameter, "transform", None))
+        # The commonest transform, without the bijector: that takes a fifth of a trace.
+        is_stock = type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64
+        if is_stock and type(positive) is tfp.bijectors.Softplus:
+            parameter = tf.nn.softplus(variable_of(parameter)) + floor
+        return tf.reshape(double(parameter), [1, -1])
+
+    def run(self, function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> Array:
+        """
+        Returns the result of TensorFlow code that reads the modules' variables itself, in float64.
+        """
+        return double(call_users(function, *args, **kwargs))
+
+
+class NumpyReader(ParameterReader):
+    """This reader gives the present values as NumPy arrays, and reads each only once."""
+
+    xp = NUMPY
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[object, Array]] = {}
+
+    def __call__(self, parameter: Leaf | tf.Tensor | float) -> Array:
+        if id(parameter) not in self._known:
+            self._known[id(parameter)] = parameter, np.array(super().__call__(parameter))
+        return self._known[id(parameter)][1]
+
+    def run(self, function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> Array:
+        return np.array(super().run(function, *args, **kwargs))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return NumpyReader, ()  # The keys mean nothing in another process.
+
+
+TENSOR_READER = ParameterReader()
+
+
+def split_positive(
+    transform: tfp.bijectors.Bijector,
+) -> tuple[float, tfp.bijectors.Bijector | None]:
+    """Returns the floor and the bijector of a `gpflow.utilities.positive()`, or else (0, None)."""
+    floor = 0.0
+    if isinstance(transform, tfp.bijectors.Chain) and len(transform.bijectors) == 2:
+        shift, transform = transform.bijectors
+        if type(shift) is not tfp.bijectors.Shift or np.ndim(shift.shift) > 0 or shift.variables:
+            return 0.0, None
+        floor = float(shift.shift)
+    is_softplus = type(transform) is tfp.bijectors.Softplus and transform.low is None
+    if type(transform) is tfp.bijectors.Exp or (is_softplus and transform.hinge_softness is None):
+        return floor, transform
+    return 0.0, None
+
+
+def leaves(module: Modules) -> list[Leaf]:
+    """
+    Returns every distinct parameter and plain variable, those inside priors and transforms too.
+    """
+    found = {id(each): each for each in gpflow.utilities.leaf_components(module).values()}
+    for leaf in list(found.values()):
+        for inner in (getattr(leaf, "prior", None), getattr(leaf, "transform", None)):
+            if isinstance(inner, tf.Module):
+                nested = [each for each in inner.submodules if isinstance(each, gpflow.Parameter)]
+                owned = {id(variable_of(each)) for each in nested}
+                nested += [each for each in inner.variables if id(each) not in owned]
+                found |= {id(each): each for each in nested}
+    return list(found.values())
+
+
+def variable_of(leaf: Leaf) -> tf.Variable:
+    """Returns the variable that holds a leaf's unconstrained value."""
+    return getattr(leaf, "unconstrained_variable", leaf)
+
+
+def is_trainable(value: object) -> bool:
+    """Returns whether `value` trains. A constant that stands in for a parameter does not."""
+    return bool(getattr(value, "trainable", False))
+
+
+def is_value(value: object) -> bool:
+    """Returns whether `value` is a parameter, or anything that can stand in for one."""
+    return tf.is_tensor(value) or isinstance(value, tfp.util.DeferredTensor)
+
+
+def is_derived(value: object) -> bool:
+    """Returns whether `value` follows from other parameters, as a tied lengthscale does."""
+    if not isinstance(value, gpflow.Parameter):
+        return isinstance(value, tfp.util.DeferredTensor)
+    is_stock = split_positive(value.transform)[1] is not None
+    return not is_stock and bool(getattr(value.transform, "trainable_variables", ()))
+
+
+def float_variables(parameters: Iterable[Leaf | Modules]) -> list[tf.Variable]:
+    """Returns the distinct variables behind some parameters or modules, frozen ones too."""
+    found = (variable_of(leaf) for each in parameters for leaf in leaves(each))
+    return list({id(each): each for each in found if each.dtype.is_floating}.values())
+
+
+def log_prior(parameters: Iterable[Leaf]) -> tf.Tensor:
+    """Returns the log prior density of those that train, as GPflow's `log_prior_density` does."""
+    own = (each for each in parameters if each.trainable and has_prior(each))
+    return sum((double(each.log_prior_density()) for each in own), double(0.0))
+
+
+def has_prior(parameter: object) -> bool:
+    """Returns whether the user has given `parameter` a prior."""
+    return getattr(parameter, "prior", None) is not None
+
+
+def as_model_float(X: Array) -> tf.Tensor:
+    """Returns X as a tensor in `gpflow.default_float()`, which the user's modules take."""
+    return TENSORFLOW.cast(X, gpflow.default_float())
+
+
+class Snapshot:
+    """A snapshot keeps a module's values and trainable flags, so that they can be put back."""
+
+    def __init__(self, module: Modules) -> None:
+        variables = map(variable_of, leaves(module))
+        self._saved = [(each, np.array(each.numpy()), each.trainable) for each in variables]
+
+    def restore(self) -> None:
+        for variable, value, trainable in self._saved:
+            variable.assign(value)
+            set_trainable(variable, trainable)
+
+
+@contextmanager
+def restored(module: Modules, *, only_on_error: bool = False) -> Iterator[None]:
+    """Puts the module's values back at the end of the block, or only if the block raises."""
+    snapshot = Snapshot(module)
+    try:
+        yield
+    except BaseException:
+        snapshot.restore()
+        raise
+    if not only_on_error:
+        snapshot.restore()
+
+
+@contextmanager
+def frozen(parameters: Iterable[Leaf]) -> Iterator[None]:
+    """Freezes these parameters for the length of the block."""
+    variables = [each for each in float_variables(parameters) if each.trainable]
+    for each in variables:
+        set_trainable(each, False)
+    try:
+        yield
+    finally:
+        for each in variables:
+            set_trainable(each, True)
