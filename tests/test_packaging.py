@@ -1,3 +1,4 @@
+import inspect
 import re
 
 from .cases import ROOT, run_python
@@ -26,3 +27,8 @@ def test_the_oldest_set_is_the_lower_bounds():
     pins = dict(re.findall(r"([\w-]+)==([\d.]+)", (ROOT / ".ci" / "oldest.txt").read_text()))
     del pins["distributed"]
     assert [name for name, pin in pins.items() if not pin.startswith(bounds[name])] == []
+
+
+def test_the_source_of_every_public_name_can_be_shown():
+    for name in gpflow_select.__all__:
+        assert f" {name}" in inspect.getsource(getattr(gpflow_select, name))
