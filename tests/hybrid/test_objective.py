@@ -88,7 +88,7 @@ def test_the_head_is_gprs_loss_and_a_weight_is_copies(name, points):
 @pytest.mark.parametrize("name", PARTS)
 def test_a_conditional_is_the_difference_of_two_exact_losses(name, points):
     (kernel, likelihood, mean), objective = PARTS[name](), Objective((2, 2))
-    objective.arrange(Rows.of(X, Y), np.ones(2), count=3, head=40)
+    objective.arrange(Rows.of(X, Y), np.ones(2), count=3, num_exact=40)
     rows = objective.X.numpy(), objective.Y.numpy()
 
     def exact(own):
