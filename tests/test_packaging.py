@@ -1,6 +1,8 @@
 import inspect
 import re
 
+import gpflow_select
+
 from .cases import ROOT, run_python
 
 IMPORT = """

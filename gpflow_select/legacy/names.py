@@ -92,7 +92,7 @@ def find(name: str, among: list[str] | None = None) -> type:
     if among is None or name in among:
         if name in _NEED_JAX:
             importlib.import_module("gpflow_select.tools.phase_objective")
-        found = (_REPLACED | STORED).get(_NEED_JAX.get(name, name))
+        found = (STORED | _REPLACED).get(_NEED_JAX.get(name, name))
         if found:
             return found
     raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
