@@ -1,13 +1,9 @@
 """This module takes the steps from a selector's settings to an SGPR."""
 
-import threading
-import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, cast
-
-from gpflow.kernels import Kernel
 
 from .core.basis import Basis
 from .core.family import Family, PureFamily
@@ -37,10 +33,7 @@ from .training.starts import tune_periods
 from .training.units import warn_about_inputs, warn_about_targets, warn_about_weights
 from .utilities.checks import warn
 from .utilities.parameters import NumpyReader, Snapshot, restored
-
-_LOCKS: weakref.WeakKeyDictionary[Kernel, AbstractContextManager[bool]] = (
-    weakref.WeakKeyDictionary()
-)
+from .utilities.threads import lock_of
 
 _COLLAPSE = 0.75
 """If copies of rows shrink the noise below this fraction, their optimum is passed over."""
@@ -80,8 +73,7 @@ def exclusive_use(parts: ModelParts, keeps_changes: bool) -> Iterator[None]:
 
     The values are put back after an error and, without `keeps_changes`, in any case.
     """
-    lock = _LOCKS.setdefault(parts.kernel, threading.RLock())
-    with lock, restored(parts, only_on_error=keeps_changes):
+    with lock_of(parts.kernel), restored(parts, only_on_error=keeps_changes):
         yield
 
 

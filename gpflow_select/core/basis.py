@@ -211,9 +211,13 @@ class Basis:
         """Returns this basis with one block replaced."""
         return self.with_blocks([*self.blocks[:number], block, *self.blocks[number + 1 :]])
 
+    def mapped(self, function: Callable[[Array], Array]) -> "Basis":
+        """Returns a copy with `function` applied to each array of each block."""
+        return self.with_blocks([block.mapped(function) for block in self.blocks])
+
     def numpy(self) -> "Basis":
         """Returns this basis with NumPy arrays in place of tensors."""
-        return self.with_blocks([block.mapped(np.asarray) for block in self.blocks])
+        return self.mapped(np.asarray)
 
 
 def as_indices(indices: ArrayLike, width: int | None = None) -> NumpyArray:

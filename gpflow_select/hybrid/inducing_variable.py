@@ -27,13 +27,19 @@ _ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_season\d+)")
 
 @stored
 class HybridState(SavedState, FollowsCheckpoints):
-    """This is the hybrid's saved state. Only format 2 has `fades`, and it then fades as it did."""
+    """
+    This is the hybrid's saved state.
+
+    Format 2 alone has `fades`, and then fades as it did. From format 4 on it has `rounds_probes`.
+    """
 
     def optional_names(self) -> list[str]:
-        return ["fades"] * hasattr(self, "fades")
+        return [name for name in ("fades", "rounds_probes") if hasattr(self, name)]
 
     def blank(self, name: str) -> tf.Variable | None:
-        return resizable(np.zeros(self.gaps.shape[:2]), name, 0) if name == "fades" else None
+        if name == "fades":
+            return resizable(np.zeros(self.gaps.shape[:2]), name, 0)
+        return resizable(True, name, 0) if name == "rounds_probes" else None
 
 
 @stored
@@ -66,7 +72,12 @@ class SelectedHybrid(OnHilbertBoxes):
             log_weights = log_weights[np.argsort(features.order)]
         bounds, boundary = boxes_of(features.blocks)
         resizing = {"Z": Z, "indices": indices, "blocks": blocks, "log_weights": log_weights}
-        fixed = {"bounds": bounds, "first": first_frequency(boundary), **region._asdict()}
+        fixed = {
+            "bounds": bounds,
+            "first": first_frequency(boundary),
+            "rounds_probes": True,
+            **region._asdict(),
+        }
         state = HybridState(tuple(resizing), **resizing, **fixed, amplitudes=np.array(amplitudes))
         super().__init__(None, state)
 
@@ -96,6 +107,7 @@ class SelectedHybrid(OnHilbertBoxes):
         state = self._state
         amplitudes = tf.convert_to_tensor(self._state.amplitudes)
         points = point_block(signal_terms(kernel), self.Z, Amplitude(amplitudes[0], point_scale))
+        points = points.replace(rounds_probes=hasattr(state, "rounds_probes"))
         kernel = base_kernel(kernel)
         empty_blocks = self._boxed(
             hilbert_blocks(kernel, num_columns, skip_others=True), num_columns

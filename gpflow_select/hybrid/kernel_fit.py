@@ -107,7 +107,7 @@ class KernelFit:
     def with_points(
         self,
         Z: NumpyArray,
-        choices: tuple[int, ...] = (0,),
+        num_neighbours: int = 0,
         was_capped: bool = False,
         loss: float | None = None,
     ) -> Contender:
@@ -128,7 +128,7 @@ class KernelFit:
             scale=self.scale,
             result=self.result,
             loss=loss + self.features.selection_penalty,
-            choices=choices,
+            num_neighbours=num_neighbours,
             was_capped=was_capped,
         )
 

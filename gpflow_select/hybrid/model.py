@@ -1,10 +1,14 @@
 """This module has the hybrid's SGPR, which like GPflow's CGLB has its own loss and predictions."""
 
-from typing import cast
+import copy
+import functools
+from typing import NamedTuple, cast
 
 import gpflow
 import numpy as np
 import tensorflow as tf
+from gpflow.base import InputData, MeanAndVariance
+from gpflow.posteriors import PrecomputeCacheType
 
 from ..core.basis import Basis
 from ..data.rows import Rows
@@ -19,7 +23,9 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
 from ..utilities.internals import FollowsCheckpoints, hiding, without_autograph
 from ..utilities.parameters import NumpyReader
-from ..utilities.saving import python_value, stored
+from ..utilities.saving import Transient, python_value, stored
+from ..utilities.threads import lock_of
+from .cell_sums import survey
 from .conditioning import Conditioning
 from .family import Hybrid
 from .inducing_variable import HybridKernel, SelectedHybrid
@@ -30,14 +36,23 @@ from .points import (
     affordable,
     points_beside_neighbours,
     points_by_variance,
-    points_suffice,
     relative_leftover,
 )
-from .posterior import NeighbourPosterior
+from .posterior import NeighbourPosterior, is_plain_call
 
 _OPTIONAL = {"_objective": Objective, "_conditioning": Conditioning}
-_NEIGHBOURS_ONCE_NEEDED = 60
-"""So many neighbours are used once added rows outgrow the points."""
+
+_POINTS_FALL_SHORT = (
+    "The points alone cannot represent the new rows. Select again, with neighbours."
+)
+
+
+class _KeptPosterior(NamedTuple):
+    """This is a posterior that serves again for as long as the model has the same sums."""
+
+    posterior: SelectedPosterior
+    key: NumpyArray
+    sums: NumpyArray
 
 
 @stored
@@ -87,12 +102,23 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         self._follow_own_rows()
         return -tf.cast(self._objective(self.parts), gpflow.default_float())
 
+    @without_autograph
+    def predict_f(
+        self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        if not (self._is_corrected and is_plain_call()):
+            return super().predict_f(Xnew, full_cov, full_output_cov)
+        return self._kept_posterior().predict_f(Xnew, full_cov, full_output_cov)
+
     def conditioning(self) -> Conditioning:
         """Returns what predictions start from, brought up to date."""
-        self._follow_own_rows()
-        with tf.init_scope():
-            self._conditioning.refresh(self.basis(), self.parts)
-        return self._conditioning
+        state = self._conditioning
+        with lock_of(self), tf.init_scope():
+            self._follow_own_rows()
+            basis = self.basis()
+            if not state.are_current(basis, self.parts, state.rows_id):
+                state.update(basis, self.parts, state.source_after_a_change(), self._may_choose)
+        return state
 
     def count_in_loss(self) -> float:
         return self._objective.total_weight if self._is_corrected else super().count_in_loss()
@@ -112,6 +138,25 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def _family(self) -> Hybrid:
         return cast(Hybrid, self.origin.family)
 
+    @property
+    def _may_choose(self) -> bool:
+        """Returns whether the model may turn to neighbours when its rows call for them."""
+        return self._family.neighbours is None and not self._conditioning.is_plain
+
+    def _kept_posterior(self) -> SelectedPosterior:
+        holder: Transient[_KeptPosterior] = self.__dict__.setdefault("_kept", Transient())
+        with lock_of(self):
+            state = self.conditioning()
+            key = python_value(state.key)
+            sums = python_value(state.sums)
+            kept = holder.value
+            if kept is None or not (
+                np.array_equal(key, kept.key) and np.array_equal(sums, kept.sums)
+            ):
+                posterior = NeighbourPosterior(self, PrecomputeCacheType.TENSOR)
+                kept = holder.value = _KeptPosterior(posterior, key, sums)
+        return kept.posterior
+
     def _posterior_class(self) -> type[SelectedPosterior]:
         return NeighbourPosterior if self._is_corrected else super()._posterior_class()
 
@@ -127,17 +172,23 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             warn("Rows in tf.Variables can have no neighbours. Assign arrays to keep them.")
 
     def _condition_on(self, source: Source, are_new: bool) -> None:
-        state = self._conditioning
         summary = source.summary
         rows = summary.sample if source.rows is None else source.rows.present()
-        if are_new and self.is_automatic and self._leftover(summary.sample) > self._tolerated():
+        picks_again = are_new and self.is_automatic and self._are_lost(summary.sample)
+        if picks_again:
             self._pick_points(summary.sample, summary.inputs.count)
             if source.rows is None:
                 super()._hold(source)
-        state.hold(rows, rows.size == summary.inputs.count, self._held.checksum)
-        state.keep(self.basis(), self.parts, state.sums_of(self.basis(), self.parts, source))
+        self._conditioning.hold(rows, rows.size == summary.inputs.count, self._held.checksum)
+        self._update(source, after_picking=picks_again)
         if are_new:
             self._arrange_objective(source)
+
+    def _update(self, source: Source, after_picking: bool) -> None:
+        may_choose = self._may_choose or (after_picking and self._family.neighbours is None)
+        misses_rows = self._conditioning.update(self.basis(), self.parts, source, may_choose)
+        if misses_rows and after_picking:
+            warn(_POINTS_FALL_SHORT)
 
     def _follow_own_rows(self) -> None:
         """Conditions on the model's own rows again, after a checkpoint of others was restored."""
@@ -145,47 +196,67 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             if self.has_rows and not self._conditioning.are_of(self._held.checksum):
                 self._condition_on(InMemorySource(self.rows()), are_new=True)
 
+    def _holders(self) -> list[str]:
+        return [*super()._holders(), *self.optional_names(), "inducing_variable"]
+
+    def _twin(self) -> "HybridSGPR":
+        twin = super()._twin()
+        vars(twin)["kernel"] = copy.copy(self.kernel)
+        vars(twin.kernel)["inducing_variable"] = twin.inducing_variable
+        return twin
+
     def _add(self, source: Source) -> None:
-        new = source.summary.sample
-        if not self._is_corrected:
-            # So much more than the old rows leave, and more than the noise, is not by chance.
-            is_lost = self._leftover(new) > max(4 * self.mean_leftover(), 1.0)
-            if is_lost:
-                warn(
-                    "The model's functions cannot represent the added rows, which lie away from "
-                    "those that it was selected on. Select again, or leave out num_inducing."
-                )
-            super()._add(source)
+        if self._is_corrected:
+            self._add_and_condition(source)
             return
+        # So much more than the old rows leave, and more than the noise, is not by chance.
+        if self._leftover(source.summary.sample) > max(4 * self.mean_leftover(), 1.0):
+            warn(
+                "The model's functions cannot represent the added rows, which lie away from "
+                "those that it was selected on. Select again, or leave out num_inducing."
+            )
+        super()._add(source)
+
+    def _add_and_condition(self, source: Source) -> None:
         state = self.conditioning()
-        is_lost = self._leftover(new) > self._tolerated()
         old = state.rows()
-        added = new if source.rows is None else source.rows.present()
+        added = source.summary.sample if source.rows is None else source.rows.present()
         first = len(self.data[0]) if self.has_rows else old.numbers.max() + 1
-        joined = InMemorySource(Rows.joined([old, added._replace(numbers=added.numbers + first)]))
+        added = added._replace(numbers=added.numbers + first)
+        joined = InMemorySource(Rows.joined([old, added]))
         is_complete = bool(state.is_complete) and added.size == source.summary.inputs.count
-        picks_again = is_lost and self.is_automatic and is_complete
-        count = python_value(state.num_neighbours)
-        if is_lost and not picks_again and not count:
-            self._turn_to_neighbours()
-        try:
-            sums = state.sums + state.sums_of(self.basis(), self.parts, source)
-            super()._add(source)
-        except BaseException:
-            state.assign(num_neighbours=count)
-            raise
-        state.hold(joined.rows, is_complete, self._held.checksum)
-        if picks_again:
-            self._pick_points(joined.summary.sample, joined.rows.size, new.X[:CHECKED_ROWS])
+
+        # Neighbours learn any row. Without them, every new row is checked against the points.
+        found = None
+        candidates = source.summary.sample.X[:CHECKED_ROWS]
+        if state.has_neighbours:
+            are_lost = self._are_lost(source.summary.sample)
         else:
-            state.keep(self.basis(), self.parts, sums)
+            found = source.total(
+                functools.partial(survey, self._numpy_basis(), self.parts), "Summing"
+            )
+            are_lost = state.falls_short(found, state.sums.numpy() + found.sums, joined.rows.size)
+            candidates = np.concatenate([found.missed, candidates])
+
+        super()._add(source)
+        state.hold(joined.rows, is_complete, self._held.checksum)
+        if are_lost and self.is_automatic and is_complete:
+            self._pick_points(joined.summary.sample, joined.rows.size, candidates)
+            self._update(joined, after_picking=True)
+        else:
+            if are_lost and found is not None:
+                if self._family.neighbours is None:
+                    state.use_neighbours()
+                elif len(found.missed) > 0:
+                    warn(_POINTS_FALL_SHORT)
+            state.extend(self.basis(), self.parts, source, added, found)
         self._arrange_objective(joined)
 
-    def _tolerated(self) -> float:
-        """Returns the leftover of new rows that calls for no new points."""
+    def _are_lost(self, new: Rows) -> bool:
+        """Returns whether the points leave much more of these rows than of the model's own."""
         rows = self._conditioning.rows()
         old = rows.take(slice(None, None, rows.size // CHECKED_ROWS + 1))
-        return max(2 * self._leftover(old), NEGLIGIBLE)
+        return self._leftover(new) > max(2 * self._leftover(old), NEGLIGIBLE)
 
     def _leftover(self, rows: Rows) -> float:
         return relative_leftover(self.basis().numpy(), self.parts, rows)
@@ -198,14 +269,6 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         else:
             Z = points_beside_neighbours(self.parts, rows, num_rows, given)
         self.inducing_variable.move_points(Z)
-        if not self.num_neighbours and not points_suffice(self.parts, Z, rows):
-            self._turn_to_neighbours()
-
-    def _turn_to_neighbours(self) -> None:
-        if self._family.neighbours is None:
-            self._conditioning.assign(num_neighbours=_NEIGHBOURS_ONCE_NEEDED)
-        else:
-            warn("The points alone cannot represent the new rows. Select again, with neighbours.")
 
     def _arrange_objective(self, source: Source) -> None:
         rows = distinct_sample(source.summary, self.parts).rows

@@ -1,17 +1,18 @@
-"""This module finds the rows that are near one another, in inputs scaled by the kernel's fall."""
+"""
+This module finds rows that are near one another, in NumPy, as a fit and its sums need them.
+
+Distances here are Euclidean, in inputs that are scaled by how fast the kernel falls along each.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
-import tensorflow as tf
 
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import columns_of, signal_terms
 from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
-from ..utilities.loops import BLOCK_FLOATS, in_blocks
 from ..utilities.parameters import NumpyReader
 
 _NUM_PROBES = 32
@@ -20,12 +21,8 @@ _SHARES = 2.0 ** np.arange(-20, 1)
 """These fractions of the way between two rows reach the spacing of a million in one input."""
 _GROWTH = 1.2
 """A tree is built anew when the rows have grown by this much. It misses a sixth of them at most."""
-_CELL_ROWS = 128
+CELL_ROWS = 128
 """A cell has at most so many rows, and over half as many."""
-_CELLS_AN_INPUT = 8
-"""So many cells are searched for each input."""
-_MOST_CELLS = 64
-"""A cell touches about 3^D others, but the search stops at so many."""
 
 
 def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
@@ -35,8 +32,10 @@ def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     steps = _SHARES[:, None, None] * (there - here)
     width = X.shape[1]
     falls = []
+    is_whole = whole_columns(X)
     for columns in row_blocks(width, steps.size, least=1):
         moved = here + np.eye(width)[columns, None, None, :] * steps
+        moved = np.where(is_whole, np.round(moved), moved)  # A kernel may look rows up by number.
         pairs = np.stack(np.broadcast_arrays(here, moved), axis=-2).reshape(-1, 2, width)
         K = matrices.matrix(NumpyReader(), signal_terms(parts.kernel), pairs)
         falls.append(((K[:, 0, 0] + K[:, 1, 1]) / 2 - K[:, 0, 1]).reshape(moved.shape[:3]).mean(2))
@@ -51,6 +50,11 @@ def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     return np.asarray(np.divide(heights, lengths, out=fallback * is_read, where=lengths > 0))
 
 
+def whole_columns(X: NumpyArray) -> NumpyArray:
+    """Returns [D], which is true for the columns that hold only whole numbers."""
+    return np.all(np.round(X) == X, axis=0)
+
+
 def earlier_neighbours(positions: NumpyArray, rows: NumpyArray, count: int) -> NumpyArray:
     """Returns the `count` nearest earlier rows of each of `rows`, which are in rising order."""
     found = [np.empty((0, count), dtype=np.int64)]
@@ -63,12 +67,14 @@ def earlier_neighbours(positions: NumpyArray, rows: NumpyArray, count: int) -> N
     return np.concatenate(found)
 
 
-def split_into_cells(positions: NumpyArray) -> NumpyArray:
+def split_into_cells(positions: NumpyArray, most_rows: int = CELL_ROWS) -> NumpyArray:
     """
-    Returns the leaves of a k-d tree as [cells, size]. Numbers beyond the last row are padding.
+    Returns the leaves of a k-d tree as [cells, size], with nearby leaves next to each other.
+
+    An entry of N or more is padding, and has the position of the row that it equals modulo N.
     """
     num_rows = len(positions)
-    num_cells = 2 ** max(math.ceil(math.log2(num_rows / _CELL_ROWS)), 0)
+    num_cells = 2 ** max(math.ceil(math.log2(num_rows / most_rows)), 0)
     members = np.arange(-(-num_rows // num_cells) * num_cells)[None]
     columns = np.ascontiguousarray(positions.T)
     while len(members) < num_cells:
@@ -79,57 +85,24 @@ def split_into_cells(positions: NumpyArray) -> NumpyArray:
     return members
 
 
-class Cells(NamedTuple):
-    """This is a search for neighbours in TensorFlow's operations, so that it compiles."""
+def cell_labels(positions: NumpyArray) -> NumpyArray:
+    """Returns the number of each row's cell."""
+    members = split_into_cells(positions)
+    labels = np.empty(members.size, np.int64)
+    labels[members] = np.arange(len(members))[:, None]
+    return labels[: len(positions)]
 
-    members: tf.Tensor
-    positions: tf.Tensor
-    """These are the scaled rows of each cell, as [cells, size, D]."""
-    squares: tf.Tensor
-    """These are their squared lengths, which are infinite for padding."""
-    lowest: tf.Tensor
-    highest: tf.Tensor
-    origin: tf.Tensor
-    scale: tf.Tensor
 
-    @staticmethod
-    def of(X: tf.Tensor, members: tf.Tensor, scale: tf.Tensor) -> "Cells":
-        num_rows = tf.shape(X, tf.int64)[0]
-        positions = (tf.gather(X, members % num_rows) - X[0]) * scale
-        squares = tf.where(members < num_rows, tf.reduce_sum(positions**2, axis=2), np.inf)
-        box = tf.reduce_min(positions, axis=1), tf.reduce_max(positions, axis=1)
-        return Cells(members, positions, squares, *box, X[0], scale)
+def members_of(labels: NumpyArray, positions: NumpyArray) -> NumpyArray:
+    """
+    Returns each cell's rows as [cells, size], padded as by `split_into_cells`.
 
-    def order(self, X: tf.Tensor) -> tf.Tensor:
-        """Returns an order of X in which nearby rows follow one another."""
-
-        def cell(rows: tf.Tensor) -> tf.Tensor:
-            return tf.cast(tf.argmin(self._to_cells(rows), axis=1)[:, None], tf.float64)
-
-        size = BLOCK_FLOATS // tf.size(self.lowest) + 1
-        return tf.argsort(in_blocks(cell, self._placed(X), size)[:, 0])
-
-    def nearest(self, X: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-        """Returns the numbers of each row's nearest rows, nearest first, as [N, count]."""
-        width = X.shape[1]
-        num_cells, size = tf.unstack(tf.shape(self.members))
-        searched = tf.minimum(num_cells, min(_CELLS_AN_INPUT * width, _MOST_CELLS))
-
-        def among_cells(rows: tf.Tensor) -> tf.Tensor:
-            cells = tf.math.top_k(-self._to_cells(rows), searched).indices
-            shape = [tf.shape(rows)[0], searched * size]
-            positions = tf.reshape(tf.gather(self.positions, cells), [*shape, width])
-            squares = tf.reshape(tf.gather(self.squares, cells), shape)
-            best = tf.math.top_k(2 * tf.linalg.matvec(positions, rows) - squares, count).indices
-            members = tf.reshape(tf.gather(self.members, cells), shape)
-            return tf.cast(tf.gather(members, best, batch_dims=1), tf.float64)
-
-        rows_at_once = BLOCK_FLOATS // (width * tf.maximum(num_cells, searched * size)) + 1
-        return tf.cast(in_blocks(among_cells, self._placed(X), rows_at_once), tf.int64)
-
-    def _placed(self, X: tf.Tensor) -> tf.Tensor:
-        return tf.stop_gradient((X - self.origin) * self.scale)
-
-    def _to_cells(self, rows: tf.Tensor) -> tf.Tensor:
-        beyond = tf.maximum(self.lowest - rows[:, None], rows[:, None] - self.highest)
-        return tf.reduce_sum(tf.square(tf.nn.relu(beyond)), axis=2)
+    A cell's first row is its medoid, the one nearest to its mean.
+    """
+    _, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    means = np.stack([np.bincount(labels, column) / counts for column in positions.T], axis=1)
+    order = np.lexsort([np.sum((positions - means[labels]) ** 2, axis=1), labels])
+    starts = np.cumsum(counts) - counts
+    members = np.repeat(order[starts, None] + len(labels), counts.max(), axis=1)
+    members[labels[order], np.arange(len(labels)) - starts[labels[order]]] = order
+    return members

@@ -93,7 +93,7 @@ class HybridSelection(Selection):
             return HybridSGPR(
                 task.source, parts, self.features(), Origin(task.family, was_searched=True)
             )
-        model = best.working_model if task.works_on_every_row else best.on(task.source)
+        model = best.on(task.source)
         model.optimizer_result = best.result
         return model
 

@@ -62,6 +62,8 @@ class PointBlock(Block):
     amplitude: Amplitude
     factor: Array = None
     read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
+    rounds_probes: bool = True
+    """This is false for formats 2 and 3, whose saved keys were made without rounding."""
 
     keeps_residual = True
 
@@ -78,7 +80,12 @@ class PointBlock(Block):
     def key(self, read: ParameterReader) -> list[Array]:
         # A few of the kernel's values stand for whatever else defines it. They are offset, so that
         # a relative test forgives their round-off.
-        probes = matrices.matrix(read, self.terms, self.Z[:8], 0.9 * self.Z[-8:] + 0.1 * self.Z[:8])
+        xp = read.xp
+        between = 0.9 * self.Z[-8:] + 0.1 * self.Z[:8]
+        if self.rounds_probes:  # A kernel may look rows up by their number.
+            has_fractions = xp.any(xp.round(self.Z) != self.Z, axis=0)
+            between = xp.where(has_fractions, between, xp.round(between))
+        probes = matrices.matrix(read, self.terms, self.Z[:8], between)
         offset = read.xp.sum(abs(probes)) * 1e8
         return [self.Z, *map(read, self.feature_parameters()), probes + offset]
 

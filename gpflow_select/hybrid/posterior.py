@@ -1,47 +1,47 @@
-"""
-This module makes predictions in which the nearest rows n correct what the functions leave.
+"""This module has the default model's posterior, which caches its rows beside its weights."""
 
-With the weights w ~ N(μ, P⁻¹),
-
-    b = (R_nn + σ²I)⁻¹ R_nx,    a = v(x) - V_nᵀ b,
-    mean = bᵀy_n + aᵀμ,         variance = R_xx - bᵀR_nx + aᵀP⁻¹a.
-"""
-
-import functools
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputedValue
 
-from ..core.basis import Basis, leftover_variance
-from ..core.block import Remainder, remainder_matrix, remainder_variance
+from ..core.basis import Basis
+from ..core.linear import is_linear
 from ..data.rows import Rows
 from ..model.means import mean_at
 from ..model.parts import ModelParts
-from ..model.posterior import SelectedPosterior, marginals, of_summand, solver, white_noise
-from ..utilities.arrays import (
-    Array,
-    NumpyArray,
-    flattened,
-    jittered_cholesky,
-    unflattened,
-    with_jitter,
-)
-from ..utilities.internals import is_compiling_with_xla
-from ..utilities.loops import BLOCK_FLOATS, in_blocks
+from ..model.posterior import SelectedPosterior, weights_of
+from ..model.predictor import Predictor, remainders_of
+from ..utilities.arrays import NumpyArray, flattened, unflattened
+from ..utilities.internals import is_taping
+from ..utilities.loops import in_blocks
 from ..utilities.parameters import TENSOR_READER
-from ..utilities.saving import built_in_under_xla, stored, tensor_value
-from .nearness import Cells
+from ..utilities.progress import progress_bar
+from ..utilities.saving import Transient, built_in_under_xla, stored
+from ..utilities.threads import ordered_map
+from .kriging import Kriging
+from .patches import Cells, Lattice, NeighbourSearch
 from .point_block import point_block, points_of
 
-_PREDICTIONS_WORTH_A_TRACE = 3000
-"""Compiled predictions take half the time, and a trace takes as long as about half this many."""
-_ROWS_SHARING_WORK = 512
-"""The functions are evaluated once at the neighbours of so many rows: 100 MB for 100 each."""
+if TYPE_CHECKING:
+    from .model import HybridSGPR
+
+_SECONDS_WORTH_A_TRACE = 1.0
+"""A posterior compiles its predictions once eager ones would have cost about as much."""
+
+_SECONDS_A_CALL = 0.1
+"""This is a rough cost of one eager call, beyond that of a compiled one."""
+
+_SECONDS_A_ROW = 3e-4
+"""This is the same for each of its rows."""
+
+_ROWS_A_STEP = 16_384
+"""A long prediction advances its progress bar, and can be interrupted, after so many rows."""
 
 
 class NeighbourCache(NamedTuple):
@@ -54,104 +54,38 @@ class NeighbourCache(NamedTuple):
     num_neighbours: tf.Tensor
     rows: Rows
     cells: Cells
+    lattice: Lattice | None
 
     @staticmethod
     def from_flat(flat: Sequence[tf.Tensor]) -> "NeighbourCache":
-        LB, c, Z, Kuu_cholesky, num_neighbours, *rest = map(tf.convert_to_tensor, flat)
-        rows = Rows(*rest[: len(Rows._fields)])
-        cells = Cells(*rest[len(Rows._fields) :])
-        return NeighbourCache(LB, c, Z, Kuu_cholesky, num_neighbours, rows, cells)
+        tensors = map(tf.convert_to_tensor, flat)
+        LB, c, Z, Kuu_cholesky, num_neighbours = itertools.islice(tensors, 5)
+        rows = Rows(*itertools.islice(tensors, len(Rows._fields)))
+        cells = Cells(*itertools.islice(tensors, len(Cells._fields)))
+        rest = list(tensors)
+        lattice = Lattice(*rest) if rest else None
+        return NeighbourCache(LB, c, Z, Kuu_cholesky, num_neighbours, rows, cells, lattice)
 
 
-@dataclass(frozen=True, eq=False)
-class Kriging:
-    """This corrects each prediction by its nearest rows."""
-
-    basis: Basis
-    parts: ModelParts
-    rows: Rows
-    cells: Cells
-    count: tf.Tensor
-    remainders: list[Remainder]
-
-    def in_blocks(self, function: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor) -> tf.Tensor:
-        """Applies `function` to blocks of nearby rows, which share most of their neighbours."""
-        order = self.cells.order(X)
-        if tf.executing_eagerly() and len(X) > _PREDICTIONS_WORTH_A_TRACE:
-            rows = tf.TensorSpec([None, X.shape[1]], tf.float64)
-            function = tf.function(function, input_signature=[rows], autograph=False)
-        results = in_blocks(function, _reordered(X, order), _ROWS_SHARING_WORK)
-        return _reordered(results, tf.math.invert_permutation(order))
-
-    def __call__(
-        self,
-        X: tf.Tensor,
-        features: tf.Tensor,
-        summand: int | None = None,
-        nearest: Array | None = None,
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Returns a [M, N], bᵀy_n [N, P] and bᵀR_nx [N], from v(x) or one summand's part of it."""
-        nearest = self.cells.nearest(X, self.count) if nearest is None else nearest
-        distinct = tf.reshape(nearest, [-1])
-        places = tf.range(tf.size(distinct))
-        if not is_compiling_with_xla():  # It must know shapes.
-            distinct, places = tf.unique(distinct)
-        rows = Rows(*(tf.gather(each, distinct) for each in self.rows))
-        V = tf.transpose(self.basis.whitened(TENSOR_READER, rows.X))
-        noise = self.parts.noise_at(rows) / rows.weights
-        residual = rows.Y - mean_at(self.parts.mean, rows.X)
-        width = X.shape[1]
-        size = tf.shape(features)[0]
-        num_outputs = rows.Y.shape[1]
-
-        def at(packed: tf.Tensor) -> tf.Tensor:
-            x = packed[:, :width]
-            v = packed[:, width : width + size]
-            own = tf.cast(packed[:, width + size :], tf.int32)
-            X_n = tf.gather(rows.X, own)
-            V_n = tf.gather(V, own)
-            b, R_nx = self._weights(x, v, X_n, V_n, tf.gather(noise, own), summand)
-            kriged = tf.linalg.matvec(tf.gather(residual, own), b, transpose_a=True)
-            a = v - tf.linalg.matvec(V_n, b, transpose_a=True)
-            return tf.concat([a, kriged, tf.reduce_sum(b * R_nx, axis=1, keepdims=True)], axis=1)
-
-        places = tf.cast(tf.reshape(places, tf.shape(nearest)), tf.float64)
-        rows_at_once = BLOCK_FLOATS // (2 * (self.count + 1) * tf.maximum(size, self.count + 1)) + 1
-        both = in_blocks(at, tf.concat([X, tf.transpose(features), places], axis=1), rows_at_once)
-        kriged = tf.ensure_shape(both[:, -num_outputs - 1 : -1], [None, num_outputs])
-        return tf.transpose(both[:, :size]), kriged, both[:, -1]
-
-    def _weights(
-        self,
-        x: tf.Tensor,
-        v: tf.Tensor,
-        X_n: tf.Tensor,
-        V_n: tf.Tensor,
-        noise: tf.Tensor,
-        summand: int | None,
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns b and R_nx."""
-        sets = tf.concat([x[:, None], X_n], axis=1)
-        remainders = self.remainders
-        K = own = remainder_matrix(remainders, sets)
-        if summand is not None:
-            own = remainder_matrix(of_summand(summand, remainders), sets) + 0 * K
-        num_points = tf.shape(points_of(self.basis).Z)[0]
-        V_n = V_n[..., :num_points]
-        v = v[:, :num_points]
-        R_nx = own[:, 1:, 0] - tf.linalg.matvec(V_n, v)
-        C = K[:, 1:, 1:] - tf.matmul(V_n, V_n, transpose_b=True)
-        C = tf.linalg.set_diag(C, tf.linalg.diag_part(C) + noise)
-        sizes = tf.linalg.diag_part(K)[:, 1:]
-        factor = tf.linalg.cholesky(
-            with_jitter(C, jittered_cholesky(C, 1e-10, tf.stop_gradient(sizes))[1], sizes)
-        )
-        return tf.linalg.cholesky_solve(factor, R_nx[..., None])[..., 0], R_nx
+_FREE_AXES = NeighbourCache(
+    LB=2,
+    c=1,
+    Z=1,
+    Kuu_cholesky=2,
+    num_neighbours=0,
+    rows=Rows(X=1, Y=1, weights=1, numbers=1),
+    cells=Cells(members=2, positions=2, squares=2, lowest=1, highest=1, origin=0, scale=0),
+    lattice=Lattice(largest_side=0, lowest=0, highest=0, is_whole=0),
+)
+"""So many of each tensor's first axes can change in length when rows are added."""
 
 
-def _reordered(rows: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
-    """Returns `rows[order]`. A plain gather's gradient would reach the user as `IndexedSlices`."""
-    return tf.transpose(tf.gather(tf.transpose(rows), order, axis=1))
+@dataclass
+class _Compiled:
+    """This is a posterior's compiled marginals, or what it has lost so far for want of them."""
+
+    seconds_lost: float = 0.0
+    function: Callable[[tf.Tensor], MeanAndVariance] | None = None
 
 
 @stored
@@ -159,106 +93,137 @@ class NeighbourPosterior(SelectedPosterior):
     """This posterior also caches the points and the rows, which `add_data` changes."""
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
-        state = self._model.conditioning()
-        basis = self._model.basis()
-        LB, c = state.weights_posterior(basis, self._model.parts)
+        model = cast("HybridSGPR", self._model)
+        state = model.conditioning()
+        basis = model.basis()
+        LB, c = state.weights_posterior(basis, model.parts)
         points = points_of(basis).with_parameters(TENSOR_READER)
-        rows = state.rows(tensor_value)
+        rows = state.neighbour_rows(tf.convert_to_tensor)
         count, guard = built_in_under_xla(state.num_neighbours)
-        cells = Cells.of(rows.X, tensor_value(state.members), tf.convert_to_tensor(state.scale))
-        values = map(tf.convert_to_tensor, (LB, c * guard, points.Z, points.factor, count))
-        # Which axes can change in length. Those of inputs and outputs cannot.
-        free_axes = 2, 1, 1, 2, 0, *(1, 1, 1, 1), *(2, 2, 2, 1, 1, 0, 0)
+        cells = Cells.of(
+            rows.X, tf.convert_to_tensor(state.members), tf.convert_to_tensor(state.scale)
+        )
+        cache = NeighbourCache(
+            LB,
+            c * guard,
+            points.Z,
+            points.factor,
+            tf.convert_to_tensor(count),
+            rows,
+            cells,
+            state.lattice(),
+        )
+        self.__dict__["_compiled"] = Transient()
+        pairs = zip(tf.nest.flatten(cache), tf.nest.flatten(_FREE_AXES), strict=False)
         return tuple(
-            PrecomputedValue(each, tuple(axis < free for axis in range(each.shape.rank)))
-            for each, free in zip((*values, *rows, *cells), free_axes, strict=True)
+            PrecomputedValue(tensor, tuple(axis < free for axis in range(tensor.shape.rank)))
+            for tensor, free in pairs
+            if tensor is not None
         )
 
-    def _basis(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Basis:
-        basis = super()._basis(cache, X)
+    def _basis(self, cache: tuple[tf.Tensor, ...]) -> Basis:
+        basis = self.inducing_variable.as_basis(self.kernel, self._model.columns.widths[0])
         named = NeighbourCache.from_flat(cache)
         points = point_block(basis.blocks[0].terms, named.Z, points_of(basis).amplitude)
-        return basis.with_block(0, points.replace(factor=named.Kuu_cholesky))
+        others = [block.with_parameters(TENSOR_READER) for block in basis.blocks[1:]]
+        return basis.with_blocks([points.replace(factor=named.Kuu_cholesky), *others])
 
-    def _kriging(self, cache: NeighbourCache, basis: Basis) -> Kriging | None:
-        if tf.get_static_value(cache.num_neighbours) == 0:
-            return None
+    def _predictor(self, cache: tuple[tf.Tensor, ...], basis: Basis) -> Predictor:
+        named = NeighbourCache.from_flat(cache)
+        if tf.get_static_value(named.num_neighbours) == 0:
+            return super()._predictor(cache, basis)
+        # The points hold a linear term, which says nothing about nearness.
+        terms = basis.blocks[0].terms
+        terms = tuple(term for term in terms if not is_linear(term)) or terms
+        count = tf.minimum(named.num_neighbours, tf.shape(named.rows.X)[0])
+        search = NeighbourSearch(named.rows.X, named.cells, count, terms, named.lattice)
         parts = ModelParts(self.kernel, self.likelihood, self.mean_function)
-        count = tf.minimum(cache.num_neighbours, tf.shape(cache.rows.X)[0])
-        remainders = [
-            r for r in basis.remainders(TENSOR_READER) if tf.get_static_value(r.scale) != 0
-        ]
-        return Kriging(basis, parts, cache.rows, cache.cells, count, remainders)
+        return Kriging(basis, remainders_of(basis), parts, named.rows, search)
 
-    def _marginals(
-        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor, summand: int | None = None
-    ) -> MeanAndVariance:
-        kriging = self._kriging(NeighbourCache.from_flat(cache), basis)
-        if kriging is None:
-            return super()._marginals(cache, basis, X, summand)
-        LB, c = cache[:2]
-        weights = tf.linalg.triangular_solve(LB, c, adjoint=True)
-        correct = functools.partial(kriging, summand=summand)
-        return marginals(basis, X, solver(LB), weights, kriging.in_blocks, summand, correct)
-
-    def _joint(
-        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
-        """Returns the joint law with R's own correlations, scaled to the local variances."""
-        kriging = self._kriging(NeighbourCache.from_flat(cache), basis)
-        if kriging is None:
-            return super()._joint(cache, basis, X)
-        LB, c = cache[:2]
+    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> MeanAndVariance:
         rows = flattened(X)
-        num_outputs = self.num_latent_gps
+        function = self._compiled_marginals(rows) if is_plain_call() else None
+        if function is None:
+            return super()._marginals(cache, X)
+        mean, variance = (
+            function(rows) if len(rows) <= _ROWS_A_STEP else self._in_steps(function, rows)
+        )
+        return unflattened(mean, X), unflattened(variance, X)
 
-        def at(own: tf.Tensor) -> tf.Tensor:
-            a, kriged, explained = kriging(own, basis.whitened(TENSOR_READER, own))
-            return tf.concat([tf.transpose(solver(LB)(a)), kriged, explained[:, None]], axis=1)
+    def _compiled_marginals(self, X: tf.Tensor) -> Callable[[tf.Tensor], MeanAndVariance] | None:
+        """Returns the marginals as a compiled function, from the call on which that pays."""
+        holder: Transient[_Compiled] = self.__dict__.setdefault("_compiled", Transient())
+        compiled = holder.value = holder.value or _Compiled()
+        compiled.seconds_lost += _SECONDS_A_CALL + _SECONDS_A_ROW * len(X)
+        if compiled.function is None and compiled.seconds_lost > _SECONDS_WORTH_A_TRACE:
+            predictor = self._predictor(self._cached, self._basis(self._cached))
+            weights = weights_of(self._cached)
+            marginals = tf.function(lambda X: predictor.marginals(X, weights), autograph=False)
+            compiled.function = marginals.get_concrete_function(
+                tf.TensorSpec([None, X.shape[1]], tf.float64)
+            )
+        return compiled.function
 
-        both = unflattened(kriging.in_blocks(at, rows), X)
-        solved = both[..., : -num_outputs - 1]
-        kriged = both[..., -num_outputs - 1 : -1]
-        kept = unflattened(tf.transpose(basis.blocks[0].weighted_features(TENSOR_READER, rows)), X)
-        remainders = basis.remainders(TENSOR_READER)
-        R = remainder_matrix(remainders, X) - tf.matmul(kept, kept, transpose_b=True)
-        shares = 1 - tf.math.divide_no_nan(both[..., -1], tf.linalg.diag_part(R))
-        roots = tf.sqrt(tf.clip_by_value(shares, 1e-100, 1.0))
-        covariance = roots[..., None] * R * roots[..., None, :]
-        covariance += tf.matmul(solved, solved, transpose_b=True)
-        covariance += remainder_matrix(white_noise(basis), X)
-        mean = tf.ensure_shape(kriged + solved @ c, [*X.shape[:-1], num_outputs])
-        return mean, covariance, remainder_variance(remainders, X)
+    def _in_steps(
+        self, function: Callable[[tf.Tensor], MeanAndVariance], X: tf.Tensor
+    ) -> MeanAndVariance:
+        """Returns `function` of many rows, on every core and with each patch in one step."""
+        predictor = self._predictor(self._cached, self._basis(self._cached))
+        order = tf.range(len(X))
+        if isinstance(predictor, Kriging):
+            order = predictor.search.order(predictor.search.lattice_centres(X))
+        starts = range(0, len(X), _ROWS_A_STEP)
+        steps = ((tf.gather(X, order[start : start + _ROWS_A_STEP]),) for start in starts)
+        results = []
+        with progress_bar(self._model.shows_progress, "Predicting", len(X), "row") as bar:
+            for result in ordered_map(function, steps):
+                results.append(result)
+                bar.update(len(result[0]))
+        places = tf.math.invert_permutation(order)
+        mean, variance = (
+            tf.gather(tf.concat(each, 0), places) for each in zip(*results, strict=True)
+        )
+        return mean, variance
 
-    def leave_one_out_losses(self, numbers: NumpyArray, count: int) -> NumpyArray:
-        """
-        Returns the NLL of some of the model's rows, each from the others and `count` neighbours.
-        """
+    def leave_one_out_losses(self, numbers: NumpyArray) -> NumpyArray:
+        """Returns the NLL of some of the rows, each given the others, in the plain setting."""
         cache = NeighbourCache.from_flat(self._cached)
-        LB = cache.LB
-        c = cache.c
-        parts = self._model.parts
+
+        predictor = self._predictor(self._cached, self._basis(self._cached))
         rows = Rows(*(tf.gather(field, numbers) for field in cache.rows))
-        basis = self._basis(self._cached, rows.X)
-        v = a = basis.whitened(TENSOR_READER, rows.X)
-        left = leftover_variance(basis, rows.X, v)
-        noise = parts.noise_at(rows) / rows.weights
-        residual = rows.Y - mean_at(parts.mean, rows.X)
-        spread = noise
-        kriged: tf.Tensor | float = 0.0
-        kriging = self._kriging(cache._replace(num_neighbours=count + 1), basis)
-        if kriging and count:
-            nearest = kriging.cells.nearest(rows.X, kriging.count).numpy()
+        noise = self._model.parts.noise_at(rows) / rows.weights
+        residuals = rows.Y - mean_at(self.mean_function, rows.X)
+
+        v, leftover = predictor.prior_at(rows.X, None)
+        leftover = tf.maximum(leftover, 0.0)
+        a, shift, noise_in_sums = v, 0.0, noise
+        if isinstance(predictor, Kriging):
+            noise_in_sums = noise + leftover
+            count = tf.minimum(cache.num_neighbours + 1, len(cache.rows.X))
+            nearest = replace(predictor.search, count=count).nearest(rows.X).numpy()
             others = np.argsort(nearest == numbers[:, None], axis=1, kind="stable")[:, :-1]
-            a, kriged, explained = kriging(rows.X, v, None, np.take_along_axis(nearest, others, 1))
-            spread = noise + left
-            left = tf.maximum(left - explained, 0.0)
+            given = [rows.X[:, None], tf.constant(np.take_along_axis(nearest, others, axis=1))]
+
+            def corrected(X: tf.Tensor, numbers: tf.Tensor) -> tuple[tf.Tensor, ...]:
+                a, shift, leftover = predictor.corrected(X, numbers)
+                return tf.transpose(a), shift, tf.maximum(leftover, 0.0)
+
+            a, shift, leftover = in_blocks(corrected, given, 128)
+            a = tf.transpose(a)
+
         # Taking the row out of the sums is a change of rank one.
-        s = solver(LB)(v)
-        t = solver(LB)(a)
+        s = tf.linalg.triangular_solve(cache.LB, v)
+        t = tf.linalg.triangular_solve(cache.LB, a)
         overlap = tf.reduce_sum(s * t, axis=0)
-        pull = overlap / tf.maximum(spread - tf.reduce_sum(s * s, axis=0), 1e-9 * spread)
-        mean = kriged + tf.transpose(t) @ c - pull[:, None] * (residual - tf.transpose(s) @ c)
-        variance = noise + left + tf.reduce_sum(t * t, axis=0) + pull * overlap
-        squares = np.mean((residual - mean) ** 2, axis=1)
+        unexplained = noise_in_sums - tf.reduce_sum(s * s, axis=0)
+        pull = overlap / tf.maximum(unexplained, 1e-9 * noise_in_sums)
+        own_error = residuals - tf.transpose(s) @ cache.c
+        mean = shift + tf.transpose(t) @ cache.c - pull[:, None] * own_error
+        variance = noise + leftover + tf.reduce_sum(t * t, axis=0) + pull * overlap
+        squares = np.mean((residuals - mean) ** 2, axis=1)
         return np.asarray(np.log(2 * np.pi * variance) + squares / variance) / 2
+
+
+def is_plain_call() -> bool:
+    """Returns whether only values are wanted, with no graph or tape to follow the parameters."""
+    return tf.executing_eagerly() and not is_taping()

@@ -3,6 +3,7 @@
 from ..kernel_rules.scales import scale_is_free
 from ..utilities.copying import independent_copy
 from ..utilities.parameters import Snapshot
+from .conditioning import usual_neighbours
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .fixed_budget import select_with_fixed_budget
 from .kernel_fit import KernelFit
@@ -13,8 +14,6 @@ from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 
 MOST_POINTS = 1536
 """This caps the automatic budget without neighbours. Picking so many takes seconds."""
-_NEIGHBOURS = 30, 60, 100
-"""These are tried. Two inputs seldom gain beyond the first, and the last costs ten times more."""
 _MOST_SEASONS = 3
 """This allows for a day, a week and a year."""
 
@@ -42,7 +41,7 @@ def select_contender(task: Task) -> Contender:
         return best
 
     # 4. Try features for what the points leave, unless neighbours take that up already.
-    found = features_for_residual(best) if best.choices == (0,) else None
+    found = features_for_residual(best) if best.num_neighbours == 0 else None
     if found is not None:
         best.values.restore()
         fit = KernelFit(task, parts_on_features(task, found, best.parts.kernel), found)
@@ -79,12 +78,13 @@ def _finished(fit: KernelFit) -> Contender:
         rows = fit.rows.take(slice(WORKING_ROWS))
         Z, needed = points_without_neighbours(fit.parts, rows, most, bool(task.budget), given)
         was_capped = not task.budget and len(Z) == most and needed is None
-        return fit.with_points(Z, (neighbours or 0,), was_capped)
+        return fit.with_points(Z, neighbours or 0, was_capped)
 
     Z = points_beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
-    if neighbours:
-        return fit.with_points(Z, (neighbours,))
-    return fit.with_points(Z, (0,) if points_suffice(fit.parts, Z, fit.rows) else _NEIGHBOURS)
+    if neighbours is None:
+        is_exact = points_suffice(fit.parts, Z, fit.rows)
+        neighbours = 0 if is_exact else usual_neighbours(fit.rows.X, fit.scale)
+    return fit.with_points(Z, neighbours)
 
 
 def _tries_features(task: Task) -> bool:

@@ -1,11 +1,11 @@
 """This module has what the hybrid's selection is given, and the models that it compares."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from gpflow.posteriors import PrecomputeCacheType
 from scipy.optimize import OptimizeResult
 
 from ..core.basis import Basis
@@ -24,13 +24,15 @@ from .family import Hybrid
 from .inducing_variable import SelectedHybrid
 from .model import HybridSGPR
 from .objective import Objective
+from .posterior import NeighbourPosterior
 
 WORKING_ROWS = 50_000
 """Models are compared on at most so many rows. Only the winner reads the rest."""
 _LEAVE_ONE_OUT_ROWS = 1000
 """So many rows tell two models apart to about a hundredth of a nat."""
-_WORTH_MORE_NEIGHBOURS = 0.005
-"""More neighbours have to gain so many nats, since twice as many cost four times as much."""
+
+_COMPARED_NEIGHBOURS = 60
+"""Contenders are compared with at most so many neighbours, which is cheaper than all of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +69,6 @@ class Task:
         """Returns whether the model trains by `objective.py`, and not by its bound."""
         is_fixed = all(each is None for each in self.source.variables)
         return is_fixed and (self.budget is None or bool(self.family.neighbours))
-
-    @property
-    def works_on_every_row(self) -> bool:
-        """Returns whether a model on `rows` is already the model of the whole source."""
-        is_whole = self.source.rows is not None and self.rows.size == self.source.rows.size
-        return is_whole and self.distinct.scale == 1 and self.has_objective
 
     @functools.cached_property
     def candidates(self) -> Basis:
@@ -122,20 +118,25 @@ class Contender:
     result: OptimizeResult
     loss: float
     """This is an estimate of -log p(Y) for each target."""
-    choices: tuple[int, ...]
-    """These are the numbers of neighbours to choose among, in rising order."""
+    num_neighbours: int
+    """If this is 0, the pass over every row may still find that some are needed."""
     was_capped: bool = False
 
     @property
     def inducing_variable(self) -> SelectedHybrid:
         return self.parts.kernel.inducing_variable
 
-    def on(self, source: Source) -> HybridSGPR:
-        """Returns the model of the source, with as many neighbours as pay. It assigns the parts."""
+    def on(self, source: Source, is_plain: bool = False) -> HybridSGPR:
+        """
+        Returns the model of the source. It assigns the parts.
+
+        :param is_plain: Whether to keep each row by itself, so that it can be left out.
+        """
         self.values.restore()
-        conditioning = Conditioning(source.columns.widths)
-        conditioning.assign(scale=self.scale, num_neighbours=self.choices[0])
-        model = HybridSGPR(
+        count = min(self.num_neighbours, _COMPARED_NEIGHBOURS) if is_plain else self.num_neighbours
+        conditioning = Conditioning(source.columns.widths, is_plain)
+        conditioning.assign(scale=self.scale, num_neighbours=count)
+        return HybridSGPR(
             source,
             self.parts,
             self.inducing_variable,
@@ -144,30 +145,19 @@ class Contender:
             conditioning=conditioning,
             is_automatic=self.task.budget is None,
         )
-        loss = functools.cache(
-            lambda count: _leave_one_out_losses(model, _LEAVE_ONE_OUT_ROWS // 2, count).mean()
-        )
-        for fewer, more in itertools.pairwise(self.choices):
-            if loss(fewer) - loss(more) < _WORTH_MORE_NEIGHBOURS:
-                break
-            conditioning.assign(num_neighbours=more)
-        return model
 
     @functools.cached_property
     def working_model(self) -> HybridSGPR:
         """Returns the model of the rows that contenders are compared on."""
-        task = self.task
-        return self.on(task.source if task.works_on_every_row else InMemorySource(task.rows))
+        return self.on(InMemorySource(self.task.rows), is_plain=True)
 
     @functools.cached_property
     def leave_one_out_losses(self) -> NumpyArray:
         """Returns the NLL of some rows, each given the others, plus the selection penalty."""
         self.values.restore()
-        model = self.working_model
-        return (
-            _leave_one_out_losses(model, _LEAVE_ONE_OUT_ROWS, model.num_neighbours)
-            + self.features.selection_penalty
-        )
+        posterior = NeighbourPosterior(self.working_model, PrecomputeCacheType.TENSOR)
+        rows = np.random.default_rng(0).permutation(self.task.rows.size)[:_LEAVE_ONE_OUT_ROWS]
+        return posterior.leave_one_out_losses(rows) + self.features.selection_penalty
 
 
 def better_contender(favourite: Contender, challenger: Contender) -> Contender:
@@ -176,8 +166,3 @@ def better_contender(favourite: Contender, challenger: Contender) -> Contender:
     """
     gains = favourite.leave_one_out_losses - challenger.leave_one_out_losses
     return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
-
-
-def _leave_one_out_losses(model: HybridSGPR, num_rows: int, num_neighbours: int) -> NumpyArray:
-    rows = np.random.default_rng(0).permutation(model.conditioning().rows().size)[:num_rows]
-    return np.asarray(model.posterior().leave_one_out_losses(rows, num_neighbours))

@@ -9,7 +9,6 @@ stock one gets exact differences along any input that is long even then.
 import copy
 import functools
 import operator
-import weakref
 from collections.abc import Callable, Iterable
 
 import gpflow
@@ -18,8 +17,9 @@ import tensorflow as tf
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
-from ..utilities.arrays import Array, double
-from ..utilities.internals import is_compiling_with_xla
+from ..utilities.arrays import Array, double, flattened
+from ..utilities.internals import call_users, is_compiling_with_xla
+from ..utilities.loops import for_each, in_blocks
 from ..utilities.parameters import Leaf, ParameterReader, as_model_float, is_value
 from .terms import Term, active_columns
 
@@ -35,11 +35,12 @@ ISOTROPIC = (
 _FAR = 100.0
 """Rows within so many lengthscales lose 1e-12 of a square distance, which the jitter covers."""
 
-_TAKES_BATCHES: weakref.WeakKeyDictionary[Kernel, bool] = weakref.WeakKeyDictionary()
+_ROWS_A_CALL = 200
+"""A kernel's matrix of so many rows takes about as long as the call itself."""
 
 
 def matrix(read: ParameterReader, terms: Iterable[Term], A: Array, B: Array | None = None) -> Array:
-    """Returns k(A, B), or k(A) with any `White` in it. Without B, A may have batch dimensions."""
+    """Returns k(A, B), or k(A) with any `White` in it. A and B may share one batch dimension."""
     return _combined(terms, lambda kernel: _matrix(read, kernel, A, B))
 
 
@@ -48,9 +49,14 @@ def diagonal(read: ParameterReader, terms: Iterable[Term], A: Array) -> Array:
     return _combined(terms, lambda kernel: _called(read, kernel, A, full_cov=False))
 
 
+def takes_any_rows(terms: Iterable[Term], width: int) -> bool:
+    """Returns whether these kernels are known to take any real rows, and not only the data's."""
+    return all(_runs_in_double(kernel, width) for term in terms for kernel in term.kernels)
+
+
 def round_off(terms: Iterable[Term], width: int) -> float:
     """Returns the relative jitter that keeps k(A, A) positive definite. Saved sums depend on it."""
-    if all(_runs_in_double(kernel, width) for term in terms for kernel in term.kernels):
+    if takes_any_rows(terms, width):
         return 1e-10
     return 1e-8 if gpflow.default_float() == np.float64 else 1e-5
 
@@ -77,9 +83,26 @@ def _matrix(read: ParameterReader, kernel: Kernel, A: Array, B: Array | None) ->
         origin = read.xp.stop_gradient(read.xp.sum(A[..., :1, :], axis=-2, keepdims=True))
         A = A - origin
         B = None if B is None else B - origin
-    if len(A.shape) == 3 and not _takes_batches(kernel, A.shape[-1]):
-        return read.run(tf.vectorized_map, lambda rows: kernel(as_model_float(rows)), double(A))
+    if len(A.shape) == 3 and B is not None and type(kernel) not in ISOTROPIC:
+        # GPflow would pair every matrix of A with every one of B.
+        return for_each(functools.partial(_called, read, kernel), [A, B])
+    if len(A.shape) == 3 and not _takes_batches(kernel):
+        return read.run(_set_by_set, kernel, as_model_float(A))
     return _called(read, kernel, A, *([] if B is None else [B]))
+
+
+def _set_by_set(kernel: Kernel, sets: tf.Tensor) -> tf.Tensor:
+    """Returns k(A) for each of the sets [B, n, D], from calls without a batch dimension."""
+    if not tf.executing_eagerly():
+        return tf.vectorized_map(lambda rows: call_users(kernel, rows), sets)
+    # That would trace at every call. Small sets share one, whose diagonal blocks are theirs.
+    size = sets.shape[1]
+
+    def diagonal_blocks(some: tf.Tensor) -> tf.Tensor:
+        K = tf.reshape(kernel(flattened(some)), [len(some), size, len(some), size])
+        return tf.einsum("bibj->bij", K)
+
+    return in_blocks(diagonal_blocks, [sets], _ROWS_A_CALL // size + 1)
 
 
 def _called(read: ParameterReader, kernel: Kernel, *rows: Array, **options: bool) -> Array:
@@ -130,17 +153,7 @@ def _is_stationary(kernel: Kernel) -> bool:
     )
 
 
-def _takes_batches(kernel: Kernel, width: int) -> bool:
-    """Returns whether the kernel handles batch dimensions, which GPflow's models never pass."""
-    if _runs_in_double(kernel, width):
-        return True
-    if kernel not in _TAKES_BATCHES:
-        with tf.init_scope():
-            X = as_model_float(np.random.default_rng(0).uniform(size=(2, 3, width)))
-            apart = np.stack([kernel(each) for each in X])
-            try:
-                together = kernel(X).numpy()
-            except Exception:  # Any failure of the user's code means the same.
-                together = np.empty(0)
-        _TAKES_BATCHES[kernel] = together.shape == apart.shape and np.allclose(together, apart)
-    return _TAKES_BATCHES[kernel]
+def _takes_batches(kernel: Kernel) -> bool:
+    """Returns whether it is GPflow's or ours. GPflow's models never pass a user's any batches."""
+    inner = (each for each in (kernel, *kernel.submodules) if isinstance(each, Kernel))
+    return all(type(each).__module__.startswith(("gpflow.", "gpflow_select.")) for each in inner)

@@ -238,6 +238,8 @@ class RowSum(NamedTuple):
     of_rows: Callable[[Rows], tf.Tensor]
     read_rows: Callable[[], Rows]
 
+    rows_at_once: int | tf.Tensor = _ROWS_AT_ONCE
+
     def total(self) -> tf.Tensor:
         return self._added(lambda rows: [self.of_rows(rows)], [tf.zeros([1, 1], tf.float64)])[0]
 
@@ -258,11 +260,11 @@ class RowSum(NamedTuple):
             return function(rows)
 
         def chunk(number: tf.Tensor) -> list[tf.Tensor]:
-            start = number * _ROWS_AT_ONCE
-            return function(rows.take(slice(start, start + _ROWS_AT_ONCE)))
+            start = number * self.rows_at_once
+            return function(rows.take(slice(start, start + self.rows_at_once)))
 
         # A model without rows has one empty chunk, and fails in it.
-        count = tf.maximum(-(-tf.shape(rows.X)[0] // _ROWS_AT_ONCE), 1)
+        count = tf.maximum(-(-tf.shape(rows.X)[0] // self.rows_at_once), 1)
         return added_up(chunk, count, zeros)
 
 

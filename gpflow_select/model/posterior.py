@@ -1,6 +1,9 @@
-"""This module makes a selected model's predictions, in bounded memory."""
+"""
+This module has the posterior of a selected model, which GPflow's `predict_f` and draws go through.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -17,19 +20,27 @@ from gpflow.posteriors import (
 from gpflow.utilities import assert_params_false
 
 from ..core.basis import Basis, warn_if_outside
-from ..core.block import Remainder, remainder_matrix, remainder_variance
+from ..core.block import remainder_variance
 from ..core.inducing_variables import SelectedFeatures
 from ..data.checking import as_new_values
 from ..kernel_rules.terms import check_outputs
-from ..utilities.arrays import double, flattened, unflattened
+from ..utilities.arrays import differentiable_cholesky, double
 from ..utilities.checks import require_memory
-from ..utilities.internals import without_autograph
-from ..utilities.loops import BLOCK_FLOATS, in_blocks
+from ..utilities.internals import is_compiling_with_xla, is_saving, without_autograph
 from ..utilities.parameters import TENSOR_READER
 from ..utilities.saving import stored
+from ..utilities.threads import lock_of
+from .draws import Normal, draws_in_tiles
+from .predictor import Predictor, Weights, is_made_in_pieces, remainders_of
 
 if TYPE_CHECKING:
     from .sgpr import SelectedSGPR
+
+_DENSE_DRAW_ROWS = 3000
+"""Up to so many rows, draws come from a factor of the full covariance."""
+
+_KERNEL_TEMPORARIES = 5
+"""A kernel that is called on all the rows at once holds about so many further matrices."""
 
 
 @stored
@@ -69,8 +80,9 @@ class SelectedPosterior(SGPRPosterior):
 
     @without_autograph
     def update_cache(self, precompute_cache: PrecomputeCacheType | None = None) -> None:
-        self._follow_model()
-        super().update_cache(precompute_cache)
+        with lock_of(self._model):  # Another thread may be adding rows.
+            self._follow_model()
+            super().update_cache(precompute_cache)
 
     @without_autograph
     def predict_f(
@@ -95,10 +107,17 @@ class SelectedPosterior(SGPRPosterior):
     def _add_mean_function(self, Xnew: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
         return mean + tf.cast(TENSOR_READER.run(self.mean_function, Xnew), mean.dtype)
 
-    def _basis(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Basis:
-        basis: Basis = self.inducing_variable.as_basis(self.kernel, X.shape[-1])
+    def _basis(self, cache: tuple[tf.Tensor, ...]) -> Basis:
+        basis = self.inducing_variable.as_basis(self.kernel, self._model.columns.widths[0])
+        return basis.with_parameters(TENSOR_READER)
+
+    def _predictor(self, cache: tuple[tf.Tensor, ...], basis: Basis) -> Predictor:
+        return Predictor(basis, remainders_of(basis))
+
+    def _predictor_at(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Predictor:
+        basis = self._basis(cache)
         warn_if_outside(basis, X)
-        return basis
+        return self._predictor(cache, basis)
 
     def _conditional_with_precompute(
         self,
@@ -110,127 +129,80 @@ class SelectedPosterior(SGPRPosterior):
         assert_params_false(self._conditional_with_precompute, full_output_cov=full_output_cov)
         X = double(Xnew)
         if full_cov:
-            mean, covariance, _ = self._full(cache, X)
+            mean, covariance = self._joint(cache, self._predictor_at(cache, X), X)
             variance = tf.repeat(covariance[..., None, :, :], self.num_latent_gps, axis=-3)
         else:
-            mean, variance = self._marginals(cache, self._basis(cache, X), X)
+            mean, variance = self._marginals(cache, X)
         return tf.cast(mean, Xnew.dtype), tf.cast(variance, Xnew.dtype)
 
     def of_terms(
         self, X: tf.Tensor, summand_numbers: range, relabel: Callable[[Basis], Basis]
     ) -> list[MeanAndVariance]:
         """Returns the marginals of each summand of the kernel, as `relabel` numbers them."""
-        basis = relabel(self._basis(self._cached, X))
-        return [self._marginals(self._cached, basis, X, summand) for summand in summand_numbers]
+        cache = self._cached
+        predictor = self._predictor(cache, relabel(self._predictor_at(cache, X).basis))
+        return [predictor.marginals(X, weights_of(cache), summand) for summand in summand_numbers]
 
-    def _marginals(
-        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor, summand: int | None = None
-    ) -> MeanAndVariance:
-        LB, c = cache[:2]
-        weights = tf.linalg.triangular_solve(LB, c, adjoint=True)
-        blocked = in_row_blocks(self.inducing_variable.num_inducing)
-        return marginals(basis, X, solver(LB), weights, blocked, summand)
-
-    def _full(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        size = (X.shape[-2] or 0) ** 2 * self.num_latent_gps
-        require_memory(size, "This full covariance", "Predict at fewer rows, or without full_cov.")
-        return self._joint(cache, self._basis(cache, X), X)
+    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> MeanAndVariance:
+        return self._predictor_at(cache, X).marginals(X, weights_of(cache))
 
     def _joint(
-        self, cache: tuple[tf.Tensor, ...], basis: Basis, X: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
-        """
-        Returns the mean, the covariance, and the prior variance that took part in a difference.
-        """
-        LB, c = cache[:2]
-        features = basis.whitened(TENSOR_READER, flattened(X))
-        kept, solved = (
-            unflattened(tf.transpose(each), X)
-            for each in (basis.keeps_residual()[:, None] * features, solver(LB)(features))
-        )
-        remainders = basis.remainders(TENSOR_READER) + white_noise(basis)
-        covariance = remainder_matrix(remainders, X) - _outer(kept) + _outer(solved)
-        return solved @ c, covariance, remainder_variance(remainders, X)
+        self, cache: tuple[tf.Tensor, ...], predictor: Predictor, X: tf.Tensor
+    ) -> MeanAndVariance:
+        """Returns the mean and the full covariance, unless that would take too much memory."""
+        num_rows = math.prod(size or 1 for size in X.shape[:-1])
+        num_arrays = max(predictor.dense_arrays, 1 + self.num_latent_gps)
+        if not is_made_in_pieces(X):
+            num_arrays += _KERNEL_TEMPORARIES
+        # The features are held in about eight forms.
+        row_size = num_arrays * (X.shape[-2] or 1) + 8 * self.inducing_variable.num_inducing
+        remedy = "Predict at fewer rows, without full_cov, or use predict_f_samples."
+        require_memory(num_rows * row_size, "This full covariance", remedy)
+        return predictor.joint(X, weights_of(cache))
 
-    def samples(self, Xnew: tf.Tensor, num_samples: int | None) -> tf.Tensor:
-        """Returns draws of f. GPflow's fixed jitter would suit only targets of about unit size."""
-        mean, covariance, prior = self._full(self._cached, double(Xnew))
+    def samples(
+        self, Xnew: tf.Tensor, num_samples: int | None, normal: Normal | None = None
+    ) -> tf.Tensor:
+        """
+        Returns draws of f, in the shape that `predict_f_samples` gives.
+
+        :param normal: The source of randomness, which is TensorFlow's own by default.
+        """
+        X = double(Xnew)
+        count = 1 if num_samples is None else num_samples
+        normal = normal or functools.partial(tf.random.normal, dtype=tf.float64)
+        predictor = self._predictor_at(self._cached, X)
+        LB, c, *_ = self._cached
+        dense = functools.partial(self._dense_draws, predictor, X, count, normal)
+        in_tiles = functools.partial(draws_in_tiles, predictor, X, LB, c, count, normal)
+
+        # The tiles are planned in NumPy, which neither XLA nor a SavedModel can call.
+        if X.shape.rank > 2 or is_compiling_with_xla() or is_saving():
+            draws = dense()
+        elif X.shape[0] is None:
+            draws = tf.cond(tf.shape(X)[0] > _DENSE_DRAW_ROWS, in_tiles, dense)
+        else:
+            draws = in_tiles() if X.shape[0] > _DENSE_DRAW_ROWS else dense()
+        mean = self._add_mean_function(Xnew, tf.zeros_like(X[..., :1]))
+        samples = mean[..., None, :, :] + draws
+        return tf.cast(samples[..., 0, :, :] if num_samples is None else samples, Xnew.dtype)
+
+    def _dense_draws(
+        self, predictor: Predictor, X: tf.Tensor, count: int, normal: Normal
+    ) -> tf.Tensor:
+        """Returns draws by Cholesky. GPflow's fixed jitter would suit only targets of unit size."""
+        mean, covariance = self._joint(self._cached, predictor, X)
         variance = tf.linalg.diag_part(covariance)
         # A kernel that is called in float32 leaves that much round-off in K - Q.
         round_off = 1e-11 if gpflow.default_float() == tf.float64.as_numpy_dtype else 1e-5
-        jitter = 1e-9 * tf.reduce_max(variance) + round_off * prior + 1e-300
-        factor = tf.linalg.cholesky(tf.linalg.set_diag(covariance, variance + jitter))
-        shape = tf.concat(
-            [tf.shape(mean)[:-2], [1 if num_samples is None else num_samples], tf.shape(mean)[-2:]],
-            0,
-        )
-        draws = factor[..., None, :, :] @ tf.random.normal(shape, dtype=tf.float64)
-        samples = self._add_mean_function(Xnew, mean)[..., None, :, :] + draws
-        return tf.cast(samples[..., 0, :, :] if num_samples is None else samples, Xnew.dtype)
+        prior = remainder_variance(predictor.remainders, X) + predictor.white_variance(X)
+        sizes = 1e-9 * tf.reduce_max(variance) + round_off * prior
+        factor = differentiable_cholesky(covariance, 1e-9, 1e9 * sizes)
+        shape = tf.concat([tf.shape(mean)[:-2], [count], tf.shape(mean)[-2:]], axis=0)
+        return mean[..., None, :, :] + tf.einsum("...ij,...sjp->...sip", factor, normal(shape))
 
 
-def solver(LB: tf.Tensor) -> Callable[[tf.Tensor], tf.Tensor]:
-    """Returns the function that multiplies by LB⁻¹."""
-    return lambda features: tf.linalg.triangular_solve(LB, features)
-
-
-def marginals(
-    basis: Basis,
-    X: tf.Tensor,
-    root: Callable[[tf.Tensor], tf.Tensor],
-    weights: tf.Tensor,
-    blocked: Callable[..., tf.Tensor],
-    summand: int | None = None,
-    correct: Callable[
-        [tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]
-    ] = lambda rows, features: (features, 0.0, 0.0),
-) -> MeanAndVariance:
-    """
-    Returns the mean and the variance of f or, with `summand`, of one summand of the kernel.
-
-    :param root: Multiplies by R, where RᵀR is the weights' covariance.
-    :param weights: Their mean.
-    :param blocked: Applies a function to the rows, some at a time.
-    :param correct: Gives other features, a shift of the mean, and the variance that it explains.
-    """
-
-    def at(rows: tf.Tensor) -> tf.Tensor:
-        features = basis.whitened(TENSOR_READER, rows, summand)
-        keeps = basis.keeps_residual()[:, None]
-        left = remainder_variance(of_summand(summand, basis.remainders(TENSOR_READER)), rows)
-        left -= tf.reduce_sum(keeps * features**2, axis=0)
-        if summand is not None:  # Summands that share a function are uncertain of their shares.
-            others = basis.whitened(TENSOR_READER, rows) - features
-            left += tf.reduce_sum((1 - keeps) * features * others, axis=0)
-        features, shift, explained = correct(rows, features)
-        variance = tf.maximum(left - explained, 0.0) + tf.reduce_sum(root(features) ** 2, axis=0)
-        variance += remainder_variance(of_summand(summand, white_noise(basis)), rows)
-        return tf.concat(
-            [tf.matmul(features, weights, transpose_a=True) + shift, variance[:, None]], axis=1
-        )
-
-    both = unflattened(blocked(at, flattened(X)), X)
-    return both[..., :-1], tf.repeat(both[..., -1:], weights.shape[-1], -1)
-
-
-def white_noise(basis: Basis) -> list[Remainder]:
-    """Returns the kernel's `White` terms as a remainder, if it has any."""
-    return [Remainder(basis.noise_terms)] if basis.noise_terms else []
-
-
-def _outer(rows: tf.Tensor) -> tf.Tensor:
-    return tf.matmul(rows, rows, transpose_b=True)
-
-
-def in_row_blocks(num_functions: int) -> Callable[..., tf.Tensor]:
-    """Returns `in_blocks`, with blocks whose features fit in its memory."""
-    return functools.partial(in_blocks, size=BLOCK_FLOATS // max(num_functions, 1) + 1)
-
-
-def of_summand(summand: int | None, remainders: list[Remainder]) -> list[Remainder]:
-    """Returns the part of the remainders that belongs to one summand, or all of them for None."""
-    kept = (
-        each._replace(terms=tuple(term for term in each.terms if summand in (None, term.summand)))
-        for each in remainders
-    )
-    return [each for each in kept if each.terms]
+def weights_of(cache: tuple[tf.Tensor, ...]) -> Weights:
+    """Returns the posterior of the weights, which every cache begins with."""
+    LB, c, *_ = cache
+    return Weights.of(LB, c)

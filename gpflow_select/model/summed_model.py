@@ -1,7 +1,8 @@
 """This module has the half of the model that keeps its rows and their sums up to date."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import gpflow
 import numpy as np
@@ -18,14 +19,24 @@ from ..data.sources import InMemorySource, Source
 from ..kernel_rules.terms import check_outputs
 from ..utilities.arrays import double
 from ..utilities.internals import hiding, set_trainable
-from ..utilities.parameters import TENSOR_READER, NumpyReader, is_trainable, leaves, variable_of
-from ..utilities.saving import python_value
+from ..utilities.parameters import (
+    TENSOR_READER,
+    NumpyReader,
+    is_trainable,
+    leaves,
+    restored,
+    variable_of,
+)
+from ..utilities.saving import assign_together, python_value, variables_of
+from ..utilities.threads import lock_of
 from . import bound
 from .cache import OUT_OF_DATE, STREAMED, RowSum, StoredSums, TrainingRows, with_gradient_of
 from .noise import check_noise
 from .parts import ModelParts
 from .sums import sum_rows, sum_source
 from .sums_layout import Summed, SumsLayout
+
+M = TypeVar("M", bound="SummedModel")
 
 
 class Origin(NamedTuple):
@@ -40,6 +51,9 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
     """This is an SGPR that keeps sums over its rows, and follows every change to either."""
 
     inducing_variable: SelectedFeatures
+
+    shows_progress = True
+    """This is the selector's `progress`, for long predictions."""
 
     def __init__(
         self,
@@ -59,6 +73,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         self.inducing_variable = inducing_variable
         self._origin = tuple(origin)  # Pickles hold a plain tuple.
         self.columns = source.columns
+        self.shows_progress = source.progress
         self._held = TrainingRows.none(self.columns.widths)
         self._state = StoredSums(self.columns.widths)
         self._hold(source, summed)
@@ -109,8 +124,9 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         """
         Adds rows, from any source that `Selector` takes, in one pass over the new rows alone.
 
-        The parameters stay as they are, and after an error so does the model. With an automatic
-        budget the hybrid picks its points again if the rows lie beyond them. Other bases stay.
+        The parameters stay as they are. With an automatic budget the hybrid picks its points again
+        if the rows lie beyond them, and other bases stay. After an error or an interruption the
+        model is as it was, and another thread's prediction is the one before or the one after.
         """
         source = as_source(data, progress, self.columns)
         keeps_rows = self.has_rows and source.rows is not None
@@ -124,7 +140,23 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         if reason and not keeps_rows:
             raise ValueError(f"{reason} needs the rows in memory. Pass the new rows as arrays.")
         check_outputs(self.kernel, source.summary.sample.X)
-        self._add(source)
+        with lock_of(self), restored(self.parts, only_on_error=True):
+            twin = self._twin()
+            twin._add(source)
+            assign_together(self._state_variables(), twin._state_variables())
+
+    def _holders(self) -> list[str]:
+        """Returns the names of the attributes whose variables `_add` may change."""
+        return ["_held", "_state"]
+
+    def _twin(self: M) -> M:
+        """Returns a model with the same parameters, and with copies of the rest of the state."""
+        twin = copy.copy(self)
+        twin.__dict__.update({name: copy.deepcopy(vars(self)[name]) for name in self._holders()})
+        return twin
+
+    def _state_variables(self) -> list[tf.Variable]:
+        return [each for name in self._holders() for each in variables_of(vars(self)[name])]
 
     def _add(self, source: Source) -> None:
         all_rows = None

@@ -16,9 +16,9 @@ from ..core.basis import Basis, warn_if_outside
 from ..core.inducing_variables import SelectedFeatures, base_kernel, basis_at
 from ..data.checking import as_matrix, as_new_values
 from ..kernel_rules.terms import summands, terms_of
-from ..model.posterior import in_row_blocks, marginals, solver
+from ..model.predictor import Predictor, Weights, remainders_of
 from ..model.sgpr import SelectedSGPR
-from ..utilities.arrays import Array, TensorFunction, double
+from ..utilities.arrays import Array, double
 from ..utilities.internals import without_autograph
 from ..utilities.saving import python_value, stored
 
@@ -118,30 +118,27 @@ def _of_svgp(
     basis, X = basis_at(model.inducing_variable, model.kernel, Xnew)
     warn_if_outside(basis, X)
     basis = relabel(basis)
-    blocked = in_row_blocks(model.inducing_variable.num_inducing)
+    predictor = Predictor(basis, remainders_of(basis))
     outputs = _whitened(model)
     found = []
     for summand in summand_numbers:
-        each = [marginals(basis, X, *output, blocked, summand) for output in outputs]
+        each = [predictor.marginals(X, output, summand) for output in outputs]
         means, variances = zip(*each, strict=True)
         found.append((tf.concat(means, -1), tf.concat(variances, -1)))
     return found
 
 
-def _whitened(model: gpflow.models.SVGP) -> list[tuple[TensorFunction, tf.Tensor]]:
-    """Returns, for each latent function, the `root` and the `weights` that `marginals` takes."""
+def _whitened(model: gpflow.models.SVGP) -> list[Weights]:
+    """Returns the posterior of the whitened weights, for each latent function."""
     mean = double(model.q_mu)
     roots = double(model.q_sqrt)
     roots = tf.linalg.diag(tf.transpose(roots)) if roots.shape.rank == 2 else roots
     if not model.whiten:
-        whiten = solver(
-            tf.linalg.cholesky(
-                double(gpflow.covariances.Kuu(model.inducing_variable, model.kernel))
-            )
-        )
-        mean = whiten(mean)
-        roots = whiten(roots)
+        Kuu = gpflow.covariances.Kuu(model.inducing_variable, model.kernel)
+        factor = tf.linalg.cholesky(double(Kuu))
+        mean = tf.linalg.triangular_solve(factor, mean)
+        roots = tf.linalg.triangular_solve(factor, roots)
     return [
-        (functools.partial(tf.matmul, tf.transpose(roots[p])), mean[:, p : p + 1])
+        Weights(mean[:, p : p + 1], functools.partial(tf.matmul, tf.transpose(roots[p])))
         for p in range(mean.shape[1])
     ]

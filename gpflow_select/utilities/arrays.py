@@ -16,6 +16,8 @@ import scipy.linalg
 import scipy.special
 import tensorflow as tf
 
+from .internals import is_compiling_with_xla, is_taping
+
 NumpyArray: TypeAlias = np.ndarray
 
 Array: TypeAlias = np.ndarray | tf.Tensor
@@ -61,8 +63,8 @@ def jittered_cholesky(
     """
     Returns the Cholesky factor of each matrix with jitter added, and the jitter that it took.
 
-    The jitter is relative to the diagonal. It starts at `least`, and grows a hundredfold for as
-    long as round-off breaks the factorisation. Neither result has a gradient.
+    The jitter is relative to the diagonal. It starts at `least` and, for each matrix by itself,
+    grows a hundredfold while round-off breaks the factorisation. Neither result has a gradient.
 
     :param sizes: What the jitter is relative to, if not the diagonal of K itself.
     """
@@ -72,12 +74,17 @@ def jittered_cholesky(
         return tf.linalg.cholesky(with_jitter(K, jitter, sizes)), jitter
 
     def has_failed(factor: tf.Tensor, jitter: tf.Tensor) -> tf.Tensor:
-        return (jitter < 1e-3) & ~tf.reduce_all(tf.linalg.diag_part(factor) > 0)
+        is_positive = tf.reduce_all(tf.linalg.diag_part(factor) > 0, axis=-1, keepdims=True)
+        return (jitter < 1e-3) & ~is_positive
 
-    def try_again(_: tf.Tensor, jitter: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return attempt(100 * jitter)
+    def any_has_failed(factor: tf.Tensor, jitter: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_any(has_failed(factor, jitter))
 
-    factor, jitter = tf.while_loop(has_failed, try_again, attempt(double(least)))
+    def try_again(factor: tf.Tensor, jitter: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return attempt(tf.where(has_failed(factor, jitter), 100 * jitter, jitter))
+
+    first = least * ones_per_row(tf.linalg.diag_part(K))[..., None]
+    factor, jitter = tf.while_loop(any_has_failed, try_again, attempt(first))
     return tf.stop_gradient(factor), tf.stop_gradient(jitter)
 
 
@@ -89,6 +96,15 @@ def with_jitter(
     return tf.linalg.set_diag(
         K, diagonal + jitter * (diagonal if sizes is None else sizes) + 1e-300
     )
+
+
+def differentiable_cholesky(K: tf.Tensor, least: float, sizes: tf.Tensor) -> tf.Tensor:
+    """Returns the factor of `jittered_cholesky`, made once more so that it has a gradient."""
+    sizes = tf.stop_gradient(sizes)
+    factor, jitter = jittered_cholesky(K, least, sizes)
+    if tf.executing_eagerly() and not is_taping():
+        return factor
+    return tf.linalg.cholesky(with_jitter(K, jitter, sizes))
 
 
 def inverse_from(factor: NumpyArray) -> NumpyArray:
@@ -226,6 +242,25 @@ def take_columns(X: Array, columns: tuple[int, ...]) -> Array:
     if X.shape[-1] == len(columns) and columns == tuple(range(len(columns))):
         return X
     return namespace(X).gather(X, np.array(columns, dtype=np.int64), axis=-1)
+
+
+def take_rows(array: tf.Tensor, positions: tf.Tensor) -> tf.Tensor:
+    """Returns `array[positions]`. A plain gather's gradient would be `IndexedSlices`."""
+    return tf.squeeze(tf.gather(array[None], positions, axis=1), axis=0)
+
+
+def distinct(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """
+    Returns the distinct entries along the first axis, and the place of each entry among them.
+
+    XLA must know shapes, so there repeats are left in.
+    """
+    if is_compiling_with_xla():
+        return values, tf.range(tf.shape(values)[0])
+    if values.shape.rank == 1:
+        return tuple(tf.unique(values))
+    kept, places = tf.raw_ops.UniqueV2(x=values, axis=[0])
+    return tf.ensure_shape(kept, [None, *values.shape[1:]]), tf.ensure_shape(places, [None])
 
 
 def ones_per_row(X: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 import tensorflow as tf
 from gpflow.base import Module
+from tensorflow.python.eager.record import could_possibly_record
 from tensorflow.python.saved_model.save_context import in_save_context
 
 
@@ -70,6 +71,11 @@ class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
 def is_saving() -> bool:
     """Returns whether the calling code is being traced for a SavedModel."""
     return bool(in_save_context())
+
+
+def is_taping() -> bool:
+    """Returns whether a gradient tape may be recording."""
+    return bool(could_possibly_record())
 
 
 def set_trainable(variable: tf.Variable, flag: bool) -> None:

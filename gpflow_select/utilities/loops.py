@@ -1,35 +1,68 @@
 """This module has loops that keep TensorFlow's memory bounded, eagerly and in a graph alike."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import tensorflow as tf
 
-from .arrays import TensorFunction
-from .internals import is_compiling_with_xla, is_saving
+from .arrays import take_rows
+from .internals import is_compiling_with_xla, is_saving, without_autograph
 
 BLOCK_FLOATS = 2**22
 """A block's largest temporary has at most this many entries, which take 32 MB."""
 
+CACHE_FLOATS = 2**17
+"""A temporary of so many entries stays in a core's cache, where elementwise work is fastest."""
 
-def in_blocks(function: TensorFunction, rows: tf.Tensor, size: int | tf.Tensor) -> tf.Tensor:
-    """Applies a function from [n, a] to float64 [n, b] to at most `size` rows at a time."""
-    known = tf.get_static_value(size)
-    if is_compiling_with_xla() or (None not in (known, rows.shape[0]) and rows.shape[0] <= known):
-        return function(rows)
+
+Results = TypeVar("Results")
+
+
+def in_blocks(
+    function: Callable[..., Results],
+    rows: Sequence[tf.Tensor],
+    size: int | tf.Tensor,
+    dtypes: object = tf.float64,
+) -> Results:
+    """
+    Returns `function(*rows)`, computed on at most `size` rows of each tensor at a time.
+
+    :param dtypes: The type of the result or, if it is a tuple of tensors, of each of them.
+    """
+    known_size = tf.get_static_value(size)
+    known_count = rows[0].shape[0]
+    is_one_block = None not in (known_size, known_count) and known_count <= known_size
+    if is_one_block or is_compiling_with_xla():
+        return function(*rows)
     if tf.executing_eagerly():
-        starts = range(0, len(rows), int(size))
-        return tf.concat([function(rows[start : start + size]) for start in starts], axis=0)
-    num_rows = tf.shape(rows)[0]
-    function = tf.autograph.experimental.do_not_convert(function)
+        starts = range(0, known_count, int(size))
+        parts = [function(*(each[start : start + size] for each in rows)) for start in starts]
+        return tf.nest.map_structure(lambda *own: tf.concat(own, axis=0), *parts)
+
+    # The blocks are equal, and the last is padded with copies of the last row.
+    count = tf.shape(rows[0])[0]
+    num_blocks = tf.maximum((count + size - 1) // size, 1)
+    size = (count + num_blocks - 1) // num_blocks
+    positions = tf.reshape(tf.minimum(tf.range(num_blocks * size), count - 1), [num_blocks, size])
+    blocks = [take_rows(each, positions) for each in rows]
+    results = for_each(function, blocks, dtypes)
+
+    def joined(result: tf.Tensor) -> tf.Tensor:
+        flat = tf.reshape(result, tf.concat([[num_blocks * size], tf.shape(result)[2:]], axis=0))
+        return tf.ensure_shape(flat[:count], [known_count, *result.shape[2:]])
+
+    return tf.nest.map_structure(joined, results)
+
+
+def for_each(
+    function: Callable[..., Results], batches: Sequence[tf.Tensor], dtypes: object = tf.float64
+) -> Results:
+    """Returns `function` of the tensors' entries along their first axis, one by one, stacked."""
+    function = without_autograph(function)
     if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
         function = tf.function(function, autograph=False)
-    num_blocks = tf.maximum((num_rows + size - 1) // size, 1)
-    size = (num_rows + num_blocks - 1) // num_blocks
-    padded = tf.concat([rows, tf.tile(rows[-1:], [num_blocks * size - num_rows, 1])], axis=0)
-    blocks = tf.reshape(padded, [num_blocks, size, rows.shape[1] or tf.shape(rows)[1]])
-    results = tf.map_fn(function, blocks, fn_output_signature=tf.float64, parallel_iterations=1)
-    width = tf.shape(results)[-1] if results.shape[-1] is None else results.shape[-1]
-    return tf.reshape(results, [num_blocks * size, width])[:num_rows]
+    step = without_autograph(lambda entries: function(*entries))
+    return tf.map_fn(step, tuple(batches), fn_output_signature=dtypes, parallel_iterations=1)
 
 
 def added_up(

@@ -1,7 +1,8 @@
 """This module keeps state in checkpoints, SavedModels and pickles, in a form that lasts."""
 
 import sys
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
@@ -10,6 +11,8 @@ from .arrays import Array, NumpyArray
 from .internals import is_compiling_with_xla
 
 T = TypeVar("T", bound=type)
+
+Kept = TypeVar("Kept")
 
 STORED: dict[str, type] = {}
 """These are the classes that users' pickles can hold, by the names that they have there."""
@@ -126,3 +129,34 @@ def built_in_under_xla(variable: tf.Variable) -> tuple[Array, Array]:
     present = python_value(variable)
     is_current = tf.reduce_all(tf.equal(variable, present))
     return present, tf.where(is_current, np.float64(1.0), np.nan)
+
+
+@stored
+class Transient(Generic[Kept]):
+    """This holds something that only saves time, and that no copy or file keeps."""
+
+    value: Kept | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Transient, ()
+
+
+def variables_of(holder: object) -> Iterator[tf.Variable]:
+    """Yields the variables in a holder of state and in those within it, in a fixed order."""
+    for _, value in sorted(vars(holder).items()):
+        if isinstance(value, tf.Variable):
+            yield value
+        elif isinstance(value, tf.Module):
+            yield from variables_of(value)
+
+
+def assign_together(variables: Sequence[tf.Variable], values: Sequence[tf.Variable]) -> None:
+    """Gives every variable its value or, if it is interrupted, leaves every one as it was."""
+    before = [variable.read_value() for variable in variables]
+    try:
+        for variable, value in zip(variables, values, strict=True):
+            variable.assign(value, read_value=False)
+    except BaseException:
+        for variable, value in zip(variables, before, strict=True):
+            variable.assign(value, read_value=False)
+        raise

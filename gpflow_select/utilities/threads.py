@@ -4,10 +4,11 @@ import functools
 import itertools
 import operator
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,15 @@ T = TypeVar("T")
 _WORTH_A_THREAD = 4e5
 """Fewer elementwise operations than this take about as long as starting a thread."""
 _local = threading.local()
+
+_LOCKS: weakref.WeakKeyDictionary[object, AbstractContextManager[bool]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def lock_of(owner: object) -> AbstractContextManager[bool]:
+    """Returns an object's own re-entrant lock, which is kept apart so that it can be pickled."""
+    return _LOCKS.setdefault(owner, threading.RLock())
 
 
 @functools.cache

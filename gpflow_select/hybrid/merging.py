@@ -1,0 +1,145 @@
+"""
+This module merges rows that the kernel cannot tell apart, such as replicates or a dense track.
+
+A group becomes one row at its centroid, with the group's mean of y and a noise of σ²/n + e. Here e
+is the prior variance of the group's mean of f less f at the centroid. Without this, all of a
+prediction's neighbours could be one site, or one stretch of one track.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.basis import Basis
+from ..core.block import remainder_matrix
+from ..data.rows import Rows
+from ..model.means import mean_at
+from ..model.parts import ModelParts
+from ..utilities.arrays import NumpyArray, double, row_blocks
+from ..utilities.parameters import NumpyReader
+from .nearness import split_into_cells, whole_columns
+
+_TOLERANCE = 0.15
+"""Rows are merged while e stays below this fraction of σ²/n."""
+
+_LARGEST_GROUP = 16
+"""One round merges at most so many rows, since e costs their square. Rounds repeat."""
+
+_WORTH_A_ROUND = 0.7
+"""Another round follows one that left less than this fraction of the rows."""
+
+
+class _Observed(NamedTuple):
+    """These are rows in the form that averages: Y - m(X), and one over the noise."""
+
+    X: NumpyArray
+    residuals: NumpyArray
+    precisions: NumpyArray
+    numbers: NumpyArray
+
+    def take(self, rows: NumpyArray) -> "_Observed":
+        return _Observed(*(array[rows] for array in self))
+
+
+def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) -> Rows:
+    """
+    Returns fewer rows that say nearly the same about f, at the parameters' present values.
+
+    Their Y and their weights are such that the user's mean and noise give the groups' own.
+
+    :param basis: The model's functions in NumPy, `with_parameters`.
+    :param scale: The factors on the inputs that make distances comparable.
+    """
+    residuals = rows.Y - mean_at(parts.mean, rows.X)
+    observed = _Observed(rows.X, residuals, rows.weights / parts.noise_at(rows), rows.numbers)
+    is_whole = whole_columns(rows.X)
+    observed = _without_replicates(observed)
+    while len(observed.X) > 1:
+        count = len(observed.X)
+        observed = _merged_once(basis, observed, scale, is_whole)
+        if len(observed.X) > _WORTH_A_ROUND * count:
+            break
+    if len(observed.X) == rows.size:
+        return rows
+
+    Y = observed.residuals + mean_at(parts.mean, observed.X)
+    merged = Rows(observed.X, Y, np.ones(len(Y)), observed.numbers)
+    return merged._replace(weights=observed.precisions * parts.noise_at(merged))
+
+
+def _without_replicates(observed: _Observed) -> _Observed:
+    """Merges the rows that have the very same inputs, which a k-d tree might split up."""
+    observed = observed.take(np.lexsort(observed.X.T))
+    starts = np.flatnonzero(np.r_[True, np.any(np.diff(observed.X, axis=0) != 0, axis=1)])
+    precisions = np.add.reduceat(observed.precisions, starts)
+    totals = np.add.reduceat(observed.precisions[:, None] * observed.residuals, starts)
+    firsts = observed.take(starts)
+    return firsts._replace(residuals=totals / precisions[:, None], precisions=precisions)
+
+
+def _merged_once(
+    basis: Basis, observed: _Observed, scale: NumpyArray, is_whole: NumpyArray
+) -> _Observed:
+    """Goes up a k-d tree from its single rows, and merges two halves if both were merged."""
+    count = len(observed.X)
+    order = split_into_cells((observed.X - observed.X[0]) * scale, most_rows=1).ravel()
+    leaves = observed.take(order % count)
+    # Padding has next to no weight. A node of padding alone is dropped at the end.
+    leaves = leaves._replace(precisions=leaves.precisions * np.where(order < count, 1.0, 1e-30))
+
+    finished = []
+    nodes = np.arange(len(order))
+    merged = leaves
+    is_real = order < count
+    size = 1
+    while size < min(_LARGEST_GROUP, len(order)) and len(nodes):
+        size *= 2
+        parents = nodes[:-1][(nodes[:-1] % 2 == 0) & (np.diff(nodes) == 1)] // 2
+        groups = leaves.take(size * parents[:, None] + np.arange(size))
+        candidates, is_close = _centroids(basis, groups, scale, is_whole)
+        is_absorbed = np.isin(nodes // 2, parents[is_close])
+        finished.append(merged.take(~is_absorbed & is_real[nodes]))
+        nodes = parents[is_close]
+        merged = candidates.take(is_close)
+        is_real = is_real.reshape(-1, 2).any(axis=1)
+    finished.append(merged.take(is_real[nodes]))
+    return _Observed(*map(np.concatenate, zip(*finished, strict=True)))
+
+
+def _centroids(
+    basis: Basis, groups: _Observed, scale: NumpyArray, is_whole: NumpyArray
+) -> tuple[_Observed, NumpyArray]:
+    """Returns one row for each of the groups [G, n], and whether it can stand for its group."""
+    precisions = groups.precisions.sum(axis=1)
+    shares = groups.precisions / precisions[:, None]
+    offsets = groups.X - groups.X[:, :1]
+    centroids = groups.X[:, 0] + np.einsum("gn,gnd->gd", shares, offsets)
+    distances = np.sum(((groups.X - centroids[:, None]) * scale) ** 2, axis=2)
+    nearest = np.arange(len(centroids)), np.argmin(distances, axis=1)
+    # A column of whole numbers may be a category, which has no average.
+    X = np.where(is_whole, groups.X[nearest], centroids)
+
+    sets = np.concatenate([groups.X, X[:, None]], axis=1)
+    contrasts = np.c_[shares, -np.ones(len(X))]
+    errors = np.zeros(len(X))
+    for own in row_blocks(len(X), sets.shape[1] ** 2):
+        errors[own] = _variance_of(basis, sets[own], contrasts[own])
+
+    residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
+    merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])
+    return merged, errors * precisions < _TOLERANCE
+
+
+def _variance_of(basis: Basis, sets: NumpyArray, contrasts: NumpyArray) -> NumpyArray:
+    """Returns the prior variance of Σ_n contrasts_n f(x_n), for each of the sets [G, n, D]."""
+    read = NumpyReader()
+    remainders = [each for each in basis.remainders(read) if each.scale != 0]
+    K = np.asarray(remainder_matrix(remainders, double(sets)))
+    variances = np.einsum("gm,gmn,gn->g", contrasts, K, contrasts)
+    for block in basis.blocks:
+        if len(block) and not block.keeps_residual:
+            for own in row_blocks(len(sets), len(block) * sets.shape[1], least=8):
+                features = block.weighted_features(read, sets[own].reshape(-1, sets.shape[2]))
+                features = features.reshape(len(block), -1, sets.shape[1])
+                variances[own] += np.sum(np.einsum("mgn,gn->mg", features, contrasts[own]) ** 2, 0)
+    return np.maximum(variances, 0.0)
