@@ -4,13 +4,14 @@ from typing import Any, TypeVar, cast
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 from gpflow.models import GPModel
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -18,9 +19,11 @@ from .core.family import Family, PureFamily
 from .core.selection import Criterion
 from .data.checking import as_weights, unmasked
 from .kernel_rules.seasons import periods_of
+from .model.posterior import SelectedPosterior
+from .model.sgpr import SelectedSGPR
 from .selector import Selector
 from .utilities.arrays import NumpyArray
-from .utilities.checks import warn
+from .utilities.checks import positive_integer, warn
 from .utilities.copying import independent_copy
 from .utilities.parameters import as_model_float
 
@@ -163,22 +166,61 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             self.model_ = self._fit_model(selector, data)
 
     def predict(
-        self, X: ArrayLike, return_std: bool = False
+        self, X: ArrayLike, return_std: bool = False, return_cov: bool = False
     ) -> NumpyArray | tuple[NumpyArray, NumpyArray]:
-        """Returns the mean of y and, with `return_std`, its standard deviation with the noise."""
-        X = self._new_inputs(X)
+        """
+        Returns the mean of y and, if asked, its standard deviation or its covariance.
+
+        Both include the noise. With several outputs the covariance is [N, N, outputs].
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std and return_cov can be requested.")
+        rows = self._new_inputs(X)
         y_scaler = self._scalers[1]
-        mean, variance = np.zeros((2, len(X), len(y_scaler.mean_)))
+        mean, variance = np.zeros((2, len(rows), len(y_scaler.mean_)))
+        covariance = np.zeros((len(rows), len(rows)) if return_cov else ())
         if self.model_ is None:
             variance[:, self._modelled] = (y_scaler.var_ > 0)[self._modelled]
         else:
-            mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(X)
+            mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(rows)
+            if return_cov:
+                covariance = np.asarray(self.model_.predict_f(rows, full_cov=True)[1][0])
+
         mean = y_scaler.inverse_transform(mean)
-        std = np.sqrt(variance) * y_scaler.scale_
+        spread = np.sqrt(variance) * y_scaler.scale_
+        if return_cov:
+            is_modelled = np.zeros(len(y_scaler.mean_))
+            is_modelled[self._modelled] = 1.0
+            spread = covariance[:, :, None] * (is_modelled * y_scaler.scale_**2)
+            spread[np.diag_indices(len(rows))] = variance * y_scaler.scale_**2
         if self._is_flat:
             mean = mean[:, 0]
-            std = std[:, 0]
-        return (mean, std) if return_std else mean
+            spread = spread[..., 0]
+        return (mean, spread) if return_std or return_cov else mean
+
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
+    ) -> NumpyArray:
+        """Returns joint draws of y, noise included, as [N, n_samples] or [N, outputs, n_samples]."""
+        rows = self._new_inputs(X)
+        count = positive_integer("n_samples", n_samples)
+        rng = check_random_state(random_state)
+        y_scaler = self._scalers[1]
+        draws = np.zeros((count, len(rows), len(y_scaler.mean_)))
+        noise = rng.normal(size=draws[..., self._modelled].shape)
+
+        def normal(shape: tf.Tensor) -> tf.Tensor:
+            return tf.constant(rng.normal(size=shape.numpy()))
+
+        if self.model_ is None:
+            draws[..., self._modelled] = noise * (y_scaler.var_ > 0)[self._modelled]
+        else:
+            posterior = cast(SelectedPosterior, cast(SelectedSGPR, self.model_).posterior())
+            f = posterior.samples(as_model_float(rows), count, normal).numpy()
+            deviation = np.sqrt(self.model_.likelihood.variance_at(as_model_float(rows)))
+            draws[..., self._modelled] = f + deviation * noise
+        draws = np.moveaxis(draws * y_scaler.scale_ + y_scaler.mean_, 0, -1)
+        return draws[:, 0] if self._is_flat else draws
 
     @property
     def periods_(self) -> list[tuple[int, float]]:

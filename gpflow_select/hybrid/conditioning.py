@@ -24,7 +24,7 @@ from .cell_sums import Survey, in_cells, sum_cells, sums_by_cell, survey
 from .merging import merged_rows
 from .nearness import CELL_ROWS, cell_labels, members_of, split_into_cells, whole_columns
 from .objective import no_rows
-from .patches import Lattice
+from .patches import Cells, Lattice
 
 _NEIGHBOURS_IN_PATCHES = 128
 """A patch shares so many neighbours. More were never worse, and cost little once shared."""
@@ -41,6 +41,9 @@ _LEAST_SPREAD = 0.05
 _MOST_ADDED_IN_PLACE = 0.25
 """If the rows grow by more than this fraction, all the cells are made again."""
 
+_SAVED_OF_CELLS = "positions", "squares", "lowest", "highest"
+"""These fields are saved, so that a compiled prediction does not go over every row."""
+
 
 def usual_neighbours(X: NumpyArray, scale: NumpyArray) -> int:
     """Returns how many neighbours a model of these rows has, unless the user says."""
@@ -49,14 +52,18 @@ def usual_neighbours(X: NumpyArray, scale: NumpyArray) -> int:
 
 @stored
 class MergedRows(ResizableState):
-    """These are the rows that serve as neighbours, and the fields of their `Lattice`."""
+    """These are the rows that serve as neighbours, with their `Cells` and their `Lattice`."""
 
     def __init__(self, widths: tuple[int, int]) -> None:
         super().__init__(
             **no_rows(widths),
+            positions=(np.zeros((0, 0, widths[0])), 2),
+            squares=(np.zeros((0, 0)), 2),
+            lowest=(np.zeros((0, widths[0])), 1),
+            highest=(np.zeros((0, widths[0])), 1),
             largest_side=(0.0, 0),
-            lowest=(np.zeros(widths[0]), 0),
-            highest=(np.zeros(widths[0]), 0),
+            least=(np.zeros(widths[0]), 0),
+            greatest=(np.zeros(widths[0]), 0),
             is_whole=(np.zeros(widths[0], bool), 0),
         )
 
@@ -109,6 +116,15 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
         """Returns the rows that `members` refers to."""
         holder = self if self.is_plain else self.merged
         return Rows(*(read(getattr(holder, name)) for name in Rows._fields))
+
+    def cells(self) -> Cells:
+        X = tf.convert_to_tensor(self.X if self.is_plain else self.merged.X)
+        members = tf.convert_to_tensor(self.members)
+        scale = tf.convert_to_tensor(self.scale)
+        if self.is_plain:
+            return Cells.of(X, members, scale)
+        saved = {name: tf.convert_to_tensor(getattr(self.merged, name)) for name in _SAVED_OF_CELLS}
+        return Cells(members=members, origin=X[0], scale=scale, **saved)
 
     def lattice(self) -> Lattice | None:
         if self.is_plain:
@@ -248,6 +264,8 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
             return
         labels = cell_labels(positions) if labels is None else labels
         self.assign(members=members_of(labels, positions))
+        cells = Cells.of(tf.constant(rows.X), self.members.value(), self.scale.value())
+        self.merged.assign(**{name: getattr(cells, name) for name in _SAVED_OF_CELLS})
         self.merged.assign(**rows._asdict(), **self._lattice_for(parts)._asdict())
 
     def _lattice_for(self, parts: ModelParts) -> Lattice:

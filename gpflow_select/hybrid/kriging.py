@@ -104,11 +104,15 @@ class Kriging(Predictor):
         variance = tf.linalg.diag_part(covariance) + self.white_variance(X)
         return unflattened(mean, X), tf.linalg.set_diag(covariance, variance)
 
+    def nearest(self, centres: tf.Tensor) -> tf.Tensor:
+        own, places = distinct(centres)
+        return tf.gather(self.search.nearest(own), places)
+
     def leftover_covariance(
-        self, X: tf.Tensor, features: tf.Tensor, centres: tf.Tensor
+        self, X: tf.Tensor, features: tf.Tensor, numbers: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        covariance, prior = super().leftover_covariance(X, features, centres)
-        neighbours = self.neighbours(self.search.nearest(centres))
+        covariance, prior = super().leftover_covariance(X, features, numbers)
+        neighbours = self.neighbours(numbers)
         whitened = self.whitened_covariance(neighbours, X, features)
         return covariance - tf.matmul(whitened, whitened, transpose_a=True), prior
 
@@ -184,7 +188,8 @@ class Kriging(Predictor):
     def _sets_at_once(self, num_rows: tf.Tensor, num_functions: tf.Tensor) -> tf.Tensor:
         """Returns how many sets of so many test rows, with their neighbours, to work on at once."""
         count = self.search.count
-        return 8 * CACHE_FLOATS // ((count + num_rows) * (count + num_functions + 1)) + 1
+        floats = (32 if tf.executing_eagerly() else 8) * CACHE_FLOATS  # An eager block costs more.
+        return floats // ((count + num_rows) * (count + num_functions + 1)) + 1
 
     def _leftover_root(self, X: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
         """
@@ -207,8 +212,8 @@ class Kriging(Predictor):
         is_present = tf.concat([earlier < own[:, None], tf.ones([total, 1], tf.bool)], axis=1)
         features = tf.transpose(self.features(rows))
 
-        def inverse_rows(sets: tf.Tensor, present: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
-            given = take_rows(rows, sets), take_rows(features, sets), centres
+        def inverse_rows(sets: tf.Tensor, present: tf.Tensor, numbers: tf.Tensor) -> tf.Tensor:
+            given = take_rows(rows, sets), take_rows(features, sets), numbers
             covariance, prior = self.leftover_covariance(*given)
             covariance *= present[:, :, None] * present[:, None]
             diagonal = tf.linalg.diag_part(covariance) + (1 - present) * prior
@@ -216,7 +221,8 @@ class Kriging(Predictor):
             last = tf.concat([0 * present[:, 1:], present[:, -1:]], axis=1)[..., None]
             return tf.linalg.triangular_solve(factor, last, adjoint=True)[..., 0]
 
-        given = [columns + offsets[:, None], double(is_present), tf.gather(centres, order)]
+        numbers = self.nearest(tf.gather(centres, order))
+        given = [columns + offsets[:, None], double(is_present), numbers]
         at_once = self._sets_at_once(tf.shape(columns)[1], tf.shape(features)[1])
         entries = in_blocks(inverse_rows, given, at_once)
         places = tf.stack([tf.range(total)[:, None] + 0 * columns, columns], axis=-1)

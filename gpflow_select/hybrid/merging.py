@@ -19,11 +19,11 @@ from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.parameters import NumpyReader
 from .nearness import split_into_cells, whole_columns
 
-_TOLERANCE = 0.15
-"""Rows are merged while e stays below this fraction of σ²/n."""
+_TOLERANCE = 0.1
+"""A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
 
-_LARGEST_GROUP = 16
-"""One round merges at most so many rows, since e costs their square. Rounds repeat."""
+_LARGEST_NODE = 32
+"""One round tests nodes of at most so many rows, since e costs their square. Rounds repeat."""
 
 _WORTH_A_ROUND = 0.7
 """Another round follows one that left less than this fraction of the rows."""
@@ -80,36 +80,43 @@ def _without_replicates(observed: _Observed) -> _Observed:
 def _merged_once(
     basis: Basis, observed: _Observed, scale: NumpyArray, is_whole: NumpyArray
 ) -> _Observed:
-    """Goes up a k-d tree from its single rows, and merges two halves if both were merged."""
+    """
+    Goes up a k-d tree from its single rows, for as long as its nodes are smooth.
+
+    Each largest smooth node becomes its two halves' merged rows. One row would lose the node's
+    slope, which nothing else tells if it lies apart from the others.
+    """
     count = len(observed.X)
     order = split_into_cells((observed.X - observed.X[0]) * scale, most_rows=1).ravel()
     leaves = observed.take(order % count)
-    # Padding has next to no weight. A node of padding alone is dropped at the end.
+    # Padding has next to no weight, and a group of padding alone is dropped.
     leaves = leaves._replace(precisions=leaves.precisions * np.where(order < count, 1.0, 1e-30))
+    least_precision = 1e-10 * observed.precisions.min()
 
     finished = []
     nodes = np.arange(len(order))
-    merged = leaves
-    is_real = order < count
+    wholes = leaves
+    halves = leaves.take(nodes[:, None])
     size = 1
-    while size < min(_LARGEST_GROUP, len(order)) and len(nodes):
+    while size < min(_LARGEST_NODE, len(order)) and len(nodes):
         size *= 2
-        parents = nodes[:-1][(nodes[:-1] % 2 == 0) & (np.diff(nodes) == 1)] // 2
-        groups = leaves.take(size * parents[:, None] + np.arange(size))
-        candidates, is_close = _centroids(basis, groups, scale, is_whole)
-        is_absorbed = np.isin(nodes // 2, parents[is_close])
-        finished.append(merged.take(~is_absorbed & is_real[nodes]))
-        nodes = parents[is_close]
-        merged = candidates.take(is_close)
-        is_real = is_real.reshape(-1, 2).any(axis=1)
-    finished.append(merged.take(is_real[nodes]))
-    return _Observed(*map(np.concatenate, zip(*finished, strict=True)))
+        firsts = np.flatnonzero((nodes[:-1] % 2 == 0) & (np.diff(nodes) == 1))
+        groups = leaves.take(size // 2 * nodes[firsts, None] + np.arange(size))
+        candidates, is_smooth = _centroids(basis, groups, scale, is_whole)
+        children = firsts[is_smooth, None] + np.arange(2)
+        finished.append(halves.take(~np.isin(np.arange(len(nodes)), children)))
+        nodes = nodes[children[:, 0]] // 2
+        halves = wholes.take(children)
+        wholes = candidates.take(is_smooth)
+    finished.append(halves)
+    kept = (each.take(each.precisions > least_precision) for each in finished)
+    return _Observed(*map(np.concatenate, zip(*kept, strict=True)))
 
 
 def _centroids(
     basis: Basis, groups: _Observed, scale: NumpyArray, is_whole: NumpyArray
 ) -> tuple[_Observed, NumpyArray]:
-    """Returns one row for each of the groups [G, n], and whether it can stand for its group."""
+    """Returns one row for each of the groups [G, n], and whether the group is smooth."""
     precisions = groups.precisions.sum(axis=1)
     shares = groups.precisions / precisions[:, None]
     offsets = groups.X - groups.X[:, :1]

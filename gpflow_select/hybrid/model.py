@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from typing import NamedTuple, cast
+from typing import cast
 
 import gpflow
 import numpy as np
@@ -38,21 +38,14 @@ from .points import (
     points_by_variance,
     relative_leftover,
 )
-from .posterior import NeighbourPosterior, is_plain_call
+from .posterior import NeighbourPosterior
+from .shortcuts import Compiler, KeptPosterior, is_plain_call
 
 _OPTIONAL = {"_objective": Objective, "_conditioning": Conditioning}
 
 _POINTS_FALL_SHORT = (
     "The points alone cannot represent the new rows. Select again, with neighbours."
 )
-
-
-class _KeptPosterior(NamedTuple):
-    """This is a posterior that serves again for as long as the model has the same sums."""
-
-    posterior: SelectedPosterior
-    key: NumpyArray
-    sums: NumpyArray
 
 
 @stored
@@ -110,15 +103,26 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             return super().predict_f(Xnew, full_cov, full_output_cov)
         return self._kept_posterior().predict_f(Xnew, full_cov, full_output_cov)
 
-    def conditioning(self) -> Conditioning:
-        """Returns what predictions start from, brought up to date."""
+    def conditioning(self, is_current: bool = False) -> Conditioning:
+        """Returns what predictions start from, brought up to date unless it is known to be."""
         state = self._conditioning
         with lock_of(self), tf.init_scope():
-            self._follow_own_rows()
-            basis = self.basis()
-            if not state.are_current(basis, self.parts, state.rows_id):
-                state.update(basis, self.parts, state.source_after_a_change(), self._may_choose)
+            if not (is_current or self.has_current_sums()):
+                self._follow_own_rows()
+                basis = self.basis()
+                if not state.are_current(basis, self.parts, state.rows_id):
+                    state.update(basis, self.parts, state.source_after_a_change(), self._may_choose)
         return state
+
+    def has_current_sums(self) -> tf.Tensor:
+        """Returns whether the conditioning is of the model's rows, at the present values."""
+        return self._conditioning.are_current(self.basis(), self.parts, self._held.checksum)
+
+    def posterior_with(self, compiler: Compiler) -> NeighbourPosterior:
+        """Returns the present posterior, which shares the compiled functions of earlier ones."""
+        posterior = NeighbourPosterior(self, PrecomputeCacheType.TENSOR)
+        posterior.compiler.value = compiler
+        return posterior
 
     def count_in_loss(self) -> float:
         return self._objective.total_weight if self._is_corrected else super().count_in_loss()
@@ -144,18 +148,11 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         return self._family.neighbours is None and not self._conditioning.is_plain
 
     def _kept_posterior(self) -> SelectedPosterior:
-        holder: Transient[_KeptPosterior] = self.__dict__.setdefault("_kept", Transient())
         with lock_of(self):
-            state = self.conditioning()
-            key = python_value(state.key)
-            sums = python_value(state.sums)
-            kept = holder.value
-            if kept is None or not (
-                np.array_equal(key, kept.key) and np.array_equal(sums, kept.sums)
-            ):
-                posterior = NeighbourPosterior(self, PrecomputeCacheType.TENSOR)
-                kept = holder.value = _KeptPosterior(posterior, key, sums)
-        return kept.posterior
+            holder: Transient[KeptPosterior] = self.__dict__.setdefault("_kept", Transient())
+            if holder.value is None or not holder.value.is_for(self):
+                holder.value = KeptPosterior(self)
+            return holder.value.of(self)
 
     def _posterior_class(self) -> type[SelectedPosterior]:
         return NeighbourPosterior if self._is_corrected else super()._posterior_class()

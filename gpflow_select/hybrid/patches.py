@@ -81,8 +81,9 @@ class Lattice(NamedTuple):
 
     largest_side: tf.Tensor
     """This is in the scaled inputs. If it is zero, each row is a patch of its own."""
-    lowest: tf.Tensor
-    highest: tf.Tensor
+    least: tf.Tensor
+    greatest: tf.Tensor
+    """Centres are clipped to lie between these two."""
     is_whole: tf.Tensor
     """Centres are rounded in these columns."""
 
@@ -125,7 +126,7 @@ class NeighbourSearch:
         def halve(
             side: tf.Tensor, centres: tf.Tensor, is_settled: tf.Tensor
         ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-            # An input that spans less than a patch does is shared by the whole lattice.
+
             snapped = side * tf.round(positions / side)
             centres = tf.where(is_settled[:, None], centres, snapped)
             own, places = distinct(centres)
@@ -140,7 +141,7 @@ class NeighbourSearch:
             is_unfinished, halve, start, maximum_iterations=_MOST_LEVELS
         )
         centres = cells.origin + tf.math.divide_no_nan(centres, cells.scale)
-        centres = tf.clip_by_value(centres, self.lattice.lowest, self.lattice.highest)
+        centres = tf.clip_by_value(centres, self.lattice.least, self.lattice.greatest)
         centres = tf.where(self.lattice.is_whole, tf.round(centres), centres)
         return tf.stop_gradient(tf.where(is_settled[:, None], centres, X))
 
@@ -210,8 +211,12 @@ class NeighbourSearch:
         cells = self.cells
         positions = cells.placed(centres)
         near_cells = tf.math.top_k(-cells.square_distances(positions), num_searched).indices
-        closeness = 2 * tf.einsum("ncsd,nd->ncs", tf.gather(cells.positions, near_cells), positions)
-        closeness -= tf.gather(cells.squares, near_cells)
+        squares = tf.gather(cells.squares, near_cells)
+        shape = [tf.shape(centres)[0], num_searched * tf.shape(squares)[2], centres.shape[1]]
+        candidates = tf.reshape(tf.gather(cells.positions, near_cells), shape)
+        closeness = (
+            2 * tf.reshape(tf.linalg.matvec(candidates, positions), tf.shape(squares)) - squares
+        )
         members = tf.gather(cells.members, near_cells)
         if self.lattice is None:
             return _best(members, closeness, self.count)

@@ -14,17 +14,15 @@ from ..core.block import Block, Remainder, ones_per_function
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import Term, parameters_of
 from ..utilities.arrays import (
-    TENSORFLOW,
     Array,
     NumpyArray,
     TensorFunction,
     as_float,
+    differentiable_cholesky,
     double,
-    jittered_cholesky,
     namespace,
     row_blocks,
     solve_lower,
-    with_jitter,
 )
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 
@@ -72,9 +70,7 @@ class PointBlock(Block):
 
     def with_parameters(self, read: ParameterReader) -> "PointBlock":
         K = double(matrices.matrix(read, self.terms, self.Z, self.Z))
-        factor, jitter = jittered_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
-        if read.xp is TENSORFLOW:  # Once more, for the gradient.
-            factor = tf.linalg.cholesky(with_jitter(K, jitter))
+        factor = differentiable_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
         return self.replace(factor=read.xp.cast(factor, np.float64), read=read)
 
     def key(self, read: ParameterReader) -> list[Array]:

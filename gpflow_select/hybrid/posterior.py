@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -18,27 +18,21 @@ from ..model.parts import ModelParts
 from ..model.posterior import SelectedPosterior, weights_of
 from ..model.predictor import Predictor, remainders_of
 from ..utilities.arrays import NumpyArray, flattened, unflattened
-from ..utilities.internals import is_taping
 from ..utilities.loops import in_blocks
 from ..utilities.parameters import TENSOR_READER
 from ..utilities.progress import progress_bar
 from ..utilities.saving import Transient, built_in_under_xla, stored
 from ..utilities.threads import ordered_map
+from .fading import FadedBlock
+from .inducing_variable import SelectedHybrid
 from .kriging import Kriging
 from .patches import Cells, Lattice, NeighbourSearch
 from .point_block import point_block, points_of
+from .shortcuts import Compiler, Marginals, is_plain_call
 
 if TYPE_CHECKING:
     from .model import HybridSGPR
 
-_SECONDS_WORTH_A_TRACE = 1.0
-"""A posterior compiles its predictions once eager ones would have cost about as much."""
-
-_SECONDS_A_CALL = 0.1
-"""This is a rough cost of one eager call, beyond that of a compiled one."""
-
-_SECONDS_A_ROW = 3e-4
-"""This is the same for each of its rows."""
 
 _ROWS_A_STEP = 16_384
 """A long prediction advances its progress bar, and can be interrupted, after so many rows."""
@@ -66,6 +60,9 @@ class NeighbourCache(NamedTuple):
         lattice = Lattice(*rest) if rest else None
         return NeighbourCache(LB, c, Z, Kuu_cholesky, num_neighbours, rows, cells, lattice)
 
+    def flat(self) -> tuple[tf.Tensor, ...]:
+        return tuple(each for each in tf.nest.flatten(self) if each is not None)
+
 
 _FREE_AXES = NeighbourCache(
     LB=2,
@@ -75,22 +72,18 @@ _FREE_AXES = NeighbourCache(
     num_neighbours=0,
     rows=Rows(X=1, Y=1, weights=1, numbers=1),
     cells=Cells(members=2, positions=2, squares=2, lowest=1, highest=1, origin=0, scale=0),
-    lattice=Lattice(largest_side=0, lowest=0, highest=0, is_whole=0),
+    lattice=Lattice(largest_side=0, least=0, greatest=0, is_whole=0),
 )
 """So many of each tensor's first axes can change in length when rows are added."""
-
-
-@dataclass
-class _Compiled:
-    """This is a posterior's compiled marginals, or what it has lost so far for want of them."""
-
-    seconds_lost: float = 0.0
-    function: Callable[[tf.Tensor], MeanAndVariance] | None = None
 
 
 @stored
 class NeighbourPosterior(SelectedPosterior):
     """This posterior also caches the points and the rows, which `add_data` changes."""
+
+    @property
+    def compiler(self) -> Transient[Compiler]:
+        return cast(Transient[Compiler], self.__dict__.setdefault("_compiler", Transient()))
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
         model = cast("HybridSGPR", self._model)
@@ -100,9 +93,7 @@ class NeighbourPosterior(SelectedPosterior):
         points = points_of(basis).with_parameters(TENSOR_READER)
         rows = state.neighbour_rows(tf.convert_to_tensor)
         count, guard = built_in_under_xla(state.num_neighbours)
-        cells = Cells.of(
-            rows.X, tf.convert_to_tensor(state.members), tf.convert_to_tensor(state.scale)
-        )
+        cells = state.cells()
         cache = NeighbourCache(
             LB,
             c * guard,
@@ -113,12 +104,11 @@ class NeighbourPosterior(SelectedPosterior):
             cells,
             state.lattice(),
         )
-        self.__dict__["_compiled"] = Transient()
-        pairs = zip(tf.nest.flatten(cache), tf.nest.flatten(_FREE_AXES), strict=False)
+        self.compiler.value = None  # The model may have other parts by now.
+        pairs = zip(cache.flat(), _FREE_AXES.flat(), strict=False)
         return tuple(
             PrecomputedValue(tensor, tuple(axis < free for axis in range(tensor.shape.rank)))
             for tensor, free in pairs
-            if tensor is not None
         )
 
     def _basis(self, cache: tuple[tf.Tensor, ...]) -> Basis:
@@ -152,17 +142,28 @@ class NeighbourPosterior(SelectedPosterior):
 
     def _compiled_marginals(self, X: tf.Tensor) -> Callable[[tf.Tensor], MeanAndVariance] | None:
         """Returns the marginals as a compiled function, from the call on which that pays."""
-        holder: Transient[_Compiled] = self.__dict__.setdefault("_compiled", Transient())
-        compiled = holder.value = holder.value or _Compiled()
-        compiled.seconds_lost += _SECONDS_A_CALL + _SECONDS_A_ROW * len(X)
-        if compiled.function is None and compiled.seconds_lost > _SECONDS_WORTH_A_TRACE:
-            predictor = self._predictor(self._cached, self._basis(self._cached))
-            weights = weights_of(self._cached)
-            marginals = tf.function(lambda X: predictor.marginals(X, weights), autograph=False)
-            compiled.function = marginals.get_concrete_function(
-                tf.TensorSpec([None, X.shape[1]], tf.float64)
-            )
-        return compiled.function
+        cache = NeighbourCache.from_flat(self._cached)
+        count = int(cache.num_neighbours)
+        has_faded = bool(cast(SelectedHybrid, self.inducing_variable).faded_variance > 0)
+
+        def marginals(X: tf.Tensor, *flat: tf.Tensor) -> MeanAndVariance:
+            known = NeighbourCache.from_flat(flat)._replace(num_neighbours=tf.constant(count))
+            flat = known.flat()
+            basis = self._basis(flat)
+            blocks = [
+                each for each in basis.blocks if has_faded or not isinstance(each, FadedBlock)
+            ]
+            return self._predictor(flat, basis.with_blocks(blocks)).marginals(X, weights_of(flat))
+
+        def trace() -> Marginals:
+            specs = [tf.TensorSpec([None, X.shape[1]], tf.float64)]
+            for tensor, free in zip(cache.flat(), _FREE_AXES.flat(), strict=False):
+                specs.append(tf.TensorSpec([None] * free + list(tensor.shape[free:]), tensor.dtype))
+            return tf.function(marginals, autograph=False).get_concrete_function(*specs)
+
+        self.compiler.value = self.compiler.value or Compiler()
+        function = self.compiler.value.get((count, has_faded), len(X), trace)
+        return None if function is None else lambda rows: function(rows, *cache.flat())
 
     def _in_steps(
         self, function: Callable[[tf.Tensor], MeanAndVariance], X: tf.Tensor
@@ -222,8 +223,3 @@ class NeighbourPosterior(SelectedPosterior):
         variance = noise + leftover + tf.reduce_sum(t * t, axis=0) + pull * overlap
         squares = np.mean((residuals - mean) ** 2, axis=1)
         return np.asarray(np.log(2 * np.pi * variance) + squares / variance) / 2
-
-
-def is_plain_call() -> bool:
-    """Returns whether only values are wanted, with no graph or tape to follow the parameters."""
-    return tf.executing_eagerly() and not is_taping()

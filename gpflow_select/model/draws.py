@@ -59,6 +59,7 @@ def _leftover_draws(
     rows = tf.ensure_shape(rows, [None])
     starts = tf.ensure_shape(starts, [None])
     earlier = tf.ensure_shape(earlier, [None, _EARLIER_ROWS])
+    neighbours = predictor.nearest(tf.gather(found.centres, tf.gather(rows, starts[:-1])))
     jitter = matrices.round_off(terms, X.shape[1])
 
     def draw_tile(number: tf.Tensor, draws: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -66,8 +67,8 @@ def _leftover_draws(
         before = tf.boolean_mask(earlier[number], earlier[number] >= 0)
         both = take_rows(X, tf.concat([before, own], axis=0))
         features = tf.transpose(predictor.features(both))
-        centre = tf.gather(found.centres, own[:1])
-        covariance, prior = predictor.leftover_covariance(both[None], features[None], centre)
+        given = both[None], features[None], neighbours[number][None]
+        covariance, prior = predictor.leftover_covariance(*given)
         factor = differentiable_cholesky(covariance, jitter, prior)[0]
 
         size = tf.size(before)

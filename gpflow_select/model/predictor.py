@@ -100,15 +100,19 @@ class Predictor:
         variance = tf.maximum(leftover, 0.0) + tf.reduce_sum(solved**2, axis=-1)
         return mean, tf.linalg.set_diag(covariance, variance + self.white_variance(X))
 
+    def nearest(self, centres: tf.Tensor) -> tf.Tensor:
+        """Returns the numbers of the training rows that each patch uses, of which it has none."""
+        return tf.zeros([tf.shape(centres)[0], 0], tf.int64)
+
     def leftover_covariance(
-        self, X: tf.Tensor, features: tf.Tensor, centres: tf.Tensor
+        self, X: tf.Tensor, features: tf.Tensor, numbers: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """
         Returns the leftover's covariance [B, T, T] in each set of rows, and their prior variances.
 
         :param X: The sets, as [B, T, D].
         :param features: Their whitened features, as [B, T, M].
-        :param centres: The centre of the patch that each set is for, as [B, D].
+        :param numbers: The training rows that each set is conditioned on, from `nearest`.
         """
         K = remainder_matrix(self.remainders, X)
         kept = self.kept(features)

@@ -98,13 +98,30 @@ def with_jitter(
     )
 
 
-def differentiable_cholesky(K: tf.Tensor, least: float, sizes: tf.Tensor) -> tf.Tensor:
-    """Returns the factor of `jittered_cholesky`, made once more so that it has a gradient."""
-    sizes = tf.stop_gradient(sizes)
+def differentiable_cholesky(
+    K: tf.Tensor, least: float, sizes: tf.Tensor | None = None
+) -> tf.Tensor:
+    """Returns the factor of `jittered_cholesky`, with a gradient in K."""
     factor, jitter = jittered_cholesky(K, least, sizes)
     if tf.executing_eagerly() and not is_taping():
         return factor
-    return tf.linalg.cholesky(with_jitter(K, jitter, sizes))
+    sizes = None if sizes is None else tf.stop_gradient(sizes)
+    return _with_cholesky_gradient(with_jitter(K, jitter, sizes), factor)
+
+
+@tf.custom_gradient
+def _with_cholesky_gradient(
+    K: tf.Tensor, factor: tf.Tensor
+) -> tuple[tf.Tensor, Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]]:
+    """Returns K's known factor. Only a gradient has to factorise again."""
+
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(K)
+            again = tf.linalg.cholesky(K)
+        return tape.gradient(again, K, upstream), tf.zeros_like(upstream)
+
+    return tf.identity(factor), gradient
 
 
 def inverse_from(factor: NumpyArray) -> NumpyArray:

@@ -182,3 +182,28 @@ def frozen(parameters: Iterable[Leaf]) -> Iterator[None]:
     finally:
         for each in variables:
             set_trainable(each, True)
+
+
+def stock_structure(module: tf.Module) -> list[object] | None:
+    """
+    Returns every object that a module is built of, or None if any part is the user's own class.
+
+    While these stay the very same objects, a function that was traced from the module stays right.
+    The user's own code may read anything, so nothing can say that of it.
+    """
+    found: dict[int, object] = {}
+    structure: list[object] = []
+    waiting: list[object] = [module]
+    while waiting:
+        value = waiting.pop()
+        structure.append(value)
+        if id(value) in found:
+            continue
+        found[id(value)] = value
+        if isinstance(value, tf.Module):
+            if not type(value).__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow")):
+                return None
+            waiting += [each for name, each in vars(value).items() if not name.startswith("_self_")]
+        elif isinstance(value, list):
+            waiting += value
+    return structure
