@@ -163,7 +163,7 @@ def _scores(model: gpflow.Module, X: NumpyArray, truth: NumpyArray) -> tuple[flo
 
 
 def _functionals(reach: NumpyArray) -> dict[str, tuple[NumpyArray, NumpyArray]]:
-    """Returns the offsets and the weights of an average over a block or a line, and a difference."""
+    """Returns the offsets and weights of an average over a block or a line, and a difference."""
     side = np.linspace(-0.5, 0.5, 10)
     block = np.zeros((100, len(reach)))
     block[:, 0] = side.repeat(10)

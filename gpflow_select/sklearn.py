@@ -201,7 +201,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
     ) -> NumpyArray:
-        """Returns joint draws of y, noise included, as [N, n_samples] or [N, outputs, n_samples]."""
+        """Returns joint draws of y with its noise, as [N, n_samples] or [N, outputs, n_samples]."""
         rows = self._new_inputs(X)
         count = positive_integer("n_samples", n_samples)
         rng = check_random_state(random_state)

@@ -119,3 +119,22 @@ def test_with_no_input_that_varies_the_estimators_give_the_targets_own_statistic
 def test_the_classifier_refuses_weights_that_leave_nothing_to_learn(weights, message):
     with pytest.raises(ValueError, match=message):
         SelectedGPClassifier().fit([[0.0], [1.0]], [0, 1], sample_weight=weights)
+
+
+@pytest.mark.parametrize("num_outputs", [1, 3])
+def test_the_covariance_and_the_draws_agree_in_scikit_learns_shapes(num_outputs):
+    X, Y = make_data(60, num_outputs=num_outputs)
+    Y[:, 2:] = 7.0
+    y, new = (5 * Y + 3).squeeze(), np.linspace([0.0, 0.0], [4.0, 1.0], 6)
+    regressor = SelectedGPRegressor().fit(X, y)
+    mean, covariance = regressor.predict(new, return_cov=True)
+    draws = regressor.sample_y(new, 20_000, random_state=1)
+    assert covariance.shape == (6, 6, *y.shape[1:]) and draws.shape == (*mean.shape, 20_000)
+    std = regressor.predict(new, return_std=True)[1]
+    np.testing.assert_allclose(np.sqrt(np.einsum("ii...->i...", covariance)), std)
+    errors = draws - mean[..., None]
+    found = np.einsum("i...s,j...s->ij...", errors, errors) / 20_000
+    assert np.all(np.abs(found - covariance) <= 0.04 * std[:, None] * std + 1e-12)
+    np.testing.assert_array_equal(regressor.sample_y(new), regressor.sample_y(new))
+    with pytest.raises(RuntimeError, match="At most one"):
+        regressor.predict(new, return_std=True, return_cov=True)

@@ -19,7 +19,7 @@ from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.parameters import NumpyReader
 from .nearness import split_into_cells, whole_columns
 
-_TOLERANCE = 0.1
+_MOST_ERROR = 0.1
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
 
 _LARGEST_NODE = 32
@@ -134,7 +134,7 @@ def _centroids(
 
     residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
     merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])
-    return merged, errors * precisions < _TOLERANCE
+    return merged, errors * precisions < _MOST_ERROR
 
 
 def _variance_of(basis: Basis, sets: NumpyArray, contrasts: NumpyArray) -> NumpyArray:

@@ -17,6 +17,8 @@ from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import nearness
 from gpflow_select.hybrid.inducing_variable import HybridKernel
 from gpflow_select.hybrid.objective import Objective
+from gpflow_select.hybrid.patches import Cells, Lattice, NeighbourSearch
+from gpflow_select.kernel_rules.terms import terms_of
 from gpflow_select.model.parts import ModelParts
 
 from ..cases import assert_close, make_data
@@ -104,16 +106,21 @@ def test_a_conditional_is_the_difference_of_two_exact_losses(name, points):
 
 
 @given(st.integers(1, 900), st.integers(1, 3), st.integers(1, 20), st.booleans())
-def test_the_cells_give_the_nearest_rows(num_rows, width, count, is_discrete):
+def test_the_cells_give_the_nearest_rows_by_distance_and_by_the_kernel(
+    num_rows, width, count, is_discrete
+):
     rng, count = np.random.default_rng(num_rows), min(count, num_rows)
     rows, new = np.split(rng.normal(size=(num_rows + 9, width)) * 3 + 1e6, [num_rows])
     rows, scale = rows.round() if is_discrete else rows, rng.uniform(0.1, 2, width)
     members = nearness.split_into_cells(rows * scale)
-    cells = nearness.Cells.of(*map(tf.constant, (rows, members, scale)))
+    cells = Cells.of(*map(tf.constant, (rows, members, scale)))
     distances = np.linalg.norm((new[:, None] - rows) * scale, axis=2)
-    found = cells.nearest(tf.constant(new), count).numpy()
-    assert all(len(set(each)) == count for each in found)
-    assert_close(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :count], 1e-6)
+    terms = terms_of(k.Matern32(lengthscales=1 / scale))
+    for lattice in None, Lattice(0.0, -np.inf, np.inf, False):
+        search = NeighbourSearch(tf.constant(rows), cells, count, terms, lattice)
+        found = search.nearest(tf.constant(new)).numpy()
+        assert all(len(set(each)) == count for each in found)
+        assert_close(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :count], 1e-5)
 
 
 def test_nearness_follows_the_lengthscales_and_ignores_unread_columns():

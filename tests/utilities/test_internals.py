@@ -96,3 +96,9 @@ def test_no_other_file_uses_a_private_attribute_of_tensorflows():
         if private.search(path.read_text())
     ]
     assert users == ["internals.py"]
+
+
+def test_a_tape_is_noticed():
+    with tf.GradientTape():
+        assert internals.is_taping()
+    assert not internals.is_taping()

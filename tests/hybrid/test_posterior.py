@@ -17,7 +17,7 @@ from gpflow_select.hybrid import points
 from gpflow_select.hybrid.conditioning import Conditioning
 from gpflow_select.model.parts import ModelParts
 
-from ..cases import assert_close, make_data
+from ..cases import assert_close, make_data, overridden
 
 X, Y = make_data(200, num_outputs=2)
 WEIGHTS = 0.5 + np.arange(200) % 2 / 2
@@ -28,31 +28,52 @@ XNEW = make_data(7, seed=5)[0]
 def fitted():
     kernel = k.Matern32(lengthscales=[1.0, 1.0]) + k.Linear(active_dims=[1])
     selector = gs.Selector(gs.Hybrid(None, neighbours=12), 10)
-    return selector.fit((X, Y, WEIGHTS), kernel, mean_function=gpflow.functions.Constant())
+    with overridden("_MOST_ERROR", 0.0):
+        return selector.fit((X, Y, WEIGHTS), kernel, mean_function=gpflow.functions.Constant())
 
 
 @pytest.fixture
-def model(fitted):
+def model(fitted, override):
+    """No rows are merged, so that the formulas can be checked on the user's own."""
+    override("_MOST_ERROR", 0.0)
     return gpflow.utilities.deepcopy(fitted)
 
 
-def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW):
+def cells_of(model, X):
+    state = model.conditioning()
+    rows, members = state.neighbour_rows().X, state.members.numpy()
+    found = {rows[n].tobytes(): cell for cell, own in enumerate(members) for n in own[own < len(X)]}
+    return np.array([found[row.tobytes()] for row in X])
+
+
+def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW, is_plain=False):
     """The formulas of docs/hybrid.md, with the nearest rows by brute force."""
     both, size = np.r_[X, new], len(X)
     V = Kuf(model.inducing_variable, model.kernel, both).numpy()
     R, noise = model.kernel(both).numpy() - V.T @ V, model.likelihood.variance.numpy() / weights
     residual = Y - model.mean_function(X).numpy()
-    scaled = V[:, :size] / (R.diagonal()[:size] + noise)
+    cells = np.arange(size) if is_plain else cells_of(model, X)
+    within_cells = R[:size, :size] * (cells[:, None] == cells) + np.diag(noise)
+    scaled = np.linalg.solve(within_cells, V[:, :size].T).T
     covariance = np.linalg.inv(np.eye(len(V)) + scaled @ V[:, :size].T)
     means, variances = [], []
     for x in range(size, len(both)):
-        distances = np.linalg.norm((X - both[x]) * model.conditioning().scale.numpy(), axis=1)
+        distances = -model.kernel.kernel.kernels[0](X, both[x : x + 1]).numpy()[:, 0]
+        if is_plain:
+            distances = np.linalg.norm((X - both[x]) * model.conditioning().scale.numpy(), axis=1)
         n = np.argsort(distances)[: model.num_neighbours]
         b = np.linalg.solve(R[np.ix_(n, n)] + np.diag(noise[n]), R[n, x])
         a = V[:, x] - V[:, n] @ b
         means.append(b @ residual[n] + a @ covariance @ scaled @ residual)
         variances.append([R[x, x] - b @ R[n, x] + a @ covariance @ a] * Y.shape[1])
     return np.array(means) + model.mean_function(new).numpy(), np.array(variances)
+
+
+def made_plain(model):
+    """The setting that format 3 has."""
+    del model._conditioning.merged
+    model._conditioning.assign(key=[])
+    return model
 
 
 @pytest.mark.optimised_graphs
@@ -71,17 +92,44 @@ def test_predictions_are_the_formula_and_follow_further_training(model):
         assert_close(predict(XNEW), dense(model), 1e-6)
 
 
-def test_many_predictions_are_compiled_and_the_same(model, override):
-    override("_PREDICTIONS_WORTH_A_TRACE", 3)
+def test_many_predictions_are_compiled_and_made_in_steps_and_the_same(model, override):
+    override("_SECONDS_WORTH_A_TRACE", 0)
+    override("_ROWS_A_STEP", 3)
     assert_close(model.predict_f(XNEW), dense(model), 1e-6)
 
 
+def test_compiled_eager_predictions_follow_every_kind_of_change(model, override):
+    override("_SECONDS_WORTH_A_TRACE", 0)
+    terms = model.kernel.kernel.kernels
+    changes = [
+        lambda: terms[0].variance.assign(0.4),
+        lambda: setattr(terms[0], "lengthscales", gpflow.Parameter([0.4, 0.6])),
+        lambda: setattr(terms[1], "active_dims", [0]),
+        lambda: setattr(model, "likelihood", gpflow.likelihoods.Gaussian(0.3)),
+    ]
+    for change in changes:
+        before = [model.predict_f(XNEW) for _ in range(2)][-1]
+        change()
+        after = model.predict_f(XNEW)
+        assert np.abs(after[0] - before[0]).max() > 1e-5
+        assert_close(after, dense(model), 1e-6)
+
+
+def test_the_plain_setting_is_the_third_releases_formula(model):
+    assert_close(made_plain(model).predict_f(XNEW), dense(model, is_plain=True), 1e-6)
+    more = make_data(30, num_outputs=2, seed=2)
+    model.add_data(more)
+    everything = np.r_[X, more[0]], np.r_[Y, more[1]], np.r_[WEIGHTS, np.ones(30)]
+    assert_close(model.predict_f(XNEW), dense(model, *everything, is_plain=True), 1e-6)
+
+
 def test_a_left_out_row_is_predicted_as_by_a_model_without_it(model):
+    made_plain(model)
     others = np.arange(200) != 17
-    mean, variance = dense(model, X[others], Y[others], WEIGHTS[others], X[17:18])
+    mean, variance = dense(model, X[others], Y[others], WEIGHTS[others], X[17:18], is_plain=True)
     variance = variance + model.likelihood.variance.numpy() / WEIGHTS[17]
     expected = np.mean(np.log(2 * np.pi * variance) + (Y[17] - mean) ** 2 / variance) / 2
-    assert_close(model.posterior().leave_one_out_losses(np.array([17]), 12)[0], expected, 1e-6)
+    assert_close(model.posterior().leave_one_out_losses(np.array([17]))[0], expected, 1e-6)
 
 
 def test_the_joint_covariance_has_those_variances_and_smooth_samples(model):
@@ -140,6 +188,16 @@ def test_added_and_assigned_rows_become_neighbours_and_a_posterior_waits_for_the
     everything = np.r_[X, more[0]], np.r_[Y, more[1]], np.r_[WEIGHTS, np.ones(30)]
     assert_close(model.predict_f(XNEW), dense(model, *everything), 1e-6)
     assert_close(earlier.predict_f(XNEW), before, 1e-6)
+    # These outgrow a cell, which is then split.
+    close = 0.1 * more[0] + X[0], more[1]
+    model.add_data(close)
+    everything = (
+        np.r_[everything[0], close[0]],
+        np.r_[everything[1], close[1]],
+        np.r_[WEIGHTS, np.ones(60)],
+    )
+    assert_close(model.predict_f(XNEW), dense(model, *everything), 1e-6)
+    assert np.bincount(cells_of(model, everything[0])).max() <= 128
     model.data = more
     assert_close(model.predict_f(XNEW), dense(model, *more, np.ones(30)), 1e-6)
     with pytest.warns(gs.SelectionWarning, match="tf.Variables can have no neighbours"):
@@ -220,7 +278,7 @@ def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automati
     model, far = gpflow.utilities.deepcopy(automatic), series(500, 560)
     override("SAMPLE_ROWS", 50)
     stream, before = tf.data.Dataset.from_tensors(far), model.predict_f(far[0])
-    interrupted = mock.patch.object(Conditioning, "sums_of", side_effect=KeyboardInterrupt)
+    interrupted = mock.patch.object(Conditioning, "keep", side_effect=KeyboardInterrupt)
     with interrupted, pytest.raises(KeyboardInterrupt):
         model.add_data(stream)
     assert model.num_neighbours == 0
