@@ -27,6 +27,7 @@ from ..utilities.arrays import (
     flattened,
     take_rows,
     unflattened,
+    with_diagonal,
 )
 from ..utilities.internals import is_compiling_with_xla
 from ..utilities.loops import CACHE_FLOATS, in_blocks
@@ -102,7 +103,7 @@ class Kriging(Predictor):
         root = unflattened(tf.concat([found.projected[:, num_outputs:], root], axis=1), X)
         covariance = tf.matmul(root, root, transpose_b=True)
         variance = tf.linalg.diag_part(covariance) + self.white_variance(X)
-        return unflattened(mean, X), tf.linalg.set_diag(covariance, variance)
+        return unflattened(mean, X), with_diagonal(covariance, variance)
 
     def nearest(self, centres: tf.Tensor) -> tf.Tensor:
         own, places = distinct(centres)
@@ -217,7 +218,7 @@ class Kriging(Predictor):
             covariance, prior = self.leftover_covariance(*given)
             covariance *= present[:, :, None] * present[:, None]
             diagonal = tf.linalg.diag_part(covariance) + (1 - present) * prior
-            factor = differentiable_cholesky(tf.linalg.set_diag(covariance, diagonal), 1e-10, prior)
+            factor = differentiable_cholesky(with_diagonal(covariance, diagonal), 1e-10, prior)
             last = tf.concat([0 * present[:, 1:], present[:, -1:]], axis=1)[..., None]
             return tf.linalg.triangular_solve(factor, last, adjoint=True)[..., 0]
 
@@ -253,7 +254,7 @@ def noisy_factor(
     K = remainder_matrix(remainders, X)
     R = K - tf.matmul(features, features, transpose_b=True)
     scaled = R * (roots * tf.linalg.matrix_transpose(roots))
-    scaled = tf.linalg.set_diag(scaled, tf.linalg.diag_part(scaled) + 1)
+    scaled = with_diagonal(scaled, tf.linalg.diag_part(scaled) + 1)
     return differentiable_cholesky(scaled, 1e-10, tf.linalg.diag_part(K) * roots[..., 0] ** 2)
 
 

@@ -13,7 +13,10 @@ import numpy as np
 from ..core.basis import Basis
 from ..core.block import remainder_matrix
 from ..data.rows import Rows
-from ..model.means import mean_at
+from ..kernel_rules import matrices
+from ..kernel_rules.terms import signal_terms
+from ..model.means import is_affine, mean_at
+from ..model.noise import is_constant, is_per_row
 from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.parameters import NumpyReader
@@ -52,7 +55,7 @@ def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) 
     """
     residuals = rows.Y - mean_at(parts.mean, rows.X)
     observed = _Observed(rows.X, residuals, rows.weights / parts.noise_at(rows), rows.numbers)
-    is_whole = whole_columns(rows.X)
+    is_whole = whole_columns(rows.X) & _may_look_rows_up(parts, rows.X.shape[1])
     observed = _without_replicates(observed)
     while len(observed.X) > 1:
         count = len(observed.X)
@@ -65,6 +68,14 @@ def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) 
     Y = observed.residuals + mean_at(parts.mean, observed.X)
     merged = Rows(observed.X, Y, np.ones(len(Y)), observed.numbers)
     return merged._replace(weights=observed.precisions * parts.noise_at(merged))
+
+
+def _may_look_rows_up(parts: ModelParts, width: int) -> bool:
+    """Returns whether any part may take a column of whole numbers for categories."""
+    is_plain = is_affine(parts.mean) and (
+        is_constant(parts.likelihood) or is_per_row(parts.likelihood)
+    )
+    return not (is_plain and matrices.takes_any_rows(signal_terms(parts.kernel), width))
 
 
 def _without_replicates(observed: _Observed) -> _Observed:
@@ -123,7 +134,8 @@ def _centroids(
     centroids = groups.X[:, 0] + np.einsum("gn,gnd->gd", shares, offsets)
     distances = np.sum(((groups.X - centroids[:, None]) * scale) ** 2, axis=2)
     nearest = np.arange(len(centroids)), np.argmin(distances, axis=1)
-    # A column of whole numbers may be a category, which has no average.
+    # Categories have no average, so a group must agree in those that the kernel reads.
+    agrees = ~np.any(offsets[..., is_whole & (scale > 0)], axis=(1, 2))
     X = np.where(is_whole, groups.X[nearest], centroids)
 
     sets = np.concatenate([groups.X, X[:, None]], axis=1)
@@ -134,7 +146,7 @@ def _centroids(
 
     residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
     merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])
-    return merged, errors * precisions < _MOST_ERROR
+    return merged, agrees & (errors * precisions < _MOST_ERROR)
 
 
 def _variance_of(basis: Basis, sets: NumpyArray, contrasts: NumpyArray) -> NumpyArray:

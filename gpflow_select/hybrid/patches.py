@@ -182,7 +182,8 @@ class NeighbourSearch:
             distances = self._distances(centres[:, None], tf.concat([X[:, None], middle], axis=1))
             is_inside = tf.reduce_all(distances[:, 0, :1] < distances[:, 0, 1:], axis=1)
             stays = is_inside | tf.reduce_all(centres == X, axis=1)
-            return tf.where(stays[:, None], centres, X), found, tf.reduce_all(stays)
+            centres = tf.ensure_shape(tf.where(stays[:, None], centres, X), X.shape)
+            return centres, found, tf.reduce_all(stays)
 
         # The loop runs at most twice, and saves tracing the search twice.
         num_rows = tf.shape(X)[0]
@@ -205,7 +206,8 @@ class NeighbourSearch:
         num_searched = tf.minimum(num_cells, min(_CELLS_AN_INPUT * width, _MOST_CELLS))
         function = functools.partial(self._nearest, num_searched)
         rows_at_once = 4 * CACHE_FLOATS // (width * tf.maximum(num_cells, num_searched * size)) + 1
-        return in_blocks(function, [tf.stop_gradient(centres)], rows_at_once, tf.int64)
+        found = in_blocks(function, [tf.stop_gradient(centres)], rows_at_once, tf.int64)
+        return tf.ensure_shape(found, [centres.shape[0], None])
 
     def _nearest(self, num_searched: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
         cells = self.cells

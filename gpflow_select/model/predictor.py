@@ -15,7 +15,7 @@ from gpflow.base import MeanAndVariance
 
 from ..core.basis import Basis
 from ..core.block import Remainder, remainder_matrix, remainder_variance
-from ..utilities.arrays import TensorFunction, flattened, unflattened
+from ..utilities.arrays import TensorFunction, flattened, unflattened, with_diagonal
 from ..utilities.loops import BLOCK_FLOATS, in_blocks
 from ..utilities.parameters import TENSOR_READER
 
@@ -98,7 +98,7 @@ class Predictor:
 
         leftover = remainder_variance(self.remainders, X) - tf.reduce_sum(kept**2, axis=-1)
         variance = tf.maximum(leftover, 0.0) + tf.reduce_sum(solved**2, axis=-1)
-        return mean, tf.linalg.set_diag(covariance, variance + self.white_variance(X))
+        return mean, with_diagonal(covariance, variance + self.white_variance(X))
 
     def nearest(self, centres: tf.Tensor) -> tf.Tensor:
         """Returns the numbers of the training rows that each patch uses, of which it has none."""

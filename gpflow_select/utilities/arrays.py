@@ -69,6 +69,7 @@ def jittered_cholesky(
     :param sizes: What the jitter is relative to, if not the diagonal of K itself.
     """
     K = tf.stop_gradient(K)
+    sizes = None if sizes is None else tf.stop_gradient(sizes)
 
     def attempt(jitter: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return tf.linalg.cholesky(with_jitter(K, jitter, sizes)), jitter
@@ -93,9 +94,14 @@ def with_jitter(
 ) -> tf.Tensor:
     """Returns K with `jitter` times `sizes`, by default its own diagonal, added to the diagonal."""
     diagonal = tf.linalg.diag_part(K)
-    return tf.linalg.set_diag(
-        K, diagonal + jitter * (diagonal if sizes is None else sizes) + 1e-300
-    )
+    return with_diagonal(K, diagonal + jitter * (diagonal if sizes is None else sizes) + 1e-300)
+
+
+def with_diagonal(K: tf.Tensor, diagonal: tf.Tensor) -> tf.Tensor:
+    """Returns K with another diagonal."""
+    if is_compiling_with_xla():  # It cannot differentiate `set_diag` of an unknown shape.
+        return K + tf.linalg.diag(diagonal - tf.linalg.diag_part(K))
+    return tf.linalg.set_diag(K, diagonal)
 
 
 def differentiable_cholesky(

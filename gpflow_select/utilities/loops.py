@@ -62,7 +62,8 @@ def for_each(
     if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
         function = tf.function(function, autograph=False)
     step = without_autograph(lambda entries: function(*entries))
-    return tf.map_fn(step, tuple(batches), fn_output_signature=dtypes, parallel_iterations=2)
+    overlap = 1 if tf.executing_eagerly() else 2  # Small operations leave a second core idle.
+    return tf.map_fn(step, tuple(batches), fn_output_signature=dtypes, parallel_iterations=overlap)
 
 
 def added_up(

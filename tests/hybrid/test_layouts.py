@@ -60,8 +60,11 @@ def test_rows_share_patches_and_the_mean_steps_little_between_them(rough):
     (model, exact), line = rough, np.linspace([0.1, 0.2], [0.9, 0.7], 2000)
     (mean, variance), best = model.predict_f(line), exact.predict_f(line)[0]
     steps = np.abs(np.diff(mean - best, axis=0)) / np.sqrt(variance[1:])
-    assert 0 < np.sum(steps > 1e-2 * steps.max()) < 100
-    assert steps.max() < 0.5
+    assert steps.max() < 0.05
+    posterior = model.posterior()
+    search = posterior._predictor_at(posterior.cache, line).search
+    patches = search.patches(tf.constant(line), search.lattice_centres(tf.constant(line)))
+    assert len(patches.centres) < 50
 
 
 def test_rows_that_are_not_finite_leave_the_rest_of_a_compiled_batch_alone(rough):
@@ -251,7 +254,7 @@ def test_a_kernel_that_looks_rows_up_gets_only_their_numbers(override):
     X = rng.permutation(400)[:, None] + 1.0
     model, exact = held_fixed((X[:300], draw(kernel, X[:300], 0.3, rng)), kernel, 0.09)
     assert model.num_neighbours > 0
-    assert_close(model.predict_f(X[300:]), exact.predict_f(X[300:]), 0.05)
+    assert_close(model.predict_f(X[300:]), exact.predict_f(X[300:]), 0.02)
 
 
 def test_an_interrupted_add_data_leaves_every_family_as_it_was(any_case, data, monkeypatch):
