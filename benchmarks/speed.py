@@ -19,7 +19,7 @@ from gpflow_select.hybrid import selection
 from . import datasets, problems
 from .problems.series import hourly_load
 from .protocol import NumpyArray, Rows, draw, fit_peer, matern, scores
-from .timing import compiled_step, report, seconds, synthetic_rows
+from .timing import compiled_step, report, rough_map, seconds, synthetic_rows
 
 _BATCH = 250_000
 _RIPPLE = 0.03
@@ -170,21 +170,9 @@ def stream() -> None:
     report(f"its peak memory in MB, against {small_peak:.0f} at 1e7", big_peak, "under 2,000")
 
 
-def _rough_map(count: int, seed: int) -> Rows:
-    """Detail at every scale, so that no number of points holds it."""
-    rng = np.random.default_rng(seed)
-    (angles, phases) = np.random.default_rng(0).uniform(0, 7, (2, 200))
-    X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 200)
-    waves = zip(
-        rates * np.cos(angles), rates * np.sin(angles), phases, rates**-0.5 / 2, strict=True
-    )
-    signal = sum(size * np.sin(X @ [a, b] + phase) for a, b, phase, size in waves)
-    return X, (signal + 0.1 * rng.normal(size=count))[:, None]
-
-
 def _default_fit(num_rows: int) -> tuple[float, ...]:
     """The times of the fit and of 20,000 predictions, their RMSE, and the peak memory in MB."""
-    train, test, fitted = _rough_map(num_rows, 1), _rough_map(20_000, 2), []
+    train, test, fitted = rough_map(num_rows, 1), rough_map(20_000, 2), []
     fitting = seconds(lambda: fitted.append(gs.Selector().fit(train, matern(2))))
     predicting = seconds(lambda: fitted.append(scores(fitted[0], test)["rmse"]))
     return fitting, predicting, fitted[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

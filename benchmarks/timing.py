@@ -45,3 +45,15 @@ def synthetic_rows(count: int, seed: int = 0) -> Rows:
 
 def report(name: str, value: float, target: str) -> None:
     print(f"{name:<76}{value:>9.2f}   (target: {target})", flush=True)
+
+
+def rough_map(count: int, seed: int) -> Rows:
+    """Returns rows of a field with detail at every scale, so that no number of points holds it."""
+    rng = np.random.default_rng(seed)
+    (angles, phases) = np.random.default_rng(0).uniform(0, 7, (2, 200))
+    X, rates = rng.uniform(-1, 1, (count, 2)), np.geomspace(2, 400, 200)
+    waves = zip(
+        rates * np.cos(angles), rates * np.sin(angles), phases, rates**-0.5 / 2, strict=True
+    )
+    signal = sum(size * np.sin(X @ [a, b] + phase) for a, b, phase, size in waves)
+    return X, (signal + 0.1 * rng.normal(size=count))[:, None]

@@ -31,6 +31,19 @@ def vecchia(X, y, X_test, size):
     return found["mu"], found["var"], start
 
 
+def vecchia_prediction(X, y, X_test, size):
+    """The mean and the variance at fixed parameters. Only the prediction is timed."""
+    import gpboost
+
+    model = gpboost.GPModel(
+        gp_coords=X, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=5
+    )
+    model.set_prediction_data("order_obs_first_cond_obs_only", num_neighbors_pred=size)
+    start = time.perf_counter()
+    found = model.predict(y=y, gp_coords_pred=X_test, predict_var=True, cov_pars=[0.01, 1.0, 0.05])
+    return found["mu"], found["var"], start
+
+
 def gpytorch_sgpr(X, y, X_test, size):
     """40 steps of Adam, on the kernel, the noise and the points."""
     import gpytorch
