@@ -22,7 +22,7 @@ from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.parameters import NumpyReader
 from .nearness import split_into_cells, whole_columns
 
-_MOST_ERROR = 0.1
+_MOST_ERROR = 0.3
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
 
 _LARGEST_NODE = 32
