@@ -179,12 +179,14 @@ class Selector:
         Returns a new SGPR or SVGP, with copies of the kernel, likelihood and mean function of
         `model`.
 
+        A `GPR` becomes an SGPR.
+
         `model` is left untouched. With a pure family the copies keep its values, unless the
         kernel's are all still GPflow's default of 1: then they start as in `build`. The hybrid
         starts its search from those values and the old inducing points.
 
         :param keep_values: If false, the copies start as in `build` whatever their values.
-        :param data: The training rows. An SGPR has its own, and an SVGP does not.
+        :param data: The training rows. A GPR or an SGPR has its own, and an SVGP does not.
         """
         request = _request_for_swap(self._settings, model, data)
         with exclusive_use(request.parts, keeps_changes=True):
@@ -235,16 +237,17 @@ def _select_for_any_model(request: Request) -> Selection:
 
 
 def _build(request: Request, keep_values: bool) -> SelectedSGPR | SVGP:
-    return build_svgp(request) if request.is_for_svgp else build_sgpr(request, keep_values)
+    build = build_svgp if request.is_for_svgp else build_sgpr
+    return build(request, keep_values)
 
 
 def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Request:
     """Returns the request for a model like `model`, on copies of its parts."""
     is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
-    if not (is_svgp or isinstance(model, SGPR_deprecated)):
+    if not (is_svgp or isinstance(model, SGPR_deprecated | gpflow.models.gpr.GPR_deprecated)):
         raise TypeError(
-            f"swap takes a gpflow.models.SGPR or SVGP, not {type(model).__name__}. For other "
-            "models, pass the result of select as their inducing_variable."
+            f"swap takes a gpflow.models.GPR, SGPR or SVGP, not {type(model).__name__}. For "
+            "other models, pass the result of select as their inducing_variable."
         )
     if is_svgp and data is None:
         raise TypeError("An SVGP does not hold its rows. Call swap(model, data=(X, Y)).")
@@ -261,7 +264,7 @@ def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Reque
     _check(settings, source, old)
     parts = independent_copy(old)
     _require_independent(parts, old, source)
-    Z = getattr(model.inducing_variable, "Z", None)
+    Z = getattr(getattr(model, "inducing_variable", None), "Z", None)
     warm_start = WarmStart()
     if Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]:
         warm_start = WarmStart(np.array(Z.numpy(), np.float64))

@@ -162,7 +162,11 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         self._is_flat = y.ndim == 1
         self.model_ = None
         if self._modelled.any():
-            data = self._scaled(x_scaler, X), y_scaler.transform(Y)[:, self._modelled], weights
+            data = (
+                self._scaled(x_scaler, X),
+                np.asarray(y_scaler.transform(Y))[:, self._modelled],
+                weights,
+            )
             self.model_ = self._fit_model(selector, data)
 
     def predict(

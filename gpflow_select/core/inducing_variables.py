@@ -24,6 +24,7 @@ from ..utilities.parameters import TENSOR_READER
 from ..utilities.saving import SavedState, built_in_under_xla, python_value, stored
 from .basis import Basis, as_indices, warn_if_outside
 from .block import Block, Remainder, remainder_matrix, remainder_variance
+from .linear import LinearBlock
 
 _WIDEST_GUESS = 1024
 """The search for a number of columns that fits a kernel gives up here."""
@@ -113,12 +114,24 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
             return Basis((empty_blocks[0].replace(indices=indices),), noise_terms(kernel))
         if python_value(self.blocks).max(initial=0) >= len(empty_blocks):
             raise ValueError("The features were made for a kernel with more terms. Select again.")
+        self._require_inputs_of_linear_terms(empty_blocks)
         blocks = []
         guard: Array = 1.0
         for number, (block, width) in enumerate(zip(empty_blocks, widths, strict=True)):
             rows, guard = self._rows_of(number)
             blocks.append(block.replace(indices=tf.gather(indices, rows)[:, :width]))
         return Basis(tuple(blocks), noise_terms(kernel), guard=guard)
+
+    def _require_inputs_of_linear_terms(self, empty_blocks: Sequence[Block]) -> None:
+        """Raises if a linear term's function is of an input that the kernel would not have."""
+        for number, block in enumerate(empty_blocks):
+            if isinstance(block, LinearBlock):
+                own = python_value(self._state.indices)[python_value(self.blocks) == number]
+                if own.max(initial=0) >= block.capacity:
+                    raise ValueError(
+                        "The features were made for a Linear term on more inputs. Pass the columns "
+                        "that they were selected on."
+                    )
 
     def _rows_of(self, block: int) -> tuple[Array, Array]:
         """Returns the positions of one block's features, and the guard of `built_in_under_xla`."""

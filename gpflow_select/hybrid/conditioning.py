@@ -12,7 +12,7 @@ from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import signal_terms
-from ..model.cache import CachedSums, RowSum, with_gradient_of
+from ..model.cache import CachedSums, RowSum
 from ..model.means import mean_at
 from ..model.parts import ModelParts
 from ..utilities.arrays import Array, NumpyArray
@@ -234,7 +234,8 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
             kept = sums
             is_current = self.are_current(basis, parts, self.rows_id)
             sums = tf.stop_gradient(tf.cond(is_current, lambda: kept, again.total))
-        sums = with_gradient_of(again, [parts], sums)
+        sources = [parts, *basis.feature_parameters(), *parts.summed_leaves(self.X)]
+        sums = self.with_gradient_of(again, sources, sums)
 
         num_outputs = self.Y.shape[1]
         gram = sums[:-num_outputs, :-num_outputs]

@@ -22,7 +22,7 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import Snapshot, is_trainable, leaves, log_prior
 from .inducing_variable import HybridKernel
 from .nearness import input_scale
-from .objective import EXACT_SUBSET_ROWS, NUM_CONDITIONALS, Objective
+from .objective import EXACT_SUBSET_ROWS, NUM_CONDITIONALS, Objective, spread_of
 from .task import Contender, FeatureFit, Task
 
 START_RACE_ROWS = 256
@@ -33,8 +33,6 @@ FEW_ITERATIONS = 6
 """The starts for an added term race for so many iterations. By then the better is ahead."""
 SHORT = 0.03
 """One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
-_NOISE_FLOOR = 0.02
-"""The noise stays above this fraction of the conditionals' mean square error."""
 _ROUGHLY = 5e-4
 """A trial stops when three iterations gain less than so many nats a target."""
 _CLOSELY = 0.01
@@ -87,9 +85,7 @@ class KernelFit:
         error = self.objective.innovations(self.parts).mean_square_error
         self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
         self._arrange(int(share * NUM_CONDITIONALS))
-        if self.has_sets:
-            error = self.objective.innovations(self.parts).mean_square_error
-            self.objective.assign(noise_floor=_NOISE_FLOOR * error)
+        self.objective.follow(self.parts, self.task.source.summary.inputs)
         require_finite(self.train(is_last=share == 1))
 
     def _arrange(self, count: int, num_exact: int = EXACT_SUBSET_ROWS) -> None:
@@ -98,10 +94,10 @@ class KernelFit:
         num_targets = self.task.num_rows * self.rows.Y.shape[1]
         squares = np.sum(found.weights**2 / np.exp(np.maximum(found.log_weights, -600))[:, None])
         share = self.objective.num_targets / num_targets
-        variance = self.task.source.summary.inputs.variance
+
         self.objective.assign(
             feature_fit=share * np.array([found.degrees_of_freedom, squares]),
-            spread=np.where(variance > 0, np.sqrt(variance), 1.0),
+            spread=spread_of(self.task.source.summary.inputs),
         )
 
     def with_points(

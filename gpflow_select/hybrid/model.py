@@ -278,6 +278,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             weights *= np.exp(features.log_weights(NumpyReader()) / 2).T
             rows = rows._replace(Y=rows.Y - features.combined(rows.X, weights))
         self._objective.arrange(rows, python_value(self._conditioning.scale))
+        self._objective.follow(self.parts, source.summary.inputs)
 
     # The sums of the bound, which only `elbo` and its like need.
 

@@ -17,9 +17,9 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ..data.rows import Rows
+from ..data.rows import Extent, Rows
 from ..kernel_rules import matrices
-from ..kernel_rules.terms import Term, active_columns, parameters_of, signal_terms
+from ..kernel_rules.terms import Term, active_columns, signal_terms
 from ..model.means import mean_at
 from ..model.noise import is_constant, noise_parameter
 from ..model.parts import ModelParts
@@ -42,6 +42,9 @@ _SETS_AT_ONCE = 125
 """The matrices of so many conditionals fit in a core's cache, which halves a step's time."""
 _PRIOR_DEVIATION = 2.0
 """This is the prior deviation of each log lengthscale, which keeps it from drifting far."""
+
+_NOISE_FLOOR = 0.02
+"""The noise stays above this fraction of the conditionals' mean square error."""
 
 
 class Innovations(NamedTuple):
@@ -81,6 +84,11 @@ def no_rows(widths: tuple[int, int]) -> dict[str, tuple[NumpyArray, int]]:
     """Returns the empty fields of `Rows`, as `ResizableState` takes them."""
     X, Y = (np.zeros((0, width)) for width in widths)
     return {name: (array, 1) for name, array in Rows.of(X, Y)._asdict().items()}
+
+
+def spread_of(extent: Extent) -> NumpyArray:
+    """Returns each input's standard deviation, or 1 where it is constant."""
+    return np.where(extent.variance > 0, np.sqrt(extent.variance), 1.0)
 
 
 @stored
@@ -128,6 +136,13 @@ class Objective(ResizableState):
             head=places[:head],
             sets=places[head:].reshape(num_chunks, size, _NUM_EARLIER + 1),
         )
+
+    def follow(self, parts: ModelParts, extent: Extent) -> None:
+        """Sets what the loss takes from the rows: the inputs' spread, and the noise's floor."""
+        floor = 0.0
+        if python_value(self.sets).size > 0:
+            floor = _NOISE_FLOOR * self.innovations(parts).mean_square_error
+        self.assign(noise_floor=floor, spread=spread_of(extent))
 
     @property
     def num_targets(self) -> int:
@@ -261,7 +276,7 @@ def _conditionals_loss(
     the covariance S is (UUᵀ - g (2α - g)ᵀ) / 2 for each output. A chunk's gradient is taken while
     it is still in the cache.
     """
-    variables = float_variables(parameters_of(terms))
+    variables = float_variables(matrices.variables_read(terms, X))
     num_rows = tf.shape(X)[0]
     known = tf.stop_gradient(noise), tf.stop_gradient(residual)
 

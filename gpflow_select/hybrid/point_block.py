@@ -66,7 +66,7 @@ class PointBlock(Block):
     keeps_residual = True
 
     def feature_parameters(self) -> list[Leaf]:
-        return parameters_of(self.terms)
+        return matrices.variables_read(self.terms, self.Z)
 
     def with_parameters(self, read: ParameterReader) -> "PointBlock":
         K = double(matrices.matrix(read, self.terms, self.Z, self.Z))
@@ -83,7 +83,7 @@ class PointBlock(Block):
             between = xp.where(has_fractions, between, xp.round(between))
         probes = matrices.matrix(read, self.terms, self.Z[:8], between)
         offset = read.xp.sum(abs(probes)) * 1e8
-        return [self.Z, *map(read, self.feature_parameters()), probes + offset]
+        return [self.Z, *map(read, parameters_of(self.terms)), probes + offset]
 
     def features(self, X: Array) -> Array:
         if not isinstance(X, np.ndarray):

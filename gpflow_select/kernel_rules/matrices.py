@@ -9,7 +9,7 @@ stock one gets exact differences along any input that is long even then.
 import copy
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import gpflow
 import numpy as np
@@ -20,7 +20,14 @@ from gpflow.kernels import Kernel
 from ..utilities.arrays import Array, double, flattened
 from ..utilities.internals import call_users, is_compiling_with_xla
 from ..utilities.loops import for_each, in_blocks
-from ..utilities.parameters import Leaf, ParameterReader, as_model_float, is_value
+from ..utilities.parameters import (
+    TENSOR_READER,
+    Leaf,
+    ParameterReader,
+    as_model_float,
+    is_value,
+    variables_read_by,
+)
 from .terms import Term, active_columns
 
 ISOTROPIC = (
@@ -47,6 +54,12 @@ def matrix(read: ParameterReader, terms: Iterable[Term], A: Array, B: Array | No
 def diagonal(read: ParameterReader, terms: Iterable[Term], A: Array) -> Array:
     """Returns k(a, a) for each row of A."""
     return _combined(terms, lambda kernel: _called(read, kernel, A, full_cov=False))
+
+
+def variables_read(terms: Sequence[Term], X: Array) -> list[Leaf]:
+    """Returns every parameter or variable that these terms' values at rows like X depend on."""
+    own = [kernel for term in terms for kernel in term.kernels]
+    return variables_read_by(own, lambda: matrix(TENSOR_READER, terms, double(X[:2])))
 
 
 def takes_any_rows(terms: Iterable[Term], width: int) -> bool:

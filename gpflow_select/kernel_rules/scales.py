@@ -44,7 +44,15 @@ def input_scales(terms: Iterable[Term], extent: Extent, read: ParameterReader) -
         elif hasattr(kernel, "lengthscales") and type(kernel) is not kernels.Cosine:
             spread = np.where(own.variance > 0, np.sqrt(own.variance), 1.0)
             scales.append(InputScale(kernel.lengthscales, columns, spread, 1.0))
-    return [each for each in scales if isinstance(each.parameter, gpflow.Parameter)]
+    return list(filter(_is_one_for_each_input, scales))
+
+
+def _is_one_for_each_input(scale: InputScale) -> bool:
+    """Returns whether it has one value, or one for each input. A user's may mean anything else."""
+    if not isinstance(scale.parameter, gpflow.Parameter):
+        return False
+    shape = [1, *scale.parameter.shape]
+    return set(shape[:-1]) == {1} and shape[-1] in (1, len(scale.columns))
 
 
 def amplitudes(terms: Iterable[Term], is_free: Callable[[Leaf | None], bool]) -> list[Leaf]:

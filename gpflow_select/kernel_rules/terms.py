@@ -168,16 +168,23 @@ def active_columns(kernel: Kernel, num_columns: int) -> tuple[int, ...]:
             f"{name} has active_dims={kernel.active_dims}, but X has {num_columns} column(s). "
             "Pass the columns that the model was made for, or correct active_dims."
         )
-    attributes = ["lengthscales", "weight_variances", "period"]
-    for attribute in attributes + ["variance"] * isinstance(kernel, kernels.Linear):
-        shape = tuple(getattr(getattr(kernel, attribute, None), "shape", ()))
-        if shape not in [(), (1,), (len(columns),)]:
-            raise ValueError(
-                f"{name} has {attribute} of shape {shape} but acts on {len(columns)} input "
-                f"column(s). Give it {len(columns)} {attribute} or a single one, or set "
-                "active_dims."
-            )
+    if type(kernel).__module__.startswith("gpflow."):  # A user's may keep any shape.
+        _check_per_input_shapes(kernel, len(columns))
     return tuple(columns.tolist())
+
+
+def _check_per_input_shapes(kernel: Kernel, num_inputs: int) -> None:
+    attributes = ["lengthscales", "weight_variances", "period"]
+    if isinstance(kernel, kernels.Linear):
+        attributes.append("variance")
+    for attribute in attributes:
+        shape = tuple(getattr(getattr(kernel, attribute, None), "shape", ()))
+        if shape not in [(), (1,), (num_inputs,), (1, 1), (1, num_inputs)]:
+            raise ValueError(
+                f"{type(kernel).__name__} has {attribute} of shape {shape} but acts on "
+                f"{num_inputs} input column(s). Give it {num_inputs} {attribute} or a single one, "
+                "or set active_dims."
+            )
 
 
 def columns_of(terms: Iterable[Term], num_columns: int) -> list[int]:

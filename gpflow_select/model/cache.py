@@ -5,6 +5,7 @@ One rule, in `CachedSums`, says when sums are stale.
 """
 
 import functools
+import weakref
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from ..utilities.parameters import (
     leaves,
     variable_of,
 )
-from ..utilities.saving import python_value, resizable, stored
+from ..utilities.saving import Transient, python_value, resizable, stored
 from .means import is_affine, mean_at
 from .noise import is_per_row, noise_parameter
 from .parts import ModelParts
@@ -142,6 +143,21 @@ class CachedSums(tf.Module):
         tolerance = 16 * float(np.finfo(gpflow.default_float()).eps)
         is_close = tf.abs(key[:size] - saved[:size]) <= tolerance * tf.abs(key[:size])
         return tf.reduce_all(is_close) & (tf.size(key) == tf.size(saved)) & self.are_of(rows_id)
+
+    def with_gradient_of(
+        self, again: "RowSum", parameters: Sequence[Leaf | Modules], sums: tf.Tensor
+    ) -> tf.Tensor:
+        """Returns `sums`, which equal `again.total()`, with a gradient that reads the rows."""
+        variables = float_variables(parameters)
+        if not variables or is_saving():
+            return sums
+        gradients = functools.partial(again.gradients, variables)
+        if not tf.executing_eagerly():
+            # TensorFlow keeps a traced gradient for ever, so the model keeps what that refers to.
+            holder = self.__dict__.setdefault("_gradients", Transient())
+            holder.value = [*(holder.value or []), gradients]
+            return _with_gradient(sums, variables, weakref.proxy(gradients))
+        return _with_gradient(sums, variables, gradients)
 
     def _present_key(self, basis: Basis, parts: ModelParts) -> tf.Tensor:
         numbers = self.dependencies(basis, parts)
@@ -268,25 +284,22 @@ class RowSum(NamedTuple):
         return added_up(chunk, count, zeros)
 
 
-def with_gradient_of(
-    again: RowSum, parameters: Sequence[Leaf | Modules], sums: tf.Tensor
+def _with_gradient(
+    sums: tf.Tensor, variables: list[tf.Variable], gradients: Callable[[tf.Tensor], list[tf.Tensor]]
 ) -> tf.Tensor:
     """
-    Returns `sums`, which equal `again.total()`, with a gradient in `parameters` from the rows.
+    Returns `sums`, whose gradient in the variables is computed only when it is needed.
 
     The gradient of a compiled function is traced for all that it reads, frozen or not. So there
     each call asks whether any of them trains by now. A SavedModel cannot ask, and has constants.
     """
-    variables = float_variables(parameters)
-    if not variables or is_saving():
-        return sums
     forward_graph = tf.compat.v1.get_default_graph()
     is_xla = is_compiling_with_xla()
 
     @tf.custom_gradient
     def known(*values: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:
         def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
-            exact = functools.partial(again.gradients, variables, upstream)
+            exact = functools.partial(gradients, upstream)
             is_asked_for = (
                 tf.executing_eagerly() or tf.compat.v1.get_default_graph() is forward_graph
             )

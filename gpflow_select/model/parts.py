@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
@@ -11,9 +12,9 @@ from gpflow.likelihoods import Likelihood
 from ..core.criteria import Regression
 from ..core.inducing_variables import base_kernel
 from ..data.rows import Rows, Summary
-from ..kernel_rules.terms import Term, noise_terms
-from ..utilities.arrays import Array, NumpyArray, ones_per_row
-from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, is_trainable, leaves
+from ..kernel_rules.terms import Term, noise_terms, parameters_of
+from ..utilities.arrays import Array, NumpyArray, double, ones_per_row
+from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, is_trainable, variables_read_by
 from .means import is_affine, is_trained_curve, mean_at
 from .noise import RowNoise, is_constant, noise_level
 
@@ -42,11 +43,19 @@ class ModelParts(NamedTuple):
         read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSOR_READER
         return noise_level(self.likelihood, self.noise_terms, read)[0] * ones_per_row(rows.X)
 
-    def summed_leaves(self) -> list[Leaf]:
-        """Returns the parameters of the mean and the noise that are applied before summing."""
-        of_mean = [] if is_affine(self.mean) else leaves(self.mean)
+    def summed_leaves(self, X: Array) -> list[Leaf]:
+        """
+        Returns the variables of any mean or noise that is applied to rows like X before summing.
+        """
+        found = []
+        if not is_affine(self.mean):
+            found += variables_read_by([self.mean], lambda: mean_at(self.mean, double(X[:2])))
         noise = self.row_noise()
-        return of_mean if noise is None else of_mean + noise.leaves()
+        if noise is not None:
+            few = Rows(double(X[:2]), None, None, tf.zeros(2, tf.int64))
+            found += variables_read_by([self.likelihood], lambda: noise(few))
+            found += parameters_of(noise.white)
+        return found
 
     def needs_rows(self) -> str | None:
         """Names what keeps sums from standing in for the rows, if anything does."""

@@ -30,7 +30,7 @@ from ..utilities.parameters import (
 from ..utilities.saving import assign_together, python_value, variables_of
 from ..utilities.threads import lock_of
 from . import bound
-from .cache import OUT_OF_DATE, STREAMED, RowSum, StoredSums, TrainingRows, with_gradient_of
+from .cache import OUT_OF_DATE, STREAMED, RowSum, StoredSums, TrainingRows
 from .noise import check_noise
 from .parts import ModelParts
 from .sums import sum_rows, sum_source
@@ -352,8 +352,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             sums = tf.convert_to_tensor(self._state.sums)
         else:
             sums = self._checked_sums(basis, layout)
-        summed_parameters = basis.feature_parameters() + parts.summed_leaves()
-        sums = with_gradient_of(self._row_sum(basis, layout), summed_parameters, sums)
+        summed_parameters = basis.feature_parameters() + parts.summed_leaves(self._state.probes)
+        sums = self._state.with_gradient_of(self._row_sum(basis, layout), summed_parameters, sums)
         return bound.from_sums(basis, parts, layout, sums, TENSOR_READER)
 
     def _row_sum(self, basis: Basis, layout: SumsLayout) -> RowSum:

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from ..building import Assembled, Request, assemble, fit_sgpr, select_for_sgpr
 from ..core.basis import Basis
+from ..core.family import PureFamily
 from ..core.inducing_variables import SelectedFeatures
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
@@ -25,7 +26,7 @@ from ..training.optimizer import MAX_ITERATIONS
 from ..training.units import warn_about_weights
 from ..utilities.arrays import NumpyArray, solve_lower
 from ..utilities.checks import warn
-from ..utilities.parameters import NumpyReader, Snapshot, as_model_float
+from ..utilities.parameters import NumpyReader, Snapshot, as_model_float, frozen, leaves
 from ..utilities.progress import progress_bar
 from ..utilities.threads import single_threaded_blas
 from .latent import polished
@@ -72,9 +73,15 @@ def select_for_svgp(request: Request) -> Selection:
     return _alternate(request, _MOST_ITERATIONS).selection
 
 
-def build_svgp(request: Request) -> SVGP:
-    """Returns an SVGP for the user to train on. Selection has trained it already."""
-    model = fit_svgp(request, _MOST_ITERATIONS)
+def build_svgp(request: Request, keep_values: bool) -> SVGP:
+    """
+    Returns an SVGP for the user to train on. Selection has trained it already.
+
+    :param keep_values: Whether a pure family trains only q(u), as its SGPR keeps the values too.
+    """
+    keeps = keep_values and isinstance(request.settings.family, PureFamily)
+    with frozen(leaves(request.parts) if keeps else []):
+        model = fit_svgp(request, _MOST_ITERATIONS)
     model.optimizer_result = None
     return model
 

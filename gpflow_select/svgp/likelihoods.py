@@ -41,11 +41,13 @@ def check_likelihood(likelihood: object) -> None:
         )
     is_scalar = isinstance(likelihood, likelihoods.ScalarLikelihood | likelihoods.Gaussian)
     if not is_scalar or isinstance(likelihood, likelihoods.SwitchedLikelihood):
+        remedy = "For noise that varies with X, pass gpflow.likelihoods.Gaussian(scale=function)."
+        if isinstance(likelihood, likelihoods.MultiClass | likelihoods.Softmax):
+            remedy = "For several classes use gpflow_select.sklearn.SelectedGPClassifier."
         raise TypeError(
             f"The likelihood {type(likelihood).__name__} is not supported: it must have one latent "
-            "function and one target, as Bernoulli, Poisson and StudentT do. For several classes "
-            "use gpflow_select.sklearn.SelectedGPClassifier. Otherwise select with another "
-            "likelihood, and pass the result to gpflow.models.SVGP."
+            f"function and one target, as Bernoulli, Poisson and StudentT do. {remedy} Otherwise "
+            "select with another likelihood, and pass the result to gpflow.models.SVGP."
         )
 
 

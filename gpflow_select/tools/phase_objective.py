@@ -126,9 +126,17 @@ class PhaseObjective:
         in_phases = ravel_pytree(gradient)[0][: self._num_phases]
         return float(loss), np.r_[in_own / (2 * _STEP), in_phases]
 
-    def predict(self, point: NumpyArray, Xnew: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
-        mean, variance = _predict(self._unpack(point), self._layout, *self._fixed, Xnew)
-        return np.asarray(mean), np.asarray(variance)
+    def predict(
+        self, point: NumpyArray, Xnew: NumpyArray, K: NumpyArray | None = None
+    ) -> tuple[NumpyArray, NumpyArray]:
+        """Returns the mean and the variance or, given the prior covariance K, the covariance."""
+        found = _predict(self._unpack(point), self._layout, *self._fixed, Xnew)
+        mean, variance, features, solved = map(np.asarray, found)
+        if K is None:
+            return mean, variance
+        covariance = K - features.T @ features + solved.T @ solved
+        np.fill_diagonal(covariance, variance)
+        return mean, covariance
 
 
 def _phases(state: Any) -> Values:
@@ -185,8 +193,8 @@ def _loss_and_gradient(
 @functools.partial(jax.jit, static_argnums=1)
 def _predict(
     free: Values, layout: PhaseLayout, values: Values, X: jax.Array, Y: jax.Array, Xnew: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, ...]:
     _, factor, mean = _condition(values | free, layout, X, Y)
     features, residual = _whitened_features(values | free, layout, Xnew)
     solved = solve_triangular(factor, features, lower=True)
-    return solved.T @ mean, residual + jnp.sum(solved**2, axis=0)
+    return solved.T @ mean, residual + jnp.sum(solved**2, axis=0), features, solved

@@ -15,12 +15,14 @@ from ..core.spherical.block import is_zero_shell, shell_size
 from ..core.spherical.gpfy_tables import INSTALL_GPFY
 from ..data.checking import as_matrix, as_rows, in_order
 from ..data.rows import Columns
-from ..kernel_rules.terms import active_columns
+from ..kernel_rules import matrices
+from ..kernel_rules.terms import active_columns, terms_of
 from ..model.noise import gaussian_noise
 from ..training.optimizer import MAX_ITERATIONS, minimize, require_finite, warn_unless_converged
 from ..utilities.arrays import NumpyArray
-from ..utilities.checks import positive_integer
+from ..utilities.checks import positive_integer, require_memory
 from ..utilities.copying import independent_copy
+from ..utilities.parameters import NumpyReader
 from ..utilities.saving import stored
 
 
@@ -36,11 +38,12 @@ class PhaseTruncationFit:
     max_degree: int
     elbo: float
     optimizer_result: scipy.optimize.OptimizeResult = field(repr=False)
-    _predict: Callable[[NumpyArray], tuple[NumpyArray, NumpyArray]] = field(repr=False)
+    _predict: Callable[..., tuple[NumpyArray, NumpyArray]] = field(repr=False)
     _num_columns: int = field(repr=False)
     _columns: Columns | None = field(default=None, repr=False)
 
-    def predict_f(self, Xnew: ArrayLike) -> tuple[NumpyArray, NumpyArray]:
+    def predict_f(self, Xnew: ArrayLike, full_cov: bool = False) -> tuple[NumpyArray, NumpyArray]:
+        """Returns the mean [N, P], and the variance [N, P] or the covariance [P, N, N]."""
         Xnew = as_matrix(
             "Xnew", in_order(Xnew, self._columns.labels[0] if self._columns else None, "Xnew")
         )
@@ -49,7 +52,13 @@ class PhaseTruncationFit:
                 f"Xnew has {Xnew.shape[1]} column(s), but the model was trained on "
                 f"{self._num_columns}. Pass the same columns."
             )
-        mean, variance = self._predict(Xnew[:, active_columns(self.kernel, self._num_columns)])
+        inputs = Xnew[:, active_columns(self.kernel, self._num_columns)]
+        if full_cov:
+            require_memory(8 * len(Xnew) ** 2, "This full covariance", "Predict at fewer rows.")
+            K = matrices.matrix(NumpyReader(), terms_of(self.kernel), Xnew)
+            mean, covariance = self._predict(inputs, K)
+            return mean, np.broadcast_to(covariance, (mean.shape[1], *covariance.shape))
+        mean, variance = self._predict(inputs)
         return mean, np.broadcast_to(variance[:, None], mean.shape)
 
     def predict_y(self, Xnew: ArrayLike) -> tuple[NumpyArray, NumpyArray]:

@@ -7,6 +7,7 @@ parameters keep their transforms all the same. A "point" is one value of the vec
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import gpflow
 import numpy as np
@@ -72,20 +73,55 @@ class Coordinate:
         return np.ravel(self._transform.inverse(self._cast(np.resize(value, self.leaf.shape))))
 
     def support(self) -> NumpyArray:
-        """Returns the lowest and the highest u at which the prior is not zero, as [2, size]."""
-        edges = np.full((2, self.span.stop - self.span.start), np.inf) * [[-1], [1]]
+        """
+        Returns the lowest and the highest u at which the prior is not zero, as [2, size].
+
+        A prior need only have `log_prob`. If it also declares its support, each edge of that counts
+        where the density does vanish beyond it. Without any, the optimiser backs off by itself.
+        """
+        limits = np.full((2, self.span.stop - self.span.start), np.inf) * [[-1], [1]]
+        for edge in self._declared_edges():
+            margin = (
+                1e3 * np.finfo(self.leaf.dtype.as_numpy_dtype).eps * np.maximum(np.abs(edge), 1)
+            )
+            below, above = (self._has_density(edge + sign * margin) for sign in (-1, 1))
+            limits[0] = np.where(above & ~below, edge + _INSIDE, limits[0])
+            limits[1] = np.where(below & ~above, edge - _INSIDE, limits[1])
+        return limits
+
+    def _declared_edges(self) -> list[NumpyArray]:
+        """Returns the u at both ends of the support that the prior declares, in either order."""
         prior = getattr(self.leaf, "prior", None)
-        onto = getattr(prior, "experimental_default_event_space_bijector", lambda: None)()
-        if onto is None or onto.forward_min_event_ndims:
-            return edges
-        for edge in edges:
-            value = onto.forward(self._cast(edge.reshape(self._shape)))
-            if self.leaf.prior_on == gpflow.base.PriorOn.UNCONSTRAINED:
-                value = self._transform.forward(value)
-            with np.errstate(all="ignore"):
-                located = self.locate(value) - _INSIDE * np.sign(edge)
-            edge[:] = np.where(np.isfinite(located), located, edge)
-        return edges
+        try:
+            onto = prior.experimental_default_event_space_bijector()  # type: ignore[union-attr]
+            ends = [
+                onto.forward(self._cast(np.full(self._shape, end))) for end in (-np.inf, np.inf)
+            ]
+        except (AttributeError, NotImplementedError, ValueError, tf.errors.InvalidArgumentError):
+            return []
+        if onto.forward_min_event_ndims:
+            return []
+        if self.leaf.prior_on == gpflow.base.PriorOn.UNCONSTRAINED:
+            ends = [self._transform.forward(end) for end in ends]
+        with np.errstate(all="ignore"):
+            edges = [self.locate(end) for end in ends]
+        return [
+            np.where(np.isfinite(edge), edge, np.nan) for edge in edges if np.isfinite(edge).any()
+        ]
+
+    def _has_density(self, u: NumpyArray) -> NumpyArray:
+        """Returns, for each entry, whether the prior's log density is finite at u."""
+        with np.errstate(all="ignore"):
+            value = self._cast(self.value(u[None]).reshape(self.leaf.shape))
+        if self.leaf.prior_on == gpflow.base.PriorOn.UNCONSTRAINED:
+            value = self._transform.inverse(value)
+        try:
+            return np.resize(
+                np.isfinite(cast(tfp.distributions.Distribution, self.leaf.prior).log_prob(value)),
+                u.shape,
+            )
+        except tf.errors.InvalidArgumentError:  # It validates its arguments.
+            return np.zeros(u.shape, bool)
 
     def _cast(self, value: ArrayLike) -> tf.Tensor:
         return tf.cast(tf.convert_to_tensor(value), self.leaf.dtype)

@@ -63,7 +63,7 @@ def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_itera
     Trains the parts on a sample, for features that move and more rows than a step should read.
     """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
-    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves())
+    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X))
     loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
     evaluate = loss.on(basis, rows)
     result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)

@@ -11,7 +11,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .arrays import NUMPY, TENSORFLOW, Array, double
-from .internals import call_users, set_trainable
+from .eager_calls import call_with_any_shapes
+from .internals import set_trainable
 
 Leaf: TypeAlias = gpflow.Parameter | tf.Variable
 """A leaf of a module is a GPflow parameter, or a plain variable that it holds."""
@@ -43,7 +44,7 @@ class ParameterReader:
         """
         Returns the result of TensorFlow code that reads the modules' variables itself, in float64.
         """
-        return double(call_users(function, *args, **kwargs))
+        return double(call_with_any_shapes(function, *args, **kwargs))
 
 
 class NumpyReader(ParameterReader):
@@ -127,6 +128,21 @@ def float_variables(parameters: Iterable[Leaf | Modules]) -> list[tf.Variable]:
     """Returns the distinct variables behind some parameters or modules, frozen ones too."""
     found = (variable_of(leaf) for each in parameters for leaf in leaves(each))
     return list({id(each): each for each in found if each.dtype.is_floating}.values())
+
+
+def variables_read_by(modules: Sequence[tf.Module], call: Callable[[], object]) -> list[Leaf]:
+    """
+    Returns the modules' leaves, and the other trainable variables that `call` reads through them.
+
+    Those are in a Keras layer, or are closed over. Stock modules have none, and are not called.
+    """
+    found = leaves(modules)
+    if all(stock_structure(each) is not None for each in modules):
+        return found
+    with tf.GradientTape() as tape:
+        call()
+    known = {id(variable_of(leaf)) for leaf in found}
+    return found + [each for each in tape.watched_variables() if id(each) not in known]
 
 
 def log_prior(parameters: Iterable[Leaf]) -> tf.Tensor:
