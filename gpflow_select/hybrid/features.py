@@ -119,7 +119,7 @@ def parts_on_features(
 
 
 def _searched(task: Task) -> Source:
-    return InMemorySource(task.distinct.rows) if task.distinct.is_merged else task.source
+    return InMemorySource(task.sites.rows) if task.is_merged else task.source
 
 
 def _search(

@@ -50,27 +50,29 @@ class KernelFit:
         self.features = features
         self.kernel: HybridKernel = parts.kernel
         self.objective = Objective(task.source.columns.widths)
+        self.objective.assign(spread=spread_of(task.source.summary.inputs))
         self.scale = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
+        self.outliers: list[int] = []
         self._optimizer = gpflow.optimizers.Scipy()
-        self.has_sets = not subset_only and task.distinct.rows.size > EXACT_SUBSET_ROWS
+        self.has_sets = not subset_only and task.sites.rows.size > EXACT_SUBSET_ROWS
         self._start = Snapshot(task.parts)
 
     @functools.cached_property
     def rows(self) -> Rows:
         """Returns the distinct rows, with the features' fit subtracted from Y."""
-        return self.features.taken_from(self.task.distinct.rows)
+        return self.features.taken_from(self.task.sites.rows)
 
     def find_start(self) -> None:
         """Races the user's values against smooth and short ones, unless they are warm."""
         if not self.task.warm_start.is_warm:
-            self._arrange(0, START_RACE_ROWS)
+            self._arrange_exactly(START_RACE_ROWS)
             starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(SHORT)]
             self.race(starts, _RACE_ITERATIONS)
 
     def train_on_exact_subset(self) -> None:
         """Trains the exact GP on the first rows, without any conditionals."""
-        self._arrange(0)
+        self._arrange_exactly(EXACT_SUBSET_ROWS)
         require_finite(self.train())
 
     def train_with_conditionals(self, share: float = 1 / 3) -> None:
@@ -84,21 +86,25 @@ class KernelFit:
             return
         error = self.objective.innovations(self.parts).mean_square_error
         self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
-        self._arrange(int(share * NUM_CONDITIONALS))
-        self.objective.follow(self.parts, self.task.source.summary.inputs)
+        sites = self.task.sites._replace(rows=self.rows)
+        count = int(share * NUM_CONDITIONALS)
+        self.outliers = self.objective.prepare(self.parts, sites, self.scale, count)
+        self._weigh_features()
         require_finite(self.train(is_last=share == 1))
 
-    def _arrange(self, count: int, num_exact: int = EXACT_SUBSET_ROWS) -> None:
-        self.objective.arrange(self.rows, self.scale, count, num_exact)
+    def _arrange_exactly(self, num_rows: int) -> None:
+        self.objective.arrange(self.rows, self.scale, 0, num_rows, self.task.sites.scatter)
+        self._weigh_features()
+
+    def _weigh_features(self) -> None:
+        """Gives the objective the part of the features' cost that falls on its own rows."""
         found = self.features
-        num_targets = self.task.num_rows * self.rows.Y.shape[1]
+        num_rows = self.rows.size if self.task.is_merged else self.task.num_rows
+        num_targets = num_rows * self.rows.Y.shape[1]
         squares = np.sum(found.weights**2 / np.exp(np.maximum(found.log_weights, -600))[:, None])
         share = self.objective.num_targets / num_targets
 
-        self.objective.assign(
-            feature_fit=share * np.array([found.degrees_of_freedom, squares]),
-            spread=spread_of(self.task.source.summary.inputs),
-        )
+        self.objective.assign(feature_fit=share * np.array([found.degrees_of_freedom, squares]))
 
     def with_points(
         self,
@@ -126,6 +132,7 @@ class KernelFit:
             loss=loss + self.features.selection_penalty,
             num_neighbours=num_neighbours,
             was_capped=was_capped,
+            outliers=tuple(self.outliers),
         )
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:

@@ -20,6 +20,7 @@ from ..model.noise import is_constant, is_per_row
 from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.parameters import NumpyReader
+from ..utilities.threads import ordered_map
 from .nearness import split_into_cells, whole_columns
 
 _MOST_ERROR = 0.3
@@ -28,7 +29,7 @@ _MOST_ERROR = 0.3
 _LARGEST_NODE = 32
 """One round tests nodes of at most so many rows, since e costs their square. Rounds repeat."""
 
-_WORTH_A_ROUND = 0.7
+_WORTH_A_ROUND = 0.4
 """Another round follows one that left less than this fraction of the rows."""
 
 
@@ -140,9 +141,8 @@ def _centroids(
 
     sets = np.concatenate([groups.X, X[:, None]], axis=1)
     contrasts = np.c_[shares, -np.ones(len(X))]
-    errors = np.zeros(len(X))
-    for own in row_blocks(len(X), sets.shape[1] ** 2):
-        errors[own] = _variance_of(basis, sets[own], contrasts[own])
+    blocks = ((basis, sets[own], contrasts[own]) for own in row_blocks(len(X), sets.shape[1] ** 2))
+    errors = np.concatenate([np.empty(0), *ordered_map(_variance_of, blocks)])
 
     residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
     merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])

@@ -13,7 +13,7 @@ from gpflow.posteriors import PrecomputeCacheType
 from ..core.basis import Basis
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
-from ..model.distinct import distinct_sample
+from ..model.distinct import Replicated, by_site, distinct_sample
 from ..model.parts import ModelParts
 from ..model.posterior import SelectedPosterior
 from ..model.sgpr import SelectedSGPR
@@ -29,7 +29,7 @@ from .cell_sums import survey
 from .conditioning import Conditioning
 from .family import Hybrid
 from .inducing_variable import HybridKernel, SelectedHybrid
-from .objective import Objective
+from .objective import Objective, spread_of
 from .points import (
     CHECKED_ROWS,
     NEGLIGIBLE,
@@ -277,8 +277,11 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             features = basis.with_blocks(basis.blocks[1:])
             weights *= np.exp(features.log_weights(NumpyReader()) / 2).T
             rows = rows._replace(Y=rows.Y - features.combined(rows.X, weights))
-        self._objective.arrange(rows, python_value(self._conditioning.scale))
-        self._objective.follow(self.parts, source.summary.inputs)
+        sites = Replicated(rows, np.zeros(rows.size))
+        if self._objective.optional_names():
+            sites = by_site(rows, self.parts)
+        self._objective.assign(spread=spread_of(source.summary.inputs))
+        self._objective.prepare(self.parts, sites, python_value(self._conditioning.scale))
 
     # The sums of the bound, which only `elbo` and its like need.
 

@@ -20,14 +20,15 @@ import tensorflow as tf
 from ..data.rows import Extent, Rows
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import Term, active_columns, signal_terms
+from ..model.distinct import Replicated
 from ..model.means import mean_at
 from ..model.noise import is_constant, noise_parameter
 from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, double, jittered_cholesky
-from ..utilities.internals import is_compiling_with_xla, without_autograph
+from ..utilities.internals import FollowsCheckpoints, is_compiling_with_xla, without_autograph
 from ..utilities.loops import added_up, gradients_of
 from ..utilities.parameters import TENSOR_READER, float_variables, has_prior, is_trainable
-from ..utilities.saving import ResizableState, python_value, stored, tensor_value
+from ..utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
 from .nearness import earlier_neighbours
 
 EXACT_SUBSET_ROWS = 512
@@ -45,6 +46,12 @@ _PRIOR_DEVIATION = 2.0
 
 _NOISE_FLOOR = 0.02
 """The noise stays above this fraction of the conditionals' mean square error."""
+
+_GROSS = 300.0
+"""A row is a gross outlier if its squared error is so many times the mean, its own included."""
+
+_MOST_OUTLIERS = 10
+"""The rows are arranged again without an outlier at most so many times."""
 
 
 class Innovations(NamedTuple):
@@ -73,6 +80,14 @@ class Innovations(NamedTuple):
         squares = np.mean((self.whitener @ self.residual) ** 2, axis=1)
         return np.asarray(np.log(2 * np.pi / self.precisions) + squares) / 2
 
+    def gross_outlier(self) -> int | None:
+        """Returns the row of X whose removal would lower the misfit most, if that is gross."""
+        errors = self.whitener @ self.residual
+        pulls = np.sum((self.whitener.T @ errors) ** 2, axis=1)
+        gains = pulls / (np.ravel(self.whitener.power(2).sum(axis=0)) + 1e-300)
+        worst = int(np.argmax(gains))
+        return worst if gains[worst] > _GROSS * np.sum(errors**2) / len(errors) else None
+
     def loss_of_all(self, num_rows: int) -> float:
         """Returns an estimate of -log p(Y) for each target."""
         head, later = np.split(self.losses, [self.num_exact])
@@ -92,13 +107,16 @@ def spread_of(extent: Extent) -> NumpyArray:
 
 
 @stored
-class Objective(ResizableState):
+class Objective(ResizableState, FollowsCheckpoints):
     """
     This is the loss, with the rows that it reads.
 
     Those are `X`, `Y`, `weights` and `numbers`, with the features' fit taken out of Y. `head` holds
     the positions of the exact subset among them. `sets` holds those of each conditional, whose last
     row is the one that is predicted.
+
+    A row may be the mean of replicates. `scatter`, which format 3 lacks, is then their sum of
+    squares about those means.
     """
 
     def __init__(self, widths: tuple[int, int]) -> None:
@@ -109,6 +127,7 @@ class Objective(ResizableState):
             spread=(np.ones(widths[0]), 0),
             noise_floor=(0.0, 0),
             feature_fit=(np.zeros(2), 0),
+            scatter=(0.0, 0),
         )
 
     def arrange(
@@ -117,11 +136,13 @@ class Objective(ResizableState):
         scale: NumpyArray,
         count: int = NUM_CONDITIONALS,
         num_exact: int = EXACT_SUBSET_ROWS,
+        scatter: NumpyArray | None = None,
     ) -> None:
         """
         Chooses the exact subset and `count` conditionals, and finds the conditionals' neighbours.
 
         :param rows: The rows, in a random order.
+        :param scatter: That of each row's replicates, as `by_site` gives it.
         """
         head = min(num_exact, rows.size)
         count = min(count, rows.size - head)
@@ -131,18 +152,48 @@ class Objective(ResizableState):
         earlier = earlier_neighbours((rows.X - rows.X[0]) * scale, targets, _NUM_EARLIER)
         wanted = np.r_[np.arange(head), np.c_[earlier, targets].ravel()]
         kept, places = np.unique(wanted, return_inverse=True)
+        if scatter is not None and hasattr(self, "scatter"):
+            self.assign(scatter=scatter[:head].sum() + scatter[targets].sum())
         self.assign(
             **rows.take(kept)._asdict(),
             head=places[:head],
             sets=places[head:].reshape(num_chunks, size, _NUM_EARLIER + 1),
         )
 
-    def follow(self, parts: ModelParts, extent: Extent) -> None:
-        """Sets what the loss takes from the rows: the inputs' spread, and the noise's floor."""
-        floor = 0.0
-        if python_value(self.sets).size > 0:
-            floor = _NOISE_FLOOR * self.innovations(parts).mean_square_error
-        self.assign(noise_floor=floor, spread=spread_of(extent))
+    def prepare(
+        self, parts: ModelParts, sites: Replicated, scale: NumpyArray, count: int = NUM_CONDITIONALS
+    ) -> list[int]:
+        """
+        Arranges the rows, and sets the noise's floor. Returns the numbers of any that it left out.
+
+        Those are gross outliers. Where the loss cannot read every row it would meet them by chance,
+        and the noise would depend on the order of the rows.
+        """
+        outliers: list[int] = []
+        is_subset = sites.rows.size > EXACT_SUBSET_ROWS + NUM_CONDITIONALS
+        while True:
+            is_kept = ~np.isin(sites.rows.numbers, outliers)
+            self.arrange(sites.rows.take(is_kept), scale, count, scatter=sites.scatter[is_kept])
+            if python_value(self.sets).size == 0:
+                self.assign(noise_floor=0.0)
+                return outliers
+            found = self.innovations(parts)
+            worst = found.gross_outlier() if is_subset else None
+            if worst is None or len(outliers) == _MOST_OUTLIERS:
+                break
+            outliers.append(int(self.numbers[worst]))
+
+        error = found.mean_square_error
+        if sites.scatter.any():  # Replicates show the noise itself.
+            error = min(error, sites.scatter.sum() / sites.rows.weights.sum())
+        self.assign(noise_floor=_NOISE_FLOOR * error)
+        return outliers
+
+    def optional_names(self) -> list[str]:
+        return ["scatter"] if hasattr(self, "scatter") else []
+
+    def blank(self, name: str) -> tf.Variable | None:
+        return resizable(0.0, name, 0) if name == "scatter" else None
 
     @property
     def num_targets(self) -> int:
@@ -172,6 +223,7 @@ class Objective(ResizableState):
         return (
             _conditionals_loss(signal_terms(parts.kernel), rows.X, *scaled, head, sets)
             + self.Y.shape[1] * tf.reduce_sum(constants) / 2
+            + getattr(self, "scatter", 0.0) / (2 * own[0])
             + self._noise_floor(parts, own)
             + self._features_cost(parts, tf.reduce_mean(own))
             + self.weak_prior(parts)

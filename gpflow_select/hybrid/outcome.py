@@ -18,6 +18,7 @@ from ..model.parts import ModelParts
 from ..model.selection import Selection, WarmStart, warn_of_cap
 from ..model.summed_model import Origin
 from ..utilities.arrays import NumpyArray, solve_lower
+from ..utilities.checks import warn
 from ..utilities.copying import independent_copy
 from ..utilities.internals import set_trainable
 from ..utilities.parameters import NumpyReader, restored, variable_of
@@ -49,6 +50,12 @@ def select_hybrid(
     # Where there may be neighbours, they take up what more features would.
     if best.was_capped or (best.features.was_capped and family.neighbours == 0):
         warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
+    if best.outliers and not warm_start.is_on_sites:
+        warn(
+            f"Y has gross outliers, such as row {best.outliers[0]}. The kernel and the noise were "
+            "fitted without them, and predictions near them are pulled. Drop them, or pass "
+            "likelihood=gpflow.likelihoods.StudentT()."
+        )
     return HybridSelection(best)
 
 

@@ -97,10 +97,10 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     if len(values) < _FEWEST_VALUES:
         return None
     span = np.ptp(values)
-    # Nyquist's, for the usual spacing. Values that come in clumps do not raise it for ever.
-    highest = min(
-        span / np.median(np.diff(values)) / 2, 2 * len(values), _MOST_CYCLES / found.X.shape[1]
-    )
+    # This is Nyquist's for the closest tenth of the rows, which irregular times put far above the
+    # average. Values that come in clumps do not raise it for ever.
+    spacing = np.quantile(np.diff(values), 0.1)
+    highest = min(span / spacing / 2, 6 * len(values), _MOST_CYCLES / found.X.shape[1])
     if highest <= _LEAST_CYCLES:
         return None
     angles = 2 * np.pi * (found.X[:, column] - values[0]) / span

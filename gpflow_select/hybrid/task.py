@@ -12,7 +12,7 @@ from ..core.basis import Basis
 from ..core.score_table import ScoreTable
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
-from ..model.distinct import Distinct, distinct_sample
+from ..model.distinct import Distinct, Replicated, by_site, distinct_sample
 from ..model.parts import ModelParts
 from ..model.selection import WarmStart
 from ..model.summed_model import Origin
@@ -53,9 +53,24 @@ class Task:
         return distinct_sample(self.source.summary, self.parts)
 
     @functools.cached_property
+    def sites(self) -> Replicated:
+        """Returns the distinct rows, with replicates averaged if the objective allows for that."""
+        rows = self.distinct.rows
+        return (
+            by_site(rows, self.parts)
+            if self.has_objective
+            else Replicated(rows, np.zeros(rows.size))
+        )
+
+    @property
+    def is_merged(self) -> bool:
+        """Returns whether `sites` has fewer rows than the source's sample."""
+        return self.sites.rows.size < self.source.summary.sample.size
+
+    @functools.cached_property
     def rows(self) -> Rows:
         """Returns the rows that models are compared on, in a random order."""
-        return self.distinct.rows.take(slice(WORKING_ROWS))
+        return self.sites.rows.take(slice(WORKING_ROWS))
 
     @property
     def num_rows(self) -> int:
@@ -121,6 +136,9 @@ class Contender:
     num_neighbours: int
     """If this is 0, the pass over every row may still find that some are needed."""
     was_capped: bool = False
+
+    outliers: tuple[int, ...] = ()
+    """These are the numbers of the rows that the objective leaves out."""
 
     @property
     def inducing_variable(self) -> SelectedHybrid:

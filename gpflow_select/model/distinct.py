@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.rows import Rows, Summary
+from ..utilities.arrays import NumpyArray
 from .noise import is_constant
 from .parts import ModelParts
 
@@ -33,6 +34,34 @@ class Distinct(NamedTuple):
         return self.scale * _NOTICEABLE < 1
 
 
+class Replicated(NamedTuple):
+    """These are rows with one for each distinct input, and what averaging their Y has removed."""
+
+    rows: Rows
+    scatter: NumpyArray
+    """This is each one's weighted sum of squares about its mean, over all the outputs."""
+
+
+def by_site(rows: Rows, parts: ModelParts) -> Replicated:
+    """
+    Returns the rows with replicates averaged, if there are many and the noise is one number.
+
+    Replicates tell of the noise alone. Left apart, they crowd the other inputs out of any subset,
+    and a row that is left out has its own site among the others.
+    """
+    as_given = Replicated(rows, np.zeros(rows.size))
+    if not (is_constant(parts.likelihood) and _repeats_inputs(rows)):
+        return as_given
+    _, first, sites = np.unique(rows.X, axis=0, return_index=True, return_inverse=True)
+    sites = sites.ravel()
+    weights = np.bincount(sites, rows.weights)
+    means = np.stack([np.bincount(sites, rows.weights * y) / weights for y in rows.Y.T], axis=1)
+    scatter = np.bincount(sites, rows.weights * np.sum((rows.Y - means[sites]) ** 2, axis=1))
+    order = np.argsort(first)
+    averaged = rows.take(first)._replace(Y=means, weights=weights)
+    return Replicated(averaged.take(order), scatter[order])
+
+
 def distinct_sample(summary: Summary, parts: ModelParts) -> Distinct:
     """Returns the summary's sample, with copies merged and weights scaled if the noise trains."""
     rows = sample = summary.sample
@@ -51,10 +80,7 @@ def _merged(rows: Rows) -> Rows:
 
     They do if equal inputs often have different targets too, as happens when both are discrete.
     """
-    direction = np.random.default_rng(0).normal(size=rows.X.shape[1]) / (
-        np.ptp(rows.X, axis=0) + 1e-300
-    )
-    if _NOTICEABLE * len(np.unique(rows.X @ direction)) > rows.size:  # a quick way out
+    if not _repeats_inputs(rows):
         return rows
     _, first, groups = np.unique(
         np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True
@@ -65,3 +91,10 @@ def _merged(rows: Rows) -> Rows:
         return rows
     merged = rows.take(first)._replace(weights=np.bincount(groups.ravel(), rows.weights))
     return merged.take(np.argsort(first))
+
+
+def _repeats_inputs(rows: Rows) -> bool:
+    """Returns whether noticeably many rows have the same inputs as another, by a quick test."""
+    direction = np.random.default_rng(0).normal(size=rows.X.shape[1])
+    direction /= np.ptp(rows.X, axis=0) + 1e-300
+    return _NOTICEABLE * len(np.unique((rows.X - rows.X[0]) @ direction)) <= rows.size

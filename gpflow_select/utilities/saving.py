@@ -94,7 +94,8 @@ class ResizableState(tf.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         for name, count in sorted(self._free_axes):  # A variable's pickle has a fixed shape.
-            setattr(self, name, resizable(state[name], name, count))
+            if name in state:
+                setattr(self, name, resizable(state[name], name, count))
 
     def assign(self, **arrays: Array) -> None:
         """Replaces arrays in place, so that functions that were compiled earlier see them."""
