@@ -84,7 +84,7 @@ def assert_has_its_slope(function, variable):
     slope, values = tape.gradient(value, variable), []
     for step in 1e-5, -1e-5, 0.0:
         variable.assign(start + step)
-        values.append(function())
+        values.append(float(function()))
     assert slope is not None
     assert np.sum(slope) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-3)
 

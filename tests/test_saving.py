@@ -254,6 +254,29 @@ def test_the_third_releases_default_opens_with_its_terms_and_neighbours():
     assert other.num_neighbours == selector.family.neighbours == 10
 
 
+def test_the_fourth_formats_default_opens_with_its_patches_and_merged_rows():
+    folder, X = STORED / "format_4" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
+    model, posterior = unpickled("merged", folder)
+    other = gs.Selector(gs.Hybrid(None), 2).build(model.data, gpflow.kernels.Matern52())
+    tf.train.Checkpoint(model=other).read(str(folder / "merged")).assert_consumed()
+    for each in model, posterior, other:
+        assert_close(each.predict_f(X), tuple(np.load(folder / "merged.npy")), 1e-6)
+    assert_close(other.training_loss(), model.optimizer_result.fun)
+    assert other.num_neighbours == 128 < other.conditioning().neighbour_rows().size < other.num_data
+
+
+def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():
+    folder, X = STORED / "format_3" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
+    old = unpickled("seasonal", folder)[0]
+    model = gs.Selector(gs.Hybrid(None, extend=False)).build(old.data, gpflow.kernels.Matern52())
+    model.predict_f(X)
+    tf.train.Checkpoint(model=model).read(str(folder / "seasonal")).assert_consumed()
+    assert_close(model.predict_f(X), tuple(np.load(folder / "seasonal.npy")), 1e-6)
+    assert_close(model.training_loss(), old.optimizer_result.fun)
+    mean, covariance = model.predict_f(X, full_cov=True)
+    assert_close((mean, tf.transpose(tf.linalg.diag_part(covariance))), model.predict_f(X))
+
+
 def test_a_pickled_phase_truncation_opens_in_a_process_that_has_not_imported_jax(data, tmp_path):
     """Such a pickle holds 10 MB of gpfy's tables, so only the releases' names for it are pinned."""
     pytest.importorskip("gpfy")

@@ -55,16 +55,13 @@ def test_the_default_swapped_into_an_exact_gp_predicts_as_that_does(data):
     assert_close(gs.Selector().swap(exact).predict_y(data[0]), exact.predict_y(data[0]), 0.02)
 
 
-def test_phase_truncations_full_covariance_is_the_priors_when_the_noise_is_vast():
+def test_phase_truncations_covariance_of_a_row_with_its_copy_is_its_variance():
     pytest.importorskip("gpfy")
     X, Y = make_data(40, num_outputs=2)
-    with pytest.warns(gs.SelectionWarning, match="did not converge"):
-        fit = gs.fit_phase_truncation(
-            (X, Y), k.ArcCosine(1), 8, noise_variance=1e9, max_iterations=1
-        )
-    mean, covariance = fit.predict_f(X[:5], full_cov=True)
-    assert_close((mean, np.diagonal(covariance, 0, 1, 2).T), fit.predict_f(X[:5]))
-    assert_close(covariance[1], fit.kernel(X[:5]), 1e-3)
+    fit = gs.fit_phase_truncation((X, Y), k.ArcCosine(1), 9)
+    mean, covariance = fit.predict_f(np.r_[X[:5], X[:5]], full_cov=True)
+    assert_close((mean[:5], np.diagonal(covariance, 5, 1, 2).T), fit.predict_f(X[:5]), 1e-5)
+    assert covariance.shape == (2, 10, 10) and np.linalg.eigvalsh(covariance).min() > -1e-5
 
 
 @pytest.mark.parametrize(

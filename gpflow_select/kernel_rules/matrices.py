@@ -115,7 +115,7 @@ def _set_by_set(kernel: Kernel, sets: tf.Tensor) -> tf.Tensor:
         K = tf.reshape(kernel(flattened(some)), [len(some), size, len(some), size])
         return tf.einsum("bibj->bij", K)
 
-    return in_blocks(diagonal_blocks, [sets], _ROWS_A_CALL // size + 1)
+    return in_blocks(diagonal_blocks, [sets], _ROWS_A_CALL // max(size, 1) + 1)
 
 
 def _called(read: ParameterReader, kernel: Kernel, *rows: Array, **options: bool) -> Array:

@@ -1,14 +1,17 @@
-"""This module has two checks of a model's intervals that a random split would pass."""
+"""This module has checks of a model's intervals that a random split would pass."""
 
 import numpy as np
 import scipy.cluster
 import scipy.cluster.vq
 import scipy.spatial
+import scipy.stats
 
 from ..building import Request, Settings, fit_sgpr
+from ..core.linear import is_linear
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..kernel_rules.terms import columns_of, signal_terms
+from ..model.means import mean_at
 from ..model.noise import is_per_row, known_noise, noise_level
 from ..model.sgpr import SelectedSGPR
 from ..training.fitting import train_model
@@ -26,6 +29,9 @@ _TREE_INPUTS = 4
 """With more inputs, a k-d tree is no faster than all pairs."""
 _ROWS_WITHOUT_A_TREE = 5000
 """All pairs of so many rows are affordable."""
+
+_STEADY_CORRELATION = 0.85
+"""An input whose ranks are this correlated with Y's carries a trend that may go on."""
 
 
 def block_coverage(model: SelectedSGPR, rows: Rows) -> float:
@@ -59,6 +65,23 @@ def residual_correlation(model: SelectedSGPR, rows: Rows) -> tuple[float, float]
     other = np.where(nearest[:, 0] == np.arange(rows.size), nearest[:, 1], nearest[:, 0])
     correlation = np.vdot(residual, residual[other]) / (np.vdot(residual, residual) + 1e-300)
     return float(correlation), rows.size**-0.5
+
+
+def trending_inputs(model: SelectedSGPR, rows: Rows) -> tuple[int, ...]:
+    """Returns the columns along which Y less the mean trends, with no linear term to carry on."""
+    terms = signal_terms(model.kernel)
+    width = rows.X.shape[1]
+    linear = columns_of(filter(is_linear, terms), width)
+    ranks = scipy.stats.rankdata(
+        np.c_[rows.X, rows.Y - mean_at(model.mean_function, rows.X)], axis=0
+    )
+    ranks -= ranks.mean(axis=0)
+    ranks /= np.linalg.norm(ranks, axis=0) + 1e-300
+    correlations = np.abs(ranks[:, :width].T @ ranks[:, width:]).max(axis=1)
+    # Few rows can be in order by chance.
+    bar = max(_STEADY_CORRELATION, 4 / np.sqrt(rows.size))
+    stationary = (each for each in columns_of(terms, width) if each not in linear)
+    return tuple(each for each in stationary if correlations[each] > bar)
 
 
 def _positions(model: SelectedSGPR, X: NumpyArray) -> NumpyArray:

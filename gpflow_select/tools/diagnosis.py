@@ -1,5 +1,6 @@
 """This module has `diagnose`, which says what limits a model and whether its intervals hold."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ from ..svgp.sites import Sites, slopes
 from ..utilities.checks import SelectionWarning
 from ..utilities.parameters import as_model_float
 from ..utilities.saving import stored
-from .calibration import block_coverage, residual_correlation
+from .calibration import block_coverage, residual_correlation, trending_inputs
 from .remedies import remedy_gains
 
 _TRIED_ROWS = 10_000
@@ -80,6 +81,8 @@ class Diagnosis:
       their clusters. Under 0.75, `blocks_poorly_covered` is set.
     - `residual_correlation` is between nearest rows. Over 0.2, `residuals_correlated` is set.
     - `intervals_too_narrow` is either of those two.
+    - `trending_inputs` are the columns along which Y rises or falls throughout. Beyond their range
+      the intervals can be too narrow, which no held-out row would show.
     """
 
     box_too_tight: bool
@@ -96,6 +99,8 @@ class Diagnosis:
     residuals_correlated: bool = False
     num_neighbours: int = 0
     periods: tuple[tuple[int, float], ...] = ()
+
+    trending_inputs: tuple[int, ...] = ()
 
     @property
     def intervals_too_narrow(self) -> bool:
@@ -118,7 +123,13 @@ class Diagnosis:
             f"residuals have a correlation of {self.residual_correlation:.2f}, so what the model "
             "calls noise is finer structure. Raise num_inducing, or use Selector()."
         )
-        return [blocks] * self.blocks_poorly_covered + [neighbours] * self.residuals_correlated
+        trend = (
+            f"Y has a steady trend along input(s) {list(self.trending_inputs)}. Beyond their range "
+            "the prediction bends back, and its intervals can miss. If you predict there, add "
+            "gpflow.kernels.Linear() on those inputs, centred, and check on held-out edge rows."
+        )
+        found = self.blocks_poorly_covered, self.residuals_correlated, self.trending_inputs
+        return list(itertools.compress([blocks, neighbours, trend], found))
 
     @property
     def _problems(self) -> list[str]:
@@ -199,6 +210,7 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
         blocks_poorly_covered=coverage < _LEAST_COVERAGE,
         residuals_correlated=correlation > max(_MOST_CORRELATION, 4 * chance),
         num_neighbours=model.num_neighbours,
+        trending_inputs=trending_inputs(model, rows),
         periods=tuple(periods_of(model.kernel, rows.X.shape[1])),
     )
     if verbose:

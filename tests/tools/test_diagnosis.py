@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tensorflow as tf
-from gpflow.kernels import Matern32
+from gpflow.kernels import Linear, Matern32
 
 import gpflow_select as gs
 from benchmarks.protocol import draw
@@ -111,3 +111,14 @@ def test_residuals_that_neighbours_share_are_reported():
 def test_with_too_few_rows_it_gives_no_figure_for_gaps():
     model = gs.Selector(gs.HilbertSpace(), 1, "no_data").build(make_data(2, 1), Matern32())
     assert np.isnan(gs.diagnose(model, verbose=False).block_coverage)
+
+
+def test_a_steady_trend_is_named_unless_a_linear_term_carries_it():
+    X, Y = make_data(200, 2)
+    selector, data = gs.Selector(gs.HilbertSpace(), 16), (X, Y + 4 * X[:, 1:])
+    plain, linear = (
+        gs.diagnose(selector.fit(data, kernel), verbose=False)
+        for kernel in (Matern32(), Matern32() + Linear(active_dims=[1]))
+    )
+    assert plain.trending_inputs == (1,) and "steady trend" in plain.advice[-1]
+    assert linear.trending_inputs == ()
