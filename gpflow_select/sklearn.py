@@ -221,7 +221,10 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         else:
             posterior = cast(SelectedPosterior, cast(SelectedSGPR, self.model_).posterior())
             f = posterior.samples(as_model_float(rows), count, normal).numpy()
-            deviation = np.sqrt(self.model_.likelihood.variance_at(as_model_float(rows)))
+            # The noise may be scaled by place, so it is what y has beyond f.
+            deviation = np.sqrt(
+                np.maximum(self.model_.predict_y(rows)[1] - self.model_.predict_f(rows)[1], 0)
+            )
             draws[..., self._modelled] = f + deviation * noise
         draws = np.moveaxis(draws * y_scaler.scale_ + y_scaler.mean_, 0, -1)
         return draws[:, 0] if self._is_flat else draws

@@ -19,7 +19,7 @@ from ..utilities.arrays import Array, NumpyArray
 from ..utilities.checks import warn
 from ..utilities.internals import FollowsCheckpoints
 from ..utilities.parameters import TENSOR_READER, NumpyReader, float_variables
-from ..utilities.saving import ResizableState, python_value, stored, tensor_value
+from ..utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
 from .cell_sums import Survey, in_cells, sum_cells, sums_by_cell, survey
 from .merging import merged_rows
 from .nearness import CELL_ROWS, cell_labels, members_of, split_into_cells, whole_columns
@@ -76,6 +76,8 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
     `X`, `Y`, `weights` and `numbers` are every row or, unless `is_complete`, a stream's sample.
     `merged` has the fewer rows that stand for them, and `members` the cells of those.
 
+    It has `is_scaled` only if the variances have a local scale.
+
     Format 3 has no `merged`. That is the plain setting: nothing is merged, each row's leftover
     enters the sums by itself, and each test row has its own neighbours, by distance.
     """
@@ -95,10 +97,15 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
             self.merged = MergedRows(widths)
 
     def optional_names(self) -> list[str]:
-        return [] if self.is_plain else ["merged"]
+        return [name for name in ("merged", "is_scaled") if name in vars(self)]
 
-    def blank(self, name: str) -> MergedRows | None:
-        return MergedRows((self.X.shape[1], self.Y.shape[1])) if name == "merged" else None
+    def blank(self, name: str) -> MergedRows | tf.Variable | None:
+        if name == "merged":
+            return MergedRows((self.X.shape[1], self.Y.shape[1]))
+        return resizable(True, name, 0) if name == "is_scaled" else None
+
+    def use_local_scale(self) -> None:
+        self.is_scaled = self.blank("is_scaled")
 
     @property
     def is_plain(self) -> bool:

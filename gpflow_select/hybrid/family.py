@@ -31,8 +31,9 @@ class Hybrid(Family):
         carry on to that box, and otherwise they fade just beyond the data.
     :param neighbours: How many of the nearest rows correct each prediction, from 0 to 512. None
         uses them where they pay, if the budget is automatic and the likelihood is Gaussian.
-    :param extend: Whether a local term and seasons may be added to the model's kernel, if the
-        budget is automatic and the likelihood is Gaussian. Your own kernel is never restructured.
+    :param extend: Whether a local term and seasons may be added to the model's kernel, and its
+        variances scaled by place, if the budget is automatic and the likelihood is Gaussian. Your
+        own kernel is never restructured.
     """
 
     features: HilbertSpace | None = field(default_factory=HilbertSpace)

@@ -9,7 +9,7 @@ With R = K - Q, the whitened functions v(x), and their weights w ~ N(μ, P⁻¹)
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
@@ -18,6 +18,7 @@ from gpflow.base import MeanAndVariance
 from ..core.block import Remainder, remainder_matrix
 from ..data.rows import Rows
 from ..model.means import mean_at
+from ..model.noise import noise_level
 from ..model.parts import ModelParts
 from ..model.predictor import POINTWISE_TYPES, Pointwise, Predictor, Weights, of_summand, summarised
 from ..utilities.arrays import (
@@ -31,6 +32,8 @@ from ..utilities.arrays import (
 )
 from ..utilities.internals import is_compiling_with_xla
 from ..utilities.loops import CACHE_FLOATS, in_blocks
+from ..utilities.parameters import TENSOR_READER
+from .local_scale import SCALE_NEIGHBOURS, LeftOut, local_scale
 from .patches import NeighbourSearch, Patches
 from .point_block import points_of
 
@@ -59,6 +62,21 @@ class Neighbours(NamedTuple):
     factor: tf.Tensor
     """This is the Cholesky factor L of I + √D R_nn √D."""
 
+    weights_variance: tf.Tensor
+    """This is the posterior variance of the functions there, if the scale needs it, as [B, m]."""
+
+
+class Corrected(NamedTuple):
+    """These are the parts of the prediction at B tiles of T rows, which are laid end to end."""
+
+    a: tf.Tensor
+    """This is [M, B·T]."""
+    shift: tf.Tensor
+    """This is bᵀy_n, as [B·T, P]."""
+    leftover: tf.Tensor
+    """This is R_xx - bᵀR_nx."""
+    prior_variance: tf.Tensor
+
 
 @dataclass(frozen=True, eq=False)
 class Kriging(Predictor):
@@ -67,6 +85,11 @@ class Kriging(Predictor):
     parts: ModelParts
     rows: Rows
     search: NeighbourSearch
+
+    corrects: tf.Tensor | float = 1.0
+    """This is 0 in a model without neighbours, which finds the nearest rows only for its scale."""
+    scaled_by: Weights | None = None
+    """This is the weights' posterior, if the variances have a local scale."""
 
     dense_arrays: ClassVar[int] = 5
 
@@ -84,6 +107,8 @@ class Kriging(Predictor):
         places = tf.ensure_shape(tf.math.invert_permutation(order)[:count], X.shape[:1])
         found = Pointwise(*(take_rows(each, places) for each in found))
 
+        if summand is not None and self.scaled_by is not None:  # The terms share the scale of f.
+            found = found._replace(scale=self.pointwise(X, weights).scale)
         spoilt = tf.where(is_finite, np.float64(0.0), np.nan)
         return found._replace(shift=found.shift + spoilt[:, None], leftover=found.leftover + spoilt)
 
@@ -100,9 +125,11 @@ class Kriging(Predictor):
         root = self._leftover_root(unflattened(self._made_finite(rows)[0], X), found.centres)
         lengths = tf.norm(root, axis=1)
         root *= (tf.sqrt(found.leftover + 1e-300) / lengths)[:, None]
-        root = unflattened(tf.concat([found.projected[:, num_outputs:], root], axis=1), X)
+        root = tf.concat([found.projected[:, num_outputs:], root], axis=1)
+        root = unflattened(tf.sqrt(found.scale)[:, None] * root, X)
         covariance = tf.matmul(root, root, transpose_b=True)
-        variance = tf.linalg.diag_part(covariance) + self.white_variance(X)
+        white = unflattened(found.scale[:, None], X)[..., 0] * self.white_variance(X)
+        variance = tf.linalg.diag_part(covariance) + white
         return unflattened(mean, X), with_diagonal(covariance, variance)
 
     def nearest(self, centres: tf.Tensor) -> tf.Tensor:
@@ -127,12 +154,14 @@ class Kriging(Predictor):
         places = tf.reshape(places, tf.shape(numbers))
         rows = Rows(*(tf.gather(field, own) for field in self.rows))
         X = tf.gather(rows.X, places)
-        features = take_rows(tf.transpose(self.features(rows.X)), places)
+        own_features = self.features(rows.X)
+        features = take_rows(tf.transpose(own_features), places)
         residuals = take_rows(rows.Y - mean_at(self.parts.mean, rows.X), places)
         roots = take_rows(tf.sqrt(rows.weights) * tf.math.rsqrt(self.parts.noise_at(rows)), places)
         roots = (roots * tf.cast(numbers < num_rows, tf.float64))[..., None]
-        factor = noisy_factor(self.remainders, X, self.kept(features), roots)
-        return Neighbours(X, features, residuals, roots, factor)
+        factor = noisy_factor(self.remainders, X, self.kept(features), self.corrects * roots)
+        weights_variance = take_rows(self._weights_variance(own_features), places)
+        return Neighbours(X, features, residuals, roots, factor, weights_variance)
 
     def whitened_covariance(
         self, neighbours: Neighbours, X: tf.Tensor, features: tf.Tensor, summand: int | None = None
@@ -140,26 +169,74 @@ class Kriging(Predictor):
         """Returns L⁻¹ √D R_nx as [B, m, T], for the test rows [B, T, D] with these features."""
         K = remainder_matrix(of_summand(summand, self.remainders), neighbours.X, X)
         Q = tf.matmul(self.kept(neighbours.features), self.kept(features), transpose_b=True)
-        return tf.linalg.triangular_solve(neighbours.factor, neighbours.roots * (K - Q))
+        return tf.linalg.triangular_solve(
+            neighbours.factor, self.corrects * neighbours.roots * (K - Q)
+        )
 
     def corrected(
-        self, X: tf.Tensor, numbers: tf.Tensor, summand: int | None = None
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """
-        Returns a as [M, B·T], bᵀy_n as [B·T, P], and R_xx - bᵀR_nx as [B·T].
-
-        :param X: Tiles of test rows, as [B, T, D].
-        :param numbers: Each tile's neighbours, as [B, m].
-        """
+        self, X: tf.Tensor, neighbours: Neighbours, summand: int | None = None
+    ) -> Corrected:
+        """Returns the parts of the prediction at the tiles X [B, T, D], given their neighbours."""
         features, leftover = self.prior_at(flattened(X), summand)
+        prior_variance = leftover + tf.reduce_sum(tf.square(features), axis=0)
         features = unflattened(tf.transpose(features), X)
-        neighbours = self.neighbours(numbers)
         whitened = self.whitened_covariance(neighbours, X, features, summand)
         b = neighbours.roots * tf.linalg.triangular_solve(neighbours.factor, whitened, adjoint=True)
         a = features - tf.matmul(b, neighbours.features, transpose_a=True)
         shift = tf.matmul(b, neighbours.residuals, transpose_a=True)
         explained = tf.reshape(tf.reduce_sum(tf.square(whitened), axis=1), [-1])
-        return tf.transpose(flattened(a)), flattened(shift), leftover - explained
+        return Corrected(
+            tf.transpose(flattened(a)), flattened(shift), leftover - explained, prior_variance
+        )
+
+    def _weights_variance(self, features: tf.Tensor) -> tf.Tensor:
+        """Returns vᵀP⁻¹v at training rows, or zero beside neighbours, where it is slight."""
+        zeros = tf.zeros(tf.shape(features)[1:], tf.float64)
+        if self.scaled_by is None:
+            return zeros
+        root = self.scaled_by.root
+        return tf.cond(
+            double(self.corrects) > 0,
+            lambda: zeros,
+            lambda: tf.reduce_sum(tf.square(root(features)), 0),
+        )
+
+    def _scale(
+        self, X: tf.Tensor, neighbours: Neighbours, variance: tf.Tensor, prior_variance: tf.Tensor
+    ) -> tf.Tensor:
+        """Returns the local scale at the tiles X, from the variance of f and its prior variance."""
+        mean_weights = cast(Weights, self.scaled_by).columns
+        fitted = tf.einsum("bnm,mp->bnp", neighbours.features, mean_weights)
+        identity = tf.eye(tf.shape(neighbours.factor)[-1], dtype=tf.float64)
+        inverse = tf.linalg.triangular_solve(neighbours.factor, identity)
+        whitened = inverse @ (neighbours.roots * (neighbours.residuals - fitted))
+        alpha = tf.matmul(inverse, whitened, transpose_a=True)
+
+        # This is each row's noise over its left-out variance.
+        precisions = tf.square(neighbours.roots[..., 0]) + 1e-100
+        shares = (
+            tf.reduce_sum(tf.square(inverse), axis=1) - precisions * neighbours.weights_variance
+        )
+        shares = tf.maximum(shares, 1e-9)
+        noise = noise_level(self.parts.likelihood, self.parts.noise_terms, TENSOR_READER)[0, 0]
+        squares = tf.reduce_mean(tf.square(alpha), axis=2) / shares
+        variances = (1 / shares - 1) / precisions + noise
+
+        cells = self.search.cells
+        here = cells.placed(X) - cells.placed(neighbours.X[:, :1])
+        there = cells.placed(neighbours.X) - cells.placed(neighbours.X[:, :1])
+        distances = tf.reduce_sum(there**2, axis=2)[:, None] - 2 * tf.matmul(
+            here, there, transpose_b=True
+        )
+        distances = tf.maximum(distances + tf.reduce_sum(here**2, axis=2, keepdims=True), 0.0)
+        count = tf.minimum(SCALE_NEIGHBOURS, tf.shape(distances)[-1])
+        closest = tf.math.top_k(-distances, count)
+        places = closest.indices + tf.shape(squares)[1] * tf.range(tf.shape(X)[0])[:, None, None]
+        nearest = LeftOut(
+            *(flattened(take_rows(tf.reshape(each, [-1]), places)) for each in (squares, variances))
+        )
+        learnt = tf.nn.relu(1 - variance / (prior_variance + 1e-300))
+        return local_scale(flattened(-closest.values), nearest, variance + noise, learnt)
 
     def _made_finite(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns X with a training row in place of each that is not finite, and which are."""
@@ -174,7 +251,14 @@ class Kriging(Predictor):
 
         def of_tiles(rows: tf.Tensor, numbers: tf.Tensor, centres: tf.Tensor) -> Pointwise:
             centres = flattened(centres[:, None] + tf.zeros_like(rows))
-            found = summarised(*self.corrected(rows, numbers, summand), centres, weights)
+            neighbours = self.neighbours(numbers)
+            own = self.corrected(rows, neighbours, summand)
+            found = summarised(own.a, own.shift, own.leftover, centres, weights)
+            if self.scaled_by is not None and summand is None:
+                variance = found.weights_variance + found.leftover
+                found = found._replace(
+                    scale=self._scale(rows, neighbours, variance, own.prior_variance)
+                )
             return Pointwise(*(_split_first_axis(each, tf.shape(rows)[:2]) for each in found))
 
         given = [

@@ -7,13 +7,15 @@ from typing import cast
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow.base import InputData, MeanAndVariance
+from gpflow.base import InputData, MeanAndVariance, RegressionData
 from gpflow.posteriors import PrecomputeCacheType
 
 from ..core.basis import Basis
+from ..data.checking import as_new_values
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..model.distinct import Replicated, by_site, distinct_sample
+from ..model.noise import is_constant
 from ..model.parts import ModelParts
 from ..model.posterior import SelectedPosterior
 from ..model.sgpr import SelectedSGPR
@@ -103,6 +105,32 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             return super().predict_f(Xnew, full_cov, full_output_cov)
         return self._kept_posterior().predict_f(Xnew, full_cov, full_output_cov)
 
+    @property
+    def has_local_scale(self) -> bool:
+        """
+        Returns whether the variances are scaled by place, for which the noise must be constant.
+        """
+        is_on = self._is_corrected and "is_scaled" in self._conditioning.optional_names()
+        return is_on and is_constant(self.likelihood)
+
+    @without_autograph
+    def predict_y(
+        self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        if not self.has_local_scale or full_cov or full_output_cov:
+            return super().predict_y(Xnew, full_cov, full_output_cov)
+        posterior = self._kept_posterior() if is_plain_call() else self.posterior_with(Compiler())
+        return posterior.predict_y(as_new_values(Xnew, self.columns))
+
+    @without_autograph
+    def predict_log_density(
+        self, data: RegressionData, full_cov: bool = False, full_output_cov: bool = False
+    ) -> tf.Tensor:
+        if not self.has_local_scale or full_cov or full_output_cov:
+            return super().predict_log_density(data, full_cov, full_output_cov)
+        Y = as_new_values(data[1], self.columns, "Y")
+        return tf.reduce_sum(gpflow.logdensities.gaussian(Y, *self.predict_y(data[0])), axis=-1)
+
     def conditioning(self, is_current: bool = False) -> Conditioning:
         """Returns what predictions start from, brought up to date unless it is known to be."""
         state = self._conditioning
@@ -123,6 +151,12 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         posterior = NeighbourPosterior(self, PrecomputeCacheType.TENSOR)
         posterior.compiler.value = compiler
         return posterior
+
+    def given_only(self, rows: Rows) -> NeighbourPosterior:
+        """Returns the posterior of the same functions and parameters, given only some rows."""
+        twin = self._twin()
+        twin._conditioning.hold(rows, is_complete=True, rows_id=self._held.checksum)
+        return twin.posterior_with(Compiler())
 
     def count_in_loss(self) -> float:
         return self._objective.total_weight if self._is_corrected else super().count_in_loss()
@@ -147,7 +181,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         """Returns whether the model may turn to neighbours when its rows call for them."""
         return self._family.neighbours is None and not self._conditioning.is_plain
 
-    def _kept_posterior(self) -> SelectedPosterior:
+    def _kept_posterior(self) -> NeighbourPosterior:
         with lock_of(self):
             holder: Transient[KeptPosterior] = self.__dict__.setdefault("_kept", Transient())
             if holder.value is None or not holder.value.is_for(self):

@@ -110,6 +110,9 @@ class NeighbourSearch:
     lattice: Lattice | None
     """This is None for format 3, which has no patches and ranks rows by their distance."""
 
+    uses_kernel: tf.Tensor | bool = True
+    """If this is false, the nearest rows by distance are the only candidates."""
+
     def lattice_centres(self, X: tf.Tensor) -> tf.Tensor:
         """Returns the centre of the largest lattice cell about each row that is small enough."""
         X = tf.stop_gradient(X)
@@ -228,6 +231,7 @@ class NeighbourSearch:
         medoids = tf.gather(self.X, cells.members[:, 0])
         to_medoids = tf.transpose(self._distances(medoids, centres))
         num_correlated = tf.minimum(tf.shape(medoids)[0], _CORRELATED_CELLS)
+        num_correlated *= tf.cast(self.uses_kernel, tf.int32)
         correlated = tf.math.top_k(-to_medoids, num_correlated).indices
         is_repeat = tf.reduce_any(near_cells[:, :, None] == correlated[:, None], axis=2)
         members = tf.where(is_repeat[:, :, None], members % num_rows + num_rows, members)

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
-from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputedValue
 
 from ..core.basis import Basis
 from ..core.linear import is_linear
 from ..data.rows import Rows
+from ..kernel_rules.terms import check_outputs
 from ..model.means import mean_at
 from ..model.parts import ModelParts
 from ..model.posterior import SelectedPosterior, weights_of
-from ..model.predictor import Predictor, remainders_of
-from ..utilities.arrays import NumpyArray, flattened, unflattened
+from ..model.predictor import Marginals, Predictor, remainders_of
+from ..utilities.arrays import NumpyArray, double, flattened, unflattened
+from ..utilities.internals import without_autograph
 from ..utilities.loops import in_blocks
 from ..utilities.parameters import TENSOR_READER
 from ..utilities.progress import progress_bar
@@ -26,9 +27,10 @@ from ..utilities.threads import ordered_map
 from .fading import FadedBlock
 from .inducing_variable import SelectedHybrid
 from .kriging import Kriging
+from .local_scale import SCALE_NEIGHBOURS
 from .patches import Cells, Lattice, NeighbourSearch
 from .point_block import point_block, points_of
-from .shortcuts import Compiler, Marginals, is_plain_call
+from .shortcuts import Compiler, is_plain_call
 
 if TYPE_CHECKING:
     from .model import HybridSGPR
@@ -81,6 +83,9 @@ _FREE_AXES = NeighbourCache(
 class NeighbourPosterior(SelectedPosterior):
     """This posterior also caches the points and the rows, which `add_data` changes."""
 
+    is_scaled = False
+    """This says whether the variances have a local scale."""
+
     @property
     def compiler(self) -> Transient[Compiler]:
         return cast(Transient[Compiler], self.__dict__.setdefault("_compiler", Transient()))
@@ -104,6 +109,7 @@ class NeighbourPosterior(SelectedPosterior):
             cells,
             state.lattice(),
         )
+        self.is_scaled = model.has_local_scale
         self.compiler.value = None  # The model may have other parts by now.
         pairs = zip(cache.flat(), _FREE_AXES.flat(), strict=False)
         return tuple(
@@ -120,33 +126,51 @@ class NeighbourPosterior(SelectedPosterior):
 
     def _predictor(self, cache: tuple[tf.Tensor, ...], basis: Basis) -> Predictor:
         named = NeighbourCache.from_flat(cache)
-        if tf.get_static_value(named.num_neighbours) == 0:
+        if tf.get_static_value(named.num_neighbours) == 0 and not self.is_scaled:
             return super()._predictor(cache, basis)
         # The points hold a linear term, which says nothing about nearness.
         terms = basis.blocks[0].terms
         terms = tuple(term for term in terms if not is_linear(term)) or terms
-        count = tf.minimum(named.num_neighbours, tf.shape(named.rows.X)[0])
-        search = NeighbourSearch(named.rows.X, named.cells, count, terms, named.lattice)
         parts = ModelParts(self.kernel, self.likelihood, self.mean_function)
-        return Kriging(basis, remainders_of(basis), parts, named.rows, search)
+        corrects = named.num_neighbours > 0
+        count = named.num_neighbours
+        if self.is_scaled:
+            count = tf.where(corrects, count, SCALE_NEIGHBOURS)
+        count = tf.minimum(count, tf.shape(named.rows.X)[0])
+        search = NeighbourSearch(named.rows.X, named.cells, count, terms, named.lattice, corrects)
+        scaled_by = weights_of(cache) if self.is_scaled else None
+        return Kriging(
+            basis, remainders_of(basis), parts, named.rows, search, double(corrects), scaled_by
+        )
 
-    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> MeanAndVariance:
+    def marginals(self, X: tf.Tensor) -> Marginals:
+        """Returns the marginals of f less the mean function, at float64 rows."""
+        return self._marginals(self._cached, X)
+
+    @without_autograph
+    def predict_y(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Returns the mean and the variance of y at checked rows, with the noise scaled as f is."""
+        if tf.executing_eagerly():
+            check_outputs(self.kernel, X)
+        found = self.marginals(double(X))
+        variance = found.variance + found.scale * double(self.likelihood.variance_at(X))
+        return tf.cast(self._add_mean_function(X, found.mean), X.dtype), tf.cast(variance, X.dtype)
+
+    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Marginals:
         rows = flattened(X)
         function = self._compiled_marginals(rows) if is_plain_call() else None
         if function is None:
             return super()._marginals(cache, X)
-        mean, variance = (
-            function(rows) if len(rows) <= _ROWS_A_STEP else self._in_steps(function, rows)
-        )
-        return unflattened(mean, X), unflattened(variance, X)
+        found = function(rows) if len(rows) <= _ROWS_A_STEP else self._in_steps(function, rows)
+        return Marginals(*(unflattened(each, X) for each in found))
 
-    def _compiled_marginals(self, X: tf.Tensor) -> Callable[[tf.Tensor], MeanAndVariance] | None:
+    def _compiled_marginals(self, X: tf.Tensor) -> Callable[[tf.Tensor], Marginals] | None:
         """Returns the marginals as a compiled function, from the call on which that pays."""
         cache = NeighbourCache.from_flat(self._cached)
         count = int(cache.num_neighbours)
         has_faded = bool(cast(SelectedHybrid, self.inducing_variable).faded_variance > 0)
 
-        def marginals(X: tf.Tensor, *flat: tf.Tensor) -> MeanAndVariance:
+        def marginals(X: tf.Tensor, *flat: tf.Tensor) -> Marginals:
             known = NeighbourCache.from_flat(flat)._replace(num_neighbours=tf.constant(count))
             flat = known.flat()
             basis = self._basis(flat)
@@ -155,19 +179,17 @@ class NeighbourPosterior(SelectedPosterior):
             ]
             return self._predictor(flat, basis.with_blocks(blocks)).marginals(X, weights_of(flat))
 
-        def trace() -> Marginals:
+        def trace() -> Callable[..., Marginals]:
             specs = [tf.TensorSpec([None, X.shape[1]], tf.float64)]
             for tensor, free in zip(cache.flat(), _FREE_AXES.flat(), strict=False):
                 specs.append(tf.TensorSpec([None] * free + list(tensor.shape[free:]), tensor.dtype))
             return tf.function(marginals, autograph=False).get_concrete_function(*specs)
 
         self.compiler.value = self.compiler.value or Compiler()
-        function = self.compiler.value.get((count, has_faded), len(X), trace)
+        function = self.compiler.value.get((count, has_faded, self.is_scaled), len(X), trace)
         return None if function is None else lambda rows: function(rows, *cache.flat())
 
-    def _in_steps(
-        self, function: Callable[[tf.Tensor], MeanAndVariance], X: tf.Tensor
-    ) -> MeanAndVariance:
+    def _in_steps(self, function: Callable[[tf.Tensor], Marginals], X: tf.Tensor) -> Marginals:
         """Returns `function` of many rows, on every core and with each patch in one step."""
         predictor = self._predictor(self._cached, self._basis(self._cached))
         order = tf.range(len(X))
@@ -179,12 +201,11 @@ class NeighbourPosterior(SelectedPosterior):
         with progress_bar(self._model.shows_progress, "Predicting", len(X), "row") as bar:
             for result in ordered_map(function, steps):
                 results.append(result)
-                bar.update(len(result[0]))
+                bar.update(len(result.mean))
         places = tf.math.invert_permutation(order)
-        mean, variance = (
-            tf.gather(tf.concat(each, 0), places) for each in zip(*results, strict=True)
+        return Marginals(
+            *(tf.gather(tf.concat(each, 0), places) for each in zip(*results, strict=True))
         )
-        return mean, variance
 
     def leave_one_out_losses(self, numbers: NumpyArray) -> NumpyArray:
         """Returns the NLL of some of the rows, each given the others, in the plain setting."""
@@ -206,7 +227,7 @@ class NeighbourPosterior(SelectedPosterior):
             given = [rows.X[:, None], tf.constant(np.take_along_axis(nearest, others, axis=1))]
 
             def corrected(X: tf.Tensor, numbers: tf.Tensor) -> tuple[tf.Tensor, ...]:
-                a, shift, leftover = predictor.corrected(X, numbers)
+                a, shift, leftover, _ = predictor.corrected(X, predictor.neighbours(numbers))
                 return tf.transpose(a), shift, tf.maximum(leftover, 0.0)
 
             a, shift, leftover = in_blocks(corrected, given, 128)

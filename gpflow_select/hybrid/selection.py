@@ -1,12 +1,16 @@
 """This module has the steps that select and fit the default model."""
 
+from dataclasses import replace
+
 from ..kernel_rules.scales import scale_is_free
+from ..model.noise import is_constant, noise_parameter
 from ..utilities.copying import independent_copy
-from ..utilities.parameters import Snapshot
+from ..utilities.parameters import Snapshot, is_trainable
 from .conditioning import usual_neighbours
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .fixed_budget import select_with_fixed_budget
 from .kernel_fit import KernelFit
+from .local_scale import SCALE_NEIGHBOURS, scale_pays
 from .local_terms import try_local_terms
 from .points import points_beside_neighbours, points_suffice, points_without_neighbours
 from .seasons import try_season
@@ -38,7 +42,7 @@ def select_contender(task: Task) -> Contender:
     # 3. Finish the fit, and pick the points and the neighbours for the fitted kernel.
     best = _finished(fit)
     if unfitted is None or task.budget is not None:
-        return best
+        return _with_local_scale(best)
 
     # 4. Try features for what the points leave, unless neighbours take that up already.
     found = features_for_residual(best) if best.num_neighbours == 0 else None
@@ -54,7 +58,9 @@ def select_contender(task: Task) -> Contender:
     if found is not None:
         users_values.restore()
         best = better_contender(best, _finished(_rough_fit(task, found)))
-    return best
+
+    # 6. Let the variances follow the place, if left-out rows call for that.
+    return _with_local_scale(best)
 
 
 def _rough_fit(task: Task, found: FeatureFit) -> KernelFit:
@@ -85,6 +91,17 @@ def _finished(fit: KernelFit) -> Contender:
         is_exact = points_suffice(fit.parts, Z, fit.rows)
         neighbours = 0 if is_exact else usual_neighbours(fit.rows.X, fit.scale)
     return fit.with_points(Z, neighbours)
+
+
+def _with_local_scale(best: Contender) -> Contender:
+    task = best.task
+    likelihood = task.parts.likelihood
+    is_allowed = task.family.extend and task.budget is None and task.has_objective
+    has_one_noise = is_constant(likelihood) and is_trainable(noise_parameter(likelihood))
+    if not (is_allowed and has_one_noise) or 0 < best.num_neighbours < SCALE_NEIGHBOURS:
+        return best
+    best.values.restore()
+    return replace(best, is_scaled=scale_pays(best.objective.innovations(best.parts), best.scale))
 
 
 def _tries_features(task: Task) -> bool:

@@ -7,13 +7,12 @@ Nothing here changes an answer, and nothing here is saved.
 import operator
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
-from gpflow.base import MeanAndVariance
 
-from ..model.posterior import SelectedPosterior
+from ..model.predictor import Marginals
 from ..utilities.arrays import NumpyArray
 from ..utilities.internals import is_taping
 from ..utilities.parameters import stock_structure
@@ -21,6 +20,7 @@ from ..utilities.saving import python_value
 
 if TYPE_CHECKING:
     from .model import HybridSGPR
+    from .posterior import NeighbourPosterior
 
 _SECONDS_WORTH_A_TRACE = 2.0
 """Marginals are compiled once eager calls have lost about as much time as a trace takes."""
@@ -30,8 +30,6 @@ _SECONDS_A_CALL = 0.25
 
 _SECONDS_A_ROW = 6e-4
 """It loses about so much more for each of its rows."""
-
-Marginals: TypeAlias = Callable[..., MeanAndVariance]
 
 
 def is_plain_call() -> bool:
@@ -44,11 +42,11 @@ class Compiler:
     """This counts the time that eager marginals lose, and keeps them once they are compiled."""
 
     seconds_lost: float = 0.0
-    functions: dict[Hashable, Marginals] = field(default_factory=dict)
+    functions: dict[Hashable, Callable[..., Marginals]] = field(default_factory=dict)
 
     def get(
-        self, kind: Hashable, num_rows: int, trace: Callable[[], Marginals]
-    ) -> Marginals | None:
+        self, kind: Hashable, num_rows: int, trace: Callable[[], Callable[..., Marginals]]
+    ) -> Callable[..., Marginals] | None:
         """Returns the compiled function of this kind, or None while a trace would not yet pay."""
         self.seconds_lost += _SECONDS_A_CALL + _SECONDS_A_ROW * num_rows
         if kind not in self.functions and self.seconds_lost > _SECONDS_WORTH_A_TRACE:
@@ -62,7 +60,7 @@ class KeptPosterior:
     def __init__(self, model: "HybridSGPR") -> None:
         self._structure = stock_structure(model)
         self._compiler = Compiler()
-        self._posterior: SelectedPosterior | None = None
+        self._posterior: NeighbourPosterior | None = None
         self._sums: list[NumpyArray] = []
         self._are_current: Callable[[], tf.Tensor] | None = None
 
@@ -72,7 +70,7 @@ class KeptPosterior:
         theirs = stock_structure(model) or []
         return len(ours) == len(theirs) and all(map(operator.is_, ours, theirs))
 
-    def of(self, model: "HybridSGPR") -> SelectedPosterior:
+    def of(self, model: "HybridSGPR") -> "NeighbourPosterior":
         """Returns the model's present posterior."""
         if self._are_current is None and self._structure and self._compiler.functions:
             self._are_current = tf.function(model.has_current_sums, autograph=False)

@@ -140,6 +140,9 @@ class Contender:
     outliers: tuple[int, ...] = ()
     """These are the numbers of the rows that the objective leaves out."""
 
+    is_scaled: bool = False
+    """This says whether the model's variances get a local scale."""
+
     @property
     def inducing_variable(self) -> SelectedHybrid:
         return self.parts.kernel.inducing_variable
@@ -154,6 +157,8 @@ class Contender:
         count = min(self.num_neighbours, _COMPARED_NEIGHBOURS) if is_plain else self.num_neighbours
         conditioning = Conditioning(source.columns.widths, is_plain)
         conditioning.assign(scale=self.scale, num_neighbours=count)
+        if self.is_scaled and not is_plain:
+            conditioning.use_local_scale()
         return HybridSGPR(
             source,
             self.parts,

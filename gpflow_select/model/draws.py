@@ -36,13 +36,15 @@ def draws_in_tiles(
     num_outputs = c.shape[1]
     width = count * num_outputs
     spread = normal(tf.stack([tf.shape(c)[0], width]))
-    found = predictor.pointwise(X, Weights.of(LB, tf.tile(c, [1, count]) + spread))
+    found = predictor.pointwise(X, Weights.of(LB, tf.concat([c, spread], axis=1)))
+    mean = tf.tile(found.projected[:, :num_outputs] + found.shift, [1, count])
 
-    draws = found.projected + tf.tile(found.shift + tf.zeros_like(c[:1]), [1, count])
-    draws += _leftover_draws(predictor, X, found, normal(tf.stack([num_rows, width])))
+    errors = found.projected[:, num_outputs:]
+    errors += _leftover_draws(predictor, X, found, normal(tf.stack([num_rows, width])))
     if predictor.basis.noise_terms:
         deviations = tf.sqrt(predictor.white_variance(X))
-        draws += deviations[:, None] * normal(tf.stack([num_rows, width]))
+        errors += deviations[:, None] * normal(tf.stack([num_rows, width]))
+    draws = mean + tf.sqrt(found.scale)[:, None] * errors
     return tf.transpose(tf.reshape(draws, [num_rows, count, num_outputs]), [1, 0, 2])
 
 

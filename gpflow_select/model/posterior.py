@@ -31,7 +31,7 @@ from ..utilities.parameters import TENSOR_READER
 from ..utilities.saving import stored
 from ..utilities.threads import lock_of
 from .draws import Normal, draws_in_tiles
-from .predictor import Predictor, Weights, is_made_in_pieces, remainders_of
+from .predictor import Marginals, Predictor, Weights, is_made_in_pieces, remainders_of
 
 if TYPE_CHECKING:
     from .sgpr import SelectedSGPR
@@ -132,18 +132,18 @@ class SelectedPosterior(SGPRPosterior):
             mean, covariance = self._joint(cache, self._predictor_at(cache, X), X)
             variance = tf.repeat(covariance[..., None, :, :], self.num_latent_gps, axis=-3)
         else:
-            mean, variance = self._marginals(cache, X)
+            mean, variance, _ = self._marginals(cache, X)
         return tf.cast(mean, Xnew.dtype), tf.cast(variance, Xnew.dtype)
 
     def of_terms(
         self, X: tf.Tensor, summand_numbers: range, relabel: Callable[[Basis], Basis]
-    ) -> list[MeanAndVariance]:
+    ) -> list[Marginals]:
         """Returns the marginals of each summand of the kernel, as `relabel` numbers them."""
         cache = self._cached
         predictor = self._predictor(cache, relabel(self._predictor_at(cache, X).basis))
         return [predictor.marginals(X, weights_of(cache), summand) for summand in summand_numbers]
 
-    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> MeanAndVariance:
+    def _marginals(self, cache: tuple[tf.Tensor, ...], X: tf.Tensor) -> Marginals:
         return self._predictor_at(cache, X).marginals(X, weights_of(cache))
 
     def _joint(

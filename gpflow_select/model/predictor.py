@@ -52,8 +52,19 @@ class Pointwise(NamedTuple):
     centres: tf.Tensor
     """Rows with the same centre, of these [N, D], have the same nearest rows."""
 
+    scale: tf.Tensor
+    """This is the factor on every variance, the noise's too, as [N]."""
+
 
 POINTWISE_TYPES = Pointwise(*[tf.float64] * len(Pointwise._fields))
+
+
+class Marginals(NamedTuple):
+    """These are the mean and the variance of f, with the factor that the noise gets too."""
+
+    mean: tf.Tensor
+    variance: tf.Tensor
+    scale: tf.Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +87,14 @@ class Predictor:
         size = BLOCK_FLOATS // tf.maximum(tf.shape(weights.columns)[0], 1) + 1
         return in_blocks(at, [X], size, POINTWISE_TYPES)
 
-    def marginals(
-        self, X: tf.Tensor, weights: Weights, summand: int | None = None
-    ) -> MeanAndVariance:
-        """Returns the mean and the variance at X, which may have batch dimensions."""
+    def marginals(self, X: tf.Tensor, weights: Weights, summand: int | None = None) -> Marginals:
+        """Returns the marginals at X, which may have batch dimensions."""
         rows = flattened(X)
         found = self.pointwise(rows, weights, summand)
         variance = found.weights_variance + found.leftover + self.white_variance(rows, summand)
-        variance = tf.repeat(variance[:, None], weights.columns.shape[-1], axis=1)
-        return unflattened(found.projected + found.shift, X), unflattened(variance, X)
+        variance = tf.repeat((found.scale * variance)[:, None], weights.columns.shape[-1], axis=1)
+        results = found.projected + found.shift, variance, found.scale[:, None]
+        return Marginals(*(unflattened(each, X) for each in results))
 
     def joint(self, X: tf.Tensor, weights: Weights) -> MeanAndVariance:
         """Returns the mean [batch..., N, P] and the covariance [batch..., N, N]."""
@@ -166,6 +176,7 @@ def summarised(
         weights_variance=tf.reduce_sum(tf.square(weights.root(a)), axis=0),
         leftover=tf.maximum(leftover, 0.0),
         centres=centres,
+        scale=tf.ones_like(leftover),
     )
 
 

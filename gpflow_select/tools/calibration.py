@@ -1,4 +1,10 @@
-"""This module has checks of a model's intervals that a random split would pass."""
+"""
+This module judges a model's intervals on rows and blocks that are left out, and refits nothing.
+
+The parameters and the functions stay the user's. Only the posterior does without the rows.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.cluster
@@ -6,65 +12,130 @@ import scipy.cluster.vq
 import scipy.spatial
 import scipy.stats
 
-from ..building import Request, Settings, fit_sgpr
+from ..core.basis import leftover_variance
 from ..core.linear import is_linear
 from ..data.rows import Rows
-from ..data.sources import InMemorySource
-from ..kernel_rules.terms import columns_of, signal_terms
+from ..hybrid.local_scale import LeftOut, scales_from_the_others
+from ..hybrid.model import HybridSGPR
+from ..kernel_rules.terms import columns_of, noise_variance, signal_terms
 from ..model.means import mean_at
-from ..model.noise import is_per_row, known_noise, noise_level
 from ..model.sgpr import SelectedSGPR
-from ..training.fitting import train_model
-from ..utilities.arrays import NumpyArray
+from ..model.sums import weighted_gram
+from ..utilities.arrays import NumpyArray, cholesky, double, solve_lower
 from ..utilities.parameters import NumpyReader
-from .remedies import copied_parts
+from ..utilities.threads import ordered_map
 
 _BLOCKS = 16
-"""The rows are split into so many clusters."""
-_FOLDS = 4
-"""Each fold is a whole fit, so there are few."""
-_HELD_OUT_ROWS = 4000
-"""The folds share so many rows."""
-_TREE_INPUTS = 4
-"""With more inputs, a k-d tree is no faster than all pairs."""
-_ROWS_WITHOUT_A_TREE = 5000
-"""All pairs of so many rows are affordable."""
+"""The rows are split into so many clusters, which stand for gaps."""
+
+_JUDGED_ROWS = 5000
+"""At most so many rows are left out one by one, where that has a closed form."""
+
+_PREDICTED_ROWS = 600
+"""With neighbours, so many rows are held out at random, and half as many are judged in blocks."""
+
+_CONDITIONED_ROWS = 50_000
+"""With neighbours, they are predicted from at most so many others."""
+
+_LEAST_COVERAGE = 0.87
+"""95% intervals that hold less than this miss, unless chance can explain it."""
+
+_CHANCE = 0.005
+"""A finding must be less likely than this in a sound model, over all the places that are tried."""
+
+_OUTLIER_DEVIATIONS = 6.0
+"""A row that is so many deviations off is an outlier."""
+
+_LEAST_EXPLAINED = 0.05
+"""An input has a pattern in the errors if it explains this fraction of their variance."""
 
 _STEADY_CORRELATION = 0.85
 """An input whose ranks are this correlated with Y's carries a trend that may go on."""
 
 
-def block_coverage(model: SelectedSGPR, rows: Rows) -> float:
-    """Returns the fraction of rows in 95% intervals, from models made without their clusters."""
-    rows = rows.take(slice(_HELD_OUT_ROWS))
-    positions = _positions(model, rows.X)
-    if len(np.unique(positions, axis=0)) < 2 * _BLOCKS:
-        return np.nan
-    centres, clusters = scipy.cluster.vq.kmeans2(positions, _BLOCKS, minit="++", seed=0)
-    # Dealt out along the widest input, so that neighbouring clusters are in different folds.
-    folds = np.argsort(np.argsort(centres[:, np.argmax(centres.var(axis=0))]))[clusters] % _FOLDS
-    is_covered = []
-    for fold in np.unique(folds):
-        held = rows.take(folds == fold)
-        remade = _remade(model, rows.take(folds != fold))
-        mean, variance = map(np.asarray, remade.predict_f(held.X))
-        noise = _noise(model if is_per_row(model.likelihood) else remade, held)
-        is_covered.append((held.Y - mean) ** 2 < 1.96**2 * (variance + noise[:, None]))
-    return float(np.mean(np.concatenate(is_covered)))
+class Errors(NamedTuple):
+    """These are errors in predicting y without the row, in predicted standard deviations."""
+
+    rows: Rows
+    of_rows: NumpyArray
+    """These are for `rows`, each left out by itself, as [N, P]."""
+    in_blocks: NumpyArray
+    """These are for rows that were left out with their whole cluster."""
 
 
-def residual_correlation(model: SelectedSGPR, rows: Rows) -> tuple[float, float]:
-    """Returns the correlation of nearest rows' residuals, and how large it is by chance."""
-    if _positions(model, rows.X[:2]).shape[1] > _TREE_INPUTS:
-        rows = rows.take(slice(_ROWS_WITHOUT_A_TREE))
-    if rows.size < 3:
+def left_out_errors(model: SelectedSGPR, rows: Rows) -> Errors:
+    """Returns the model's errors on a sample of its rows, which are in a random order."""
+    blocks = _clusters(_positions(model, rows.X))
+    if isinstance(model, HybridSGPR) and model.num_neighbours > 0:
+        return _by_holding_out(model, rows, blocks)
+    return _in_closed_form(model, rows, blocks)
+
+
+def coverage(errors: NumpyArray) -> float:
+    """Returns the fraction of errors within the 95% interval, or NaN if there are none."""
+    return float(np.mean(np.abs(errors) < 1.96)) if errors.size else np.nan
+
+
+def misses(errors: NumpyArray, num_tries: int = 1) -> bool:
+    """Returns whether 95% intervals hold too few of these, which are one of so many groups."""
+    num_outside = np.sum(np.abs(errors) >= 1.96)
+    chance = scipy.stats.binom.sf(num_outside - 1, errors.size, 0.05)
+    return bool(coverage(errors) < _LEAST_COVERAGE and chance < _CHANCE / num_tries)
+
+
+def missed_ranges(errors: Errors) -> tuple[tuple[int, float, float], ...]:
+    """Returns, for each input that has one, the column and the range where intervals miss most."""
+    X = errors.rows.X
+    edges = [(n / count, (n + 1) / count) for count in (5, 10) for n in range(count)]
+    found = []
+    for column, x in enumerate(X.T):
+        groups = [(low, high, (low <= x) & (x <= high)) for low, high in np.quantile(x, edges)]
+        missed = [
+            (coverage(errors.of_rows[is_in]), float(low), float(high))
+            for low, high, is_in in groups
+            if misses(errors.of_rows[is_in], len(edges) * X.shape[1])
+            and coverage(errors.of_rows[~is_in]) > coverage(errors.of_rows[is_in]) + 0.1
+        ]
+        if missed:
+            _, low, high = min(missed)
+            found.append((column, low, high))
+    return tuple(found)
+
+
+def outlying_rows(errors: Errors) -> tuple[int, ...]:
+    """Returns the numbers of the rows that are far off, even for intervals that all miss."""
+    sizes = np.abs(errors.of_rows).max(axis=1)
+    is_outlier = sizes > _OUTLIER_DEVIATIONS * max(np.quantile(sizes, 0.95) / 1.96, 1.0)
+    return tuple(errors.rows.numbers[is_outlier][np.argsort(-sizes[is_outlier])].tolist())
+
+
+def patterned_inputs(errors: Errors) -> tuple[int, ...]:
+    """Returns the columns of X, read by the kernel or not, that the errors' mean depends on."""
+    values = np.clip(errors.of_rows, -4, 4)
+    values = values - values.mean(axis=0)
+    found = []
+    for column, x in enumerate(errors.rows.X.T):
+        tenths = np.searchsorted(np.quantile(x, np.arange(1, 10) / 10), x)
+        _, groups, counts = np.unique(tenths, return_inverse=True, return_counts=True)
+        between = sum(np.sum(np.bincount(groups, own) ** 2 / counts) for own in values.T)
+        explained = between / (np.sum(values**2) + 1e-300)
+        freedom = max(len(counts) - 1, 1) * values.shape[1]
+        chance = scipy.stats.chi2.sf(explained * values.size, freedom)
+        if explained > _LEAST_EXPLAINED and chance < _CHANCE / errors.rows.X.shape[1]:
+            found.append(column)
+    return tuple(found)
+
+
+def residual_correlation(model: SelectedSGPR, errors: Errors) -> tuple[float, float]:
+    """Returns the correlation of nearest rows' errors, and how large it is by chance."""
+    count = errors.rows.size
+    if count < 3:
         return np.nan, np.inf
-    residual = (rows.Y - model.predict_f(rows.X)[0].numpy()) / np.sqrt(_noise(model, rows))[:, None]
-    positions = _positions(model, rows.X)
+    positions = _positions(model, errors.rows.X)
     nearest = scipy.spatial.KDTree(positions).query(positions, k=2)[1]
-    other = np.where(nearest[:, 0] == np.arange(rows.size), nearest[:, 1], nearest[:, 0])
-    correlation = np.vdot(residual, residual[other]) / (np.vdot(residual, residual) + 1e-300)
-    return float(correlation), rows.size**-0.5
+    other = np.where(nearest[:, 0] == np.arange(count), nearest[:, 1], nearest[:, 0])
+    values = errors.of_rows
+    return float(np.vdot(values, values[other]) / (np.vdot(values, values) + 1e-300)), count**-0.5
 
 
 def trending_inputs(model: SelectedSGPR, rows: Rows) -> tuple[int, ...]:
@@ -72,9 +143,8 @@ def trending_inputs(model: SelectedSGPR, rows: Rows) -> tuple[int, ...]:
     terms = signal_terms(model.kernel)
     width = rows.X.shape[1]
     linear = columns_of(filter(is_linear, terms), width)
-    ranks = scipy.stats.rankdata(
-        np.c_[rows.X, rows.Y - mean_at(model.mean_function, rows.X)], axis=0
-    )
+    residuals = rows.Y - mean_at(model.mean_function, rows.X)
+    ranks = scipy.stats.rankdata(np.c_[rows.X, residuals], axis=0)
     ranks -= ranks.mean(axis=0)
     ranks /= np.linalg.norm(ranks, axis=0) + 1e-300
     correlations = np.abs(ranks[:, :width].T @ ranks[:, width:]).max(axis=1)
@@ -84,39 +154,93 @@ def trending_inputs(model: SelectedSGPR, rows: Rows) -> tuple[int, ...]:
     return tuple(each for each in stationary if correlations[each] > bar)
 
 
+def _in_closed_form(model: SelectedSGPR, rows: Rows, blocks: NumpyArray) -> Errors:
+    """Takes rows out of the weights' posterior, which is given the sample alone."""
+    read = NumpyReader()
+    basis = model.basis().numpy().with_parameters(read)
+    judged = rows.take(slice(_JUDGED_ROWS))
+    size = len(basis)
+
+    def sums_of(own: Rows) -> NumpyArray:
+        def columns(some: slice) -> NumpyArray:
+            residuals = own.Y[some] - mean_at(model.mean_function, own.X[some])
+            return np.r_[basis.whitened(read, own.X[some]), residuals.T]
+
+        return weighted_gram(columns, own.weights / model.parts.noise_at(own), size)
+
+    sums = sums_of(rows)
+    factor = cholesky(np.eye(size) + sums[:size, :size])
+    features = basis.whitened(read, judged.X)
+    solved = solve_lower(factor, features)
+    fitted = solved.T @ solve_lower(factor, sums[:size, size:])
+    residuals = judged.Y - mean_at(model.mean_function, judged.X)
+    precisions = judged.weights / model.parts.noise_at(judged)
+    beyond_weights = _noise(model, judged) + leftover_variance(basis, judged.X, features, read)
+
+    def without(own: NumpyArray) -> NumpyArray:
+        """Returns the errors of the judged rows in a block, given none of the block's rows."""
+        kept = sums - sums_of(rows.take(own))
+        factor = cholesky(np.eye(size) * (1 + 1e-12 * sums.diagonal().max()) + kept[:size, :size])
+        inside = own[: judged.size]
+        solved = solve_lower(factor, features[:, inside])
+        errors = residuals[inside] - solved.T @ solve_lower(factor, kept[:size, size:])
+        return errors / np.sqrt(beyond_weights[inside] + np.sum(solved**2, axis=0))[:, None]
+
+    # Taking one row out is a change of rank one.
+    weights_variance = np.sum(solved**2, axis=0)
+    others_share = np.maximum(1 - precisions * weights_variance, 1e-9)
+    variances = beyond_weights + weights_variance / others_share
+    errors = (residuals - fitted) / (others_share * np.sqrt(variances))[:, None]
+    if isinstance(model, HybridSGPR) and model.has_local_scale:
+        positions = (judged.X - judged.X[0]) * model.conditioning().scale.numpy()
+        left_out = LeftOut(np.mean(errors**2, axis=1), variances)
+        errors /= np.sqrt(scales_from_the_others(positions, left_out))[:, None]
+
+    in_blocks = ordered_map(without, ((blocks == each,) for each in np.unique(blocks[blocks >= 0])))
+    return Errors(judged, errors, np.concatenate([errors[:0], *in_blocks]))
+
+
+def _by_holding_out(model: HybridSGPR, rows: Rows, blocks: NumpyArray) -> Errors:
+    """Predicts some rows, and some whole clusters, from the rest."""
+    rows = rows.take(slice(_CONDITIONED_ROWS))
+    in_block = blocks[: rows.size] % 5 == 2
+    at_random = ~in_block & (np.cumsum(~in_block) <= min(_PREDICTED_ROWS, rows.size // 5))
+    posterior = model.given_only(rows.take(~in_block & ~at_random))
+
+    def errors_of(own: Rows) -> NumpyArray:
+        found = posterior.marginals(double(own.X))
+        # The noise here includes any White terms, which the variance of f has too.
+        white = noise_variance(model.parts.noise_terms, NumpyReader())
+        variances = found.variance + found.scale * (_noise(model, own)[:, None] - white)
+        return np.asarray(
+            (own.Y - mean_at(model.mean_function, own.X) - found.mean) / variances**0.5
+        )
+
+    held = rows.take(at_random)
+    both = errors_of(
+        Rows.joined([held, rows.take(np.flatnonzero(in_block)[: _PREDICTED_ROWS // 2])])
+    )
+    return Errors(held, both[: held.size], both[held.size :])
+
+
+def _clusters(positions: NumpyArray) -> NumpyArray:
+    """Returns each row's cluster, numbered along the widest input, or -1 if there are too few."""
+    some = positions[:_JUDGED_ROWS]
+    if len(np.unique(some, axis=0)) < 2 * _BLOCKS:
+        return np.full(len(positions), -1)
+    centres, _ = scipy.cluster.vq.kmeans2(some, _BLOCKS, minit="++", seed=0)
+    centres = centres[np.argsort(centres[:, np.argmax(centres.var(axis=0))])]
+    return np.asarray(scipy.cluster.vq.vq(positions, centres)[0])
+
+
 def _positions(model: SelectedSGPR, X: NumpyArray) -> NumpyArray:
     """Returns the kernel's inputs, standardised."""
     inputs = X[:, columns_of(signal_terms(model.kernel), X.shape[1]) or [0]]
-    return np.asarray(
-        (inputs - inputs.mean(axis=0))
-        / np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0)
-    )
+    spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1.0)
+    return np.asarray((inputs - inputs.mean(axis=0)) / spread)
 
 
 def _noise(model: SelectedSGPR, rows: Rows) -> NumpyArray:
     """Returns each row's noise. A weight counts copies if that was learnt, and else divides it."""
-    row_noise = model.parts.row_noise()
-    noise = row_noise(rows) if row_noise else noise_level(model.likelihood, (), NumpyReader())[0]
-    return np.asarray(
-        noise / (np.ones(rows.size) if model.likelihood.trainable_variables else rows.weights)
-    )
-
-
-def _remade(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
-    """Returns the model of these rows. A search runs again, lest it has seen the held-out ones."""
-    family, searched = model.origin
-    parts = copied_parts(model)
-    features = model.inducing_variable
-    if is_per_row(parts.likelihood):
-        parts = parts._replace(likelihood=known_noise(_noise(model, rows._replace(weights=1.0))))
-    source = InMemorySource(Rows.of(rows.X, rows.Y, rows.weights))
-    if searched:
-        budget: int | None = min(features.num_inducing, family.max_candidates)
-        budget = None if getattr(model, "is_automatic", False) else budget
-        settings = Settings(family.accepting_constants(), budget, "evidence", False)
-        return fit_sgpr(Request(settings, source, parts), max_iterations=100)
-    remade = SelectedSGPR(
-        source, parts._replace(kernel=features.model_kernel(parts.kernel)), features, model.origin
-    )
-    train_model(remade, source.summary, 100, progress=False, holds_features=False)
-    return remade
+    noise = model.parts.noise_at(rows)
+    return np.asarray(noise if model.likelihood.trainable_variables else noise / rows.weights)

@@ -1,9 +1,8 @@
 """This module has `diagnose`, which says what limits a model and whether its intervals hold."""
 
-import itertools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gpflow
 import numpy as np
@@ -31,13 +30,22 @@ from ..svgp.sites import Sites, slopes
 from ..utilities.checks import SelectionWarning
 from ..utilities.parameters import as_model_float
 from ..utilities.saving import stored
-from .calibration import block_coverage, residual_correlation, trending_inputs
+from .calibration import (
+    coverage,
+    left_out_errors,
+    missed_ranges,
+    misses,
+    outlying_rows,
+    patterned_inputs,
+    residual_correlation,
+    trending_inputs,
+)
 from .remedies import remedy_gains
 
 _TRIED_ROWS = 10_000
 """The remedies are tried on as many rows as the search itself uses."""
 
-_LEAST_COVERAGE = 0.75
+_LEAST_BLOCK_COVERAGE = 0.75
 """This is loose enough that an exact GP with a fair kernel passes."""
 
 _MOST_CORRELATION = 0.2
@@ -77,10 +85,16 @@ class Diagnosis:
     - `inputs_used` maps each column of X to how many features vary in it.
     - `num_inducing`, `num_points` and `num_neighbours` give the model's size.
     - `periods` has the column of X and the period, in its units, of each season.
-    - `block_coverage` is the share of rows in 95% intervals when the model is made again without
-      their clusters. Under 0.75, `blocks_poorly_covered` is set.
+    - `coverage` is the fraction of left-out rows in their 95% intervals. If it is too low,
+      `rows_poorly_covered` is set.
+    - `block_coverage` is the same for rows that are left out with their whole cluster. Under 0.75,
+      `blocks_poorly_covered` is set.
+    - `missed_ranges` has the column, the lower and the upper end of each range of an input in which
+      the intervals miss.
+    - `outliers` has the numbers of the rows that are far off, among those that were left out.
+    - `patterned_inputs` are the columns that the left-out errors' mean depends on.
     - `residual_correlation` is between nearest rows. Over 0.2, `residuals_correlated` is set.
-    - `intervals_too_narrow` is either of those two.
+    - `intervals_too_narrow` says whether the intervals miss anywhere, or the errors are correlated.
     - `trending_inputs` are the columns along which Y rises or falls throughout. Beyond their range
       the intervals can be too narrow, which no held-out row would show.
     """
@@ -102,9 +116,16 @@ class Diagnosis:
 
     trending_inputs: tuple[int, ...] = ()
 
+    coverage: float = np.nan
+    rows_poorly_covered: bool = False
+    missed_ranges: tuple[tuple[int, float, float], ...] = ()
+    outliers: tuple[int, ...] = ()
+    patterned_inputs: tuple[int, ...] = ()
+
     @property
     def intervals_too_narrow(self) -> bool:
-        return self.blocks_poorly_covered or self.residuals_correlated
+        misses = self.rows_poorly_covered or self.blocks_poorly_covered or bool(self.missed_ranges)
+        return misses or self.residuals_correlated
 
     @property
     def advice(self) -> list[str]:
@@ -128,12 +149,49 @@ class Diagnosis:
             "the prediction bends back, and its intervals can miss. If you predict there, add "
             "gpflow.kernels.Linear() on those inputs, centred, and check on held-out edge rows."
         )
-        found = self.blocks_poorly_covered, self.residuals_correlated, self.trending_inputs
-        return list(itertools.compress([blocks, neighbours, trend], found))
+        overall = (
+            f"The intervals miss: 95% ones held {self.coverage:.0%} of the left-out rows. "
+            "Train the model, with its noise free."
+        )
+        ranges = " and ".join(
+            f"input {c} from {a:.3g} to {b:.3g}" for c, a, b in self.missed_ranges
+        )
+        in_ranges = (
+            f"The intervals miss for {ranges}, where the noise is larger. Let it vary, with "
+            "likelihood=gpflow.likelihoods.Gaussian(scale=function), or use Selector(), which "
+            "scales its variances by place."
+        )
+        outliers = (
+            f"There are outliers, such as row(s) {list(self.outliers[:5])}. Drop them, or pass "
+            "likelihood=gpflow.likelihoods.StudentT()."
+        )
+        pattern = (
+            f"The errors have a pattern along input(s) {list(self.patterned_inputs)}. Let the "
+            "kernel read those inputs and, if it does, raise num_inducing or use Selector()."
+        )
+        cautions = [
+            (self.rows_poorly_covered, overall),
+            (self.blocks_poorly_covered, blocks),
+            (self.missed_ranges, in_ranges),
+            (self.outliers, outliers),
+            (self.patterned_inputs, pattern),
+            (self.residuals_correlated, neighbours),
+            (self.trending_inputs, trend),
+        ]
+        return [text for is_found, text in cautions if is_found]
 
     @property
     def _problems(self) -> list[str]:
         return sorted((n for n in self.gains if getattr(self, n)), key=lambda n: -self.gains[n])
+
+    @property
+    def _verdict(self) -> str:
+        if np.isnan(self.coverage) or np.isnan(self.block_coverage):
+            return "No fault was found, but not every check could be made on this model."
+        return (
+            "Nothing to change: the intervals hold overall, in gaps and along each input, and the "
+            "errors show no outliers and no pattern."
+        )
 
     def __str__(self) -> str:
         used = ", ".join(f"{column} ({count})" for column, count in self.inputs_used.items())
@@ -147,7 +205,7 @@ class Diagnosis:
         lines += [f"{_ADVICE[n]} [+{self.gains[n]:.2f} nats a target]" for n in self._problems]
         lines += self._cautions
         if not self.advice:
-            lines.append("Nothing to change: no remedy that was tried gains much.")
+            lines.append(self._verdict)
         return "\n".join(lines)
 
 
@@ -156,8 +214,9 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
     Prints and returns what limits a model from `Selector`: its box, its budget or its candidates,
     and whether its intervals will be too narrow.
 
-    Each remedy is tried, which takes as long as several fits. The model is left unchanged. An SVGP
-    is judged as the regression that its likelihood amounts to at its posterior.
+    The intervals are judged on rows and blocks that are left out, without refitting. For a fixed
+    budget each remedy is tried too, which takes as long as several fits. The model is left
+    unchanged. An SVGP is judged as the regression that its likelihood amounts to at its posterior.
 
     :param data: The training rows, for a model that does not hold them, such as an SVGP.
     :param verbose: Whether to print the report.
@@ -173,6 +232,8 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
         raise ValueError(
             "diagnose needs rows, and this model holds none. Call diagnose(model, data)."
         )
+    # Other likelihoods' pseudo-targets are not normal, so single rows' errors say nothing.
+    has_gaussian_noise = isinstance(model.likelihood, gpflow.likelihoods.Gaussian)
     if is_svgp:
         model = _as_regression(model, as_source(data).summary.sample.take(slice(_TRIED_ROWS)))
         data = None
@@ -184,9 +245,9 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SelectionWarning)  # They would be about the trials.
         gains = remedy_gains(model.origin.family, model, rows)
-        coverage = block_coverage(model, rows)
-        correlation, chance = residual_correlation(model, sample)
+        errors = left_out_errors(model, sample)
 
+    correlation, chance = residual_correlation(model, errors)
     limits = {name: gain for name, gain in gains.items() if name != "selection_is_poor"}
     bar = max(_WORTHWHILE, (10 + size / 2) / rows.Y.size)
     # A tight box also wastes budget and candidates, so a far smaller gain is only a symptom.
@@ -199,20 +260,31 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
             zip(levels.columns, np.count_nonzero(levels.by_input, axis=0).tolist(), strict=True)
         )
     diagnosis = Diagnosis(
-        **flags,
+        box_too_tight=flags["box_too_tight"],
+        budget_too_small=flags["budget_too_small"],
+        candidates_ran_out=flags["candidates_ran_out"],
         selection_is_poor=gains["selection_is_poor"] > 3 * bar,
         gains=gains,
         inputs_used={column: count for column, count in sorted(used.items()) if count},
         num_inducing=size,
         num_points=size - len(features),
-        block_coverage=coverage,
+        block_coverage=coverage(errors.in_blocks),
         residual_correlation=correlation,
-        blocks_poorly_covered=coverage < _LEAST_COVERAGE,
+        blocks_poorly_covered=coverage(errors.in_blocks) < _LEAST_BLOCK_COVERAGE,
         residuals_correlated=correlation > max(_MOST_CORRELATION, 4 * chance),
         num_neighbours=model.num_neighbours,
         trending_inputs=trending_inputs(model, rows),
         periods=tuple(periods_of(model.kernel, rows.X.shape[1])),
     )
+    if has_gaussian_noise:
+        diagnosis = replace(
+            diagnosis,
+            coverage=coverage(errors.of_rows),
+            rows_poorly_covered=misses(errors.of_rows),
+            missed_ranges=missed_ranges(errors),
+            outliers=outlying_rows(errors),
+            patterned_inputs=patterned_inputs(errors),
+        )
     if verbose:
         print(diagnosis)
     return diagnosis

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import gpflow
 import tensorflow as tf
-from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.models import SVGP, GPModel
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from ..core.basis import Basis, warn_if_outside
 from ..core.inducing_variables import SelectedFeatures, base_kernel, basis_at
 from ..data.checking import as_matrix, as_new_values
 from ..kernel_rules.terms import summands, terms_of
-from ..model.predictor import Predictor, Weights, remainders_of
+from ..model.predictor import Marginals, Predictor, Weights, remainders_of
 from ..model.sgpr import SelectedSGPR
 from ..utilities.arrays import Array, double
 from ..utilities.internals import without_autograph
@@ -81,8 +80,12 @@ def predict_terms(
             model, Xnew if tf.is_tensor(Xnew) else as_matrix("Xnew", Xnew), summand_numbers, relabel
         )
     return [
-        TermPosterior(name, kernel, *(tf.cast(each, gpflow.default_float()) for each in moments))
-        for (name, kernel, _), moments in zip(listed, found, strict=True)
+        TermPosterior(
+            name,
+            kernel,
+            *(tf.cast(each, gpflow.default_float()) for each in (own.mean, own.variance)),
+        )
+        for (name, kernel, _), own in zip(listed, found, strict=True)
     ]
 
 
@@ -114,7 +117,7 @@ def _renumbered(listed: list[ListedTerm], basis: Basis) -> Basis:
 
 def _of_svgp(
     model: SVGP, Xnew: Array, summand_numbers: range, relabel: Callable[[Basis], Basis]
-) -> list[MeanAndVariance]:
+) -> list[Marginals]:
     basis, X = basis_at(model.inducing_variable, model.kernel, Xnew)
     warn_if_outside(basis, X)
     basis = relabel(basis)
@@ -123,8 +126,7 @@ def _of_svgp(
     found = []
     for summand in summand_numbers:
         each = [predictor.marginals(X, output, summand) for output in outputs]
-        means, variances = zip(*each, strict=True)
-        found.append((tf.concat(means, -1), tf.concat(variances, -1)))
+        found.append(Marginals(*(tf.concat(own, -1) for own in zip(*each, strict=True))))
     return found
 
 

@@ -1,3 +1,4 @@
+import gpflow
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -6,8 +7,9 @@ from gpflow.kernels import Linear, Matern32
 
 import gpflow_select as gs
 from benchmarks.protocol import draw
+from gpflow_select.tools.calibration import left_out_errors
 
-from ..cases import CASES, make_data, values
+from ..cases import CASES, assert_close, make_data, stock_twin, values
 
 FLAGS = ("box_too_tight", "budget_too_small", "candidates_ran_out")
 
@@ -122,3 +124,86 @@ def test_a_steady_trend_is_named_unless_a_linear_term_carries_it():
     )
     assert plain.trending_inputs == (1,) and "steady trend" in plain.advice[-1]
     assert linear.trending_inputs == ()
+
+
+def findings(model):
+    report = gs.diagnose(model, verbose=False)
+    names = "rows_poorly_covered", "missed_ranges", "outliers", "patterned_inputs"
+    found = {name: getattr(report, name) for name in names if getattr(report, name)}
+    assert ("Nothing to change" in str(report)) == (not report.advice)
+    assert len(report.advice) >= len(found)
+    return found
+
+
+@pytest.fixture(params=["hilbert", "default", pytest.param("neighbours", marks=pytest.mark.slow)])
+def selector(request):
+    return {
+        "hilbert": gs.Selector(gs.HilbertSpace(), 24, "in_between"),
+        "default": gs.Selector(gs.Hybrid(None, extend=False)),
+        "neighbours": gs.Selector(gs.Hybrid(None, neighbours=30, extend=False)),
+    }[request.param]
+
+
+def curve(count=1500, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (count, 2))
+    return X, np.sin(4 * X[:, :1]), 0.1 * rng.normal(size=(count, 1))
+
+
+def first_input():
+    return Matern32(active_dims=[0])
+
+
+class Step(gpflow.functions.Function):
+    def __init__(self):
+        self.levels = gpflow.Parameter([0.3, 0.3], transform=gpflow.utilities.positive())
+
+    def __call__(self, X):
+        return tf.where(X[..., :1] > 0.6, self.levels[1], self.levels[0])
+
+
+def test_a_sound_model_has_no_findings_and_a_noise_that_is_too_small_has_one(selector):
+    X, f, noise = curve()
+    model = selector.fit((X, f + noise), first_input())
+    assert findings(model) == {}
+    model.likelihood.variance.assign(0.003)
+    assert list(findings(model)) == ["rows_poorly_covered"]
+
+
+def test_a_noisier_range_is_named_and_both_remedies_mend_it(selector):
+    X, f, noise = curve()
+    data = X, f + noise * np.where(X[:, :1] > 0.6, 5, 1)
+    ((column, low, high),) = findings(selector.fit(data, first_input()))["missed_ranges"]
+    assert column == 0 and 0.5 < low < high
+    if selector.num_inducing:
+        scale = Step()
+        varying = gpflow.likelihoods.Gaussian(scale=scale)
+        for model in (
+            selector.fit(data, first_input(), likelihood=varying),
+            gs.Selector().fit(data, first_input()),
+        ):
+            assert "missed_ranges" not in findings(model)
+
+
+def test_outliers_are_named_and_dropping_them_mends_it(selector):
+    X, f, noise = curve()
+    Y = f + noise + 1.5 * (np.arange(len(X)) % 75 == 0)[:, None]
+    outliers = findings(selector.fit((X, Y), first_input()))["outliers"]
+    assert all(row % 75 == 0 for row in outliers)
+    is_kept = np.arange(len(X)) % 75 > 0
+    assert findings(selector.fit((X[is_kept], Y[is_kept]), first_input())) == {}
+
+
+def test_an_input_that_the_kernel_ignores_is_named_and_reading_it_mends_that(selector):
+    X, f, noise = curve()
+    data = X, f + noise + 0.15 * X[:, 1:]
+    assert findings(selector.fit(data, first_input()))["patterned_inputs"] == (1,)
+    both = first_input() + Linear(active_dims=[1])
+    assert findings(selector.fit(data, both)) == {}
+
+
+def test_left_out_errors_are_those_of_a_model_without_the_row(case, data):
+    model = case.build(data)
+    found = left_out_errors(model, model.rows()).of_rows[0]
+    mean, variance = stock_twin(model, (data[0][1:], data[1][1:])).predict_y(data[0][:1])
+    assert_close(found, ((data[1][0] - mean) / variance**0.5)[0], 1e-6)
