@@ -14,7 +14,7 @@ from .block import SelectableBlock
 from .family import PureFamily, check_max_candidates
 
 PAPER_FACTOR = 1.2
-"""The paper's box is so many times as wide as the data (Appendices C and D)."""
+"""The paper's box is this many times as wide as the data (Appendices C and D)."""
 
 F = TypeVar("F", bound="BoxFamily")
 

@@ -34,13 +34,13 @@ _MANY_INPUTS = 8
 """With more inputs than this, products of many of them are charged for."""
 
 _FREE_ORDER = 4
-"""Products of up to so many inputs are free, since the scan can find those."""
+"""Products of up to this many inputs are free, since the scan can find those."""
 
 _NATS_AN_INPUT = 3.0
-"""Each further input in a product costs so many nats of its log prior weight."""
+"""Each further input in a product costs this many nats of its log prior weight."""
 
 _MOST_RESHAPED = 8
-"""So many inputs are reshaped. Each costs two sums, and a little-used one gains little."""
+"""This many inputs are reshaped. Each costs two sums, and a little-used one gains little."""
 
 
 Summing: TypeAlias = Callable[[Basis], NumpyArray]
@@ -62,7 +62,7 @@ class Attempt:
     point: NumpyArray
     loss: float = np.inf
     selection_penalty: float = 0.0
-    """It takes so many nats to say which features were picked."""
+    """It takes this many nats to say which features were picked."""
     summed: KeptSums | None = None
     """These save summing the same basis again."""
 

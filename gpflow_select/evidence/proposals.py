@@ -43,13 +43,13 @@ _FACTOR_RANGE = (1.1, 16.0)
 """In a tighter box the boundary shows in the fit, and in a wider one features are collinear."""
 
 _NUM_PEAKS = 12
-"""So many of a season's harmonics are proposed."""
+"""This many of a season's harmonics are proposed."""
 
 _PEAK_REACH = 6
-"""So many frequencies on each side of a harmonic let the season change over time."""
+"""This many frequencies on each side of a harmonic let the season change over time."""
 
 _NOMINEES = 48
-"""A round of the search has room for so many functions from a scan."""
+"""A round of the search has room for this many functions from a scan."""
 
 
 @dataclass(frozen=True, eq=False)

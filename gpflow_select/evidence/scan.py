@@ -17,13 +17,13 @@ from ..utilities.nufft import wave_sums
 from ..utilities.threads import ordered_map
 
 _NOMINEES = 24
-"""So many products of each order are nominated. A round has room for twice as many."""
+"""This many products of each order are nominated. A round has room for twice as many."""
 _PRODUCTS_PER_SQUARED_INPUT = 3000
 """With `_PRODUCT_ROWS`, this keeps a scan at about the cost of a round."""
 _PRODUCT_ROWS = 2000
 """The correlations only nominate, so a sample will do."""
 _SUSPECTS = 4
-"""So many inputs get a closer look, as many as the largest product that is scanned has."""
+"""This many inputs get a closer look, as many as the largest product that is scanned has."""
 
 
 def scan_frequencies(

@@ -27,7 +27,7 @@ from .exchange import Problem
 from .proposals import Neighbourhood, most_correlated
 
 _OVERLAP_ROWS = 384
-"""So many rows tell how much of a candidate is spanned, to a few per cent."""
+"""This many rows tell how much of a candidate is spanned, to a few per cent."""
 
 
 class Residual(NamedTuple):
@@ -48,7 +48,7 @@ class Sample:
         self.rows = rows
         self.layout = layout
         self.count = rows.size
-        """The sums are over so many rows."""
+        """The sums are over this many rows."""
         self._kept: tuple[NumpyArray, NumpyArray] | None = None
 
     def extras(self, basis: Basis) -> tuple[NumpyArray, NumpyArray]:

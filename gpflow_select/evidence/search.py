@@ -36,9 +36,9 @@ CAP = 1024
 """This is the largest automatic budget."""
 
 RACE_ROWS = 2000
-"""The starts race on so many rows."""
+"""The starts race on this many rows."""
 _SEARCH_ROWS = 10_000
-"""Most rounds use so many rows, on which one start costs what the whole race does."""
+"""Most rounds use this many rows, on which one start costs what the whole race does."""
 _RACED_BUDGET = 32
 """So few functions are fixed well enough by the race's rows."""
 _BUDGET_THAT_FIXES_THE_BOX = 102
@@ -48,9 +48,9 @@ _COARSE_STEP = 1.3
 _FINE_STEP = 1.12
 """The last round varies the box by half as large a step."""
 _WORTH_GROWING = 0.005
-"""A larger budget has to gain so many nats a target."""
+"""A larger budget has to gain this many nats a target."""
 _WORTH_A_ROUND = 0.002
-"""A round on more rows has to gain so many nats a target, or it is the last."""
+"""A round on more rows has to gain this many nats a target, or it is the last."""
 
 
 class Search:

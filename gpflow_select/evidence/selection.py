@@ -29,13 +29,13 @@ from .moves import Attempt, Moves, attempted, discover, reshape
 from .search import Search
 
 _STOCK_ITERATIONS = 300
-"""Users give GPflow's optimiser about so many iterations."""
+"""Users give GPflow's optimiser about this many iterations."""
 
 _TOLERANCE = 0.005
-"""A shortfall of so many nats a target counts as none."""
+"""A shortfall of this many nats a target counts as none."""
 
 _GOOD_ENOUGH = 0.02
-"""A shortfall of so many nats a target is not worth more rounds of selection."""
+"""A shortfall of this many nats a target is not worth more rounds of selection."""
 
 
 def select_by_evidence(

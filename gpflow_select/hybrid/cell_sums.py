@@ -46,10 +46,10 @@ _KEPT_MISSES = 512
 """A survey keeps so many of the rows that the points miss, as candidates for new points."""
 
 _CELLS_AT_ONCE = 16
-"""The kernel's temporaries for so many cells stay near a core's cache."""
+"""The kernel's temporaries for this many cells stay near a core's cache."""
 
 _ROWS_WORTH_A_GRAPH = 20_000
-"""From so many rows on, compiling the sums of cells saves more time than it takes."""
+"""From this many rows on, compiling the sums of cells saves more time than it takes."""
 
 
 @dataclass(frozen=True)

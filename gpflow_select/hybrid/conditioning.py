@@ -27,13 +27,13 @@ from .objective import no_rows
 from .patches import Cells, Lattice
 
 _NEIGHBOURS_IN_PATCHES = 128
-"""A patch shares so many neighbours. More were never worse, and cost little once shared."""
+"""A patch shares this many neighbours. More were never worse, and cost little once shared."""
 
 _NEIGHBOURS_ALONE = 100
-"""With many inputs, where test rows share nothing, each has so many."""
+"""With many inputs, where test rows share nothing, each has this many."""
 
 _MANY_INPUTS = 8
-"""With so many inputs that matter, patches would hold single rows and only cost accuracy."""
+"""With this many inputs that matter, patches would hold single rows and only cost accuracy."""
 
 _LEAST_SPREAD = 0.05
 """An input matters if its scaled spread is at least this fraction of the largest."""

@@ -28,7 +28,7 @@ from .point_block import Amplitude
 _UNBOUNDED = 1e100
 """This stands in for infinity, whose differences are NaN."""
 _NUM_GAPS = 4
-"""So many gaps are kept on each input. It is the size of a saved variable."""
+"""This many gaps are kept on each input. It is the size of a saved variable."""
 _NARROWEST_GAP = 0.02
 """A gap under this fraction of an input's range is only a thin stretch of the sample."""
 _TAIL = 0.01

@@ -33,11 +33,11 @@ from .task import WORKING_ROWS, Contender, FeatureFit, Task
 MOST_FEATURES = 512
 """This caps the automatic budget, since the search's time grows with its square."""
 _TRIAL_BUDGET = 24
-"""A search for the residual is judged once it has so many features."""
+"""A search for the residual is judged once it has this many features."""
 _CHANCE = 15.0
 """On pure noise they gain fewer nats than this, net of their selection penalty."""
 _CLOSE = 0.05
-"""The closing rounds of a search gain about so many nats a target."""
+"""The closing rounds of a search gain about this many nats a target."""
 _FINER = 0.15
 """The search for what the points leave starts at this fraction of their lengthscales."""
 

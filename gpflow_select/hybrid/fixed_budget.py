@@ -29,7 +29,7 @@ from .points import points_without_neighbours
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 
 _MOVING_ROWS = 3000
-"""The points are trained on so many rows."""
+"""The points are trained on this many rows."""
 _WORK = 100 * 3000 * 64
 """They are trained for as long as a hundred iterations of 64 points on those rows take."""
 _VANISHING = 1e-12

@@ -26,17 +26,17 @@ from .objective import EXACT_SUBSET_ROWS, NUM_CONDITIONALS, Objective, spread_of
 from .task import Contender, FeatureFit, Task
 
 START_RACE_ROWS = 256
-"""Starts race on so many rows, at a fifth of the cost of the exact subset."""
+"""Starts race on this many rows, at a fifth of the cost of the exact subset."""
 _RACE_ITERATIONS = 15
-"""So many iterations tell which start leads to the better optimum."""
+"""This many iterations tell which start leads to the better optimum."""
 FEW_ITERATIONS = 6
-"""The starts for an added term race for so many iterations. By then the better is ahead."""
+"""The starts for an added term race for this many iterations. By then the better is ahead."""
 SHORT = 0.03
 """One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
 _ROUGHLY = 5e-4
-"""A trial stops when three iterations gain less than so many nats a target."""
+"""A trial stops when three iterations gain less than this many nats a target."""
 _CLOSELY = 0.01
-"""The last round stops at so many nats a parameter. Chance alone gains half a nat for each."""
+"""The last round stops at this many nats a parameter. Chance alone gains half a nat for each."""
 
 
 class KernelFit:

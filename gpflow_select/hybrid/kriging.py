@@ -31,23 +31,23 @@ from ..utilities.arrays import (
     with_diagonal,
 )
 from ..utilities.internals import is_compiling_with_xla
-from ..utilities.loops import CACHE_FLOATS, in_blocks
+from ..utilities.loops import BLOCK_FLOATS, cache_floats, in_blocks
 from ..utilities.parameters import TENSOR_READER
 from .local_scale import SCALE_NEIGHBOURS, LeftOut, local_scale
 from .patches import NeighbourSearch, Patches
 from .point_block import points_of
 
 _ROWS_AT_ONCE = 8192
-"""Neighbours are found for so many test rows at a time."""
+"""Neighbours are found for this many test rows at a time."""
 
 _TILE_SIZES = np.unique(np.round(np.geomspace(1, 512, 19))).astype(np.int32)
 """A patch's rows are predicted in tiles, all of one of these sizes."""
 
 _FACTORISATION_COST = 40
-"""Factorising a tile's neighbours takes about as long as predicting so many of its rows."""
+"""Factorising a tile's neighbours takes about as long as predicting this many of its rows."""
 
 _EARLIER_ROWS = 64
-"""In a joint covariance, each row is conditioned on so many test rows that come before it."""
+"""In a joint covariance, each row is conditioned on this many test rows that come before it."""
 
 
 class Neighbours(NamedTuple):
@@ -271,9 +271,11 @@ class Kriging(Predictor):
         return Pointwise(*(take_rows(_joined_first_axes(each), tiles.places) for each in found))
 
     def _sets_at_once(self, num_rows: tf.Tensor, num_functions: tf.Tensor) -> tf.Tensor:
-        """Returns how many sets of so many test rows, with their neighbours, to work on at once."""
+        """
+        Returns how many sets of this many test rows, with their neighbours, to work on at once.
+        """
         count = self.search.count
-        floats = (32 if tf.executing_eagerly() else 8) * CACHE_FLOATS  # An eager block costs more.
+        floats = min(8 * cache_floats(), BLOCK_FLOATS)
         return floats // ((count + num_rows) * (count + num_functions + 1)) + 1
 
     def _leftover_root(self, X: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:

@@ -17,16 +17,16 @@ import numpy as np
 import scipy.spatial
 
 from ..utilities.arrays import Array, NumpyArray, namespace
-from .objective import Innovations
+from .vecchia import Innovations
 
 SCALE_NEIGHBOURS = 31
-"""The scale looks at so many rows, of which the farthest has no weight."""
+"""The scale looks at this many rows, of which the farthest has no weight."""
 
 _TOTAL_WEIGHT = 15.0
-"""The rows count as so many errors."""
+"""The rows count as this many errors."""
 
 _PRIOR_WEIGHT = 0.3
-"""A scale of one counts as so many more. That still lets a deviation fall sevenfold."""
+"""A scale of one counts as this many more. That still lets a deviation fall sevenfold."""
 
 
 class LeftOut(NamedTuple):

@@ -15,11 +15,11 @@ from .kernel_fit import FEW_ITERATIONS, SHORT, START_RACE_ROWS, KernelFit, exten
 from .objective import LOCAL_RATIO, Objective
 
 _RATIOS = LOCAL_RATIO, 30.0, 200.0
-"""The terms start so many times shorter. A subset cannot see how fine dense rows' detail is."""
+"""The terms start this many times shorter. A subset cannot see how fine dense rows' detail is."""
 _SHARE = 0.25
 """The terms start with this fraction of the noise."""
 _CHANCE = 3.0
-"""The terms must gain so many nats, beyond one for each of their parameters."""
+"""The terms must gain this many nats, beyond one for each of their parameters."""
 
 
 def try_local_terms(fit: KernelFit) -> None:

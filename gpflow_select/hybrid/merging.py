@@ -27,7 +27,7 @@ _MOST_ERROR = 0.3
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
 
 _LARGEST_NODE = 32
-"""One round tests nodes of at most so many rows, since e costs their square. Rounds repeat."""
+"""One round tests nodes of at most this many rows, since e costs their square. Rounds repeat."""
 
 _WORTH_A_ROUND = 0.4
 """Another round follows one that left less than this fraction of the rows."""

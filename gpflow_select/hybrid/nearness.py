@@ -16,13 +16,13 @@ from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.parameters import NumpyReader
 
 _NUM_PROBES = 32
-"""So many pairs of rows are probed. A stationary kernel needs only their usual distance."""
+"""This many pairs of rows are probed. A stationary kernel needs only their usual distance."""
 _SHARES = 2.0 ** np.arange(-20, 1)
 """These fractions of the way between two rows reach the spacing of a million in one input."""
 _GROWTH = 1.2
 """A tree is built anew when the rows have grown by this much. It misses a sixth of them at most."""
 CELL_ROWS = 128
-"""A cell has at most so many rows, and over half as many."""
+"""A cell has at most this many rows, and over half as many."""
 
 
 def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:

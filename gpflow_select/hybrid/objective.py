@@ -10,8 +10,6 @@ conditionals, which see the short ones. The algebra stays off the tape: only the
 and the mean are differentiated.
 """
 
-from typing import NamedTuple
-
 import gpflow
 import numpy as np
 import scipy.sparse
@@ -19,80 +17,37 @@ import tensorflow as tf
 
 from ..data.rows import Extent, Rows
 from ..kernel_rules import matrices
-from ..kernel_rules.terms import Term, active_columns, signal_terms
+from ..kernel_rules.terms import active_columns, signal_terms
 from ..model.distinct import Replicated
 from ..model.means import mean_at
 from ..model.noise import is_constant, noise_parameter
 from ..model.parts import ModelParts
-from ..utilities.arrays import NumpyArray, double, jittered_cholesky
-from ..utilities.internals import FollowsCheckpoints, is_compiling_with_xla, without_autograph
-from ..utilities.loops import added_up, gradients_of
-from ..utilities.parameters import TENSOR_READER, float_variables, has_prior, is_trainable
+from ..utilities.arrays import NumpyArray
+from ..utilities.internals import FollowsCheckpoints, without_autograph
+from ..utilities.parameters import TENSOR_READER, has_prior, is_trainable
 from ..utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
 from .nearness import earlier_neighbours
+from .vecchia import Innovations, conditionals_loss, factor_of_sets, whitening_columns
 
 EXACT_SUBSET_ROWS = 512
-"""The exact GP has so many rows."""
+"""The exact GP has this many rows."""
 NUM_CONDITIONALS = 2500
-"""With so many conditionals, a step fixes a kernel about as well as 3,000 rows would."""
+"""With this many conditionals, a step fixes a kernel about as well as 3,000 rows would."""
 _NUM_EARLIER = 30
-"""Each conditional is given so many earlier rows."""
+"""Each conditional is given this many earlier rows."""
 LOCAL_RATIO = 4.5
-"""A local term's lengthscales are expected to be so many times shorter than the user's."""
+"""A local term's lengthscales are expected to be this many times shorter than the user's."""
 _SETS_AT_ONCE = 125
-"""The matrices of so many conditionals fit in a core's cache, which halves a step's time."""
+"""The matrices of this many conditionals fit in a core's cache, which halves a step's time."""
 _PRIOR_DEVIATION = 2.0
 """This is the prior deviation of each log lengthscale, which keeps it from drifting far."""
 
 _NOISE_FLOOR = 0.02
 """The noise stays above this fraction of the conditionals' mean square error."""
 
-_GROSS = 300.0
-"""A row is a gross outlier if its squared error is so many times the mean, its own included."""
 
 _MOST_OUTLIERS = 10
-"""The rows are arranged again without an outlier at most so many times."""
-
-
-class Innovations(NamedTuple):
-    """These are the loss's independent normal variables, `whitener @ residual`."""
-
-    X: NumpyArray
-    residual: NumpyArray
-    whitener: scipy.sparse.csr_array
-    """This has a row for each row of the exact subset, and for each conditional."""
-    precisions: NumpyArray
-    """These are one over the variance of each of those, given the earlier ones."""
-    targets: NumpyArray
-    """This is the row of X that each is for."""
-    num_exact: int
-
-    @property
-    def mean_square_error(self) -> float:
-        """Returns that of the conditionals or, without any, of the exact subset's second half."""
-        first = self.num_exact if len(self.precisions) > self.num_exact else self.num_exact // 2
-        errors = (self.whitener @ self.residual) ** 2 / self.precisions[:, None]
-        return float(errors[first:].mean())
-
-    @property
-    def losses(self) -> NumpyArray:
-        """Returns the NLL of each target, given the earlier ones."""
-        squares = np.mean((self.whitener @ self.residual) ** 2, axis=1)
-        return np.asarray(np.log(2 * np.pi / self.precisions) + squares) / 2
-
-    def gross_outlier(self) -> int | None:
-        """Returns the row of X whose removal would lower the misfit most, if that is gross."""
-        errors = self.whitener @ self.residual
-        pulls = np.sum((self.whitener.T @ errors) ** 2, axis=1)
-        gains = pulls / (np.ravel(self.whitener.power(2).sum(axis=0)) + 1e-300)
-        worst = int(np.argmax(gains))
-        return worst if gains[worst] > _GROSS * np.sum(errors**2) / len(errors) else None
-
-    def loss_of_all(self, num_rows: int) -> float:
-        """Returns an estimate of -log p(Y) for each target."""
-        head, later = np.split(self.losses, [self.num_exact])
-        share = (num_rows - self.num_exact) / max(len(later), 1)
-        return float(head.sum() + share * later.sum()) / num_rows
+"""The rows are arranged again without an outlier at most this many times."""
 
 
 def no_rows(widths: tuple[int, int]) -> dict[str, tuple[NumpyArray, int]]:
@@ -164,10 +119,10 @@ class Objective(ResizableState, FollowsCheckpoints):
         self, parts: ModelParts, sites: Replicated, scale: NumpyArray, count: int = NUM_CONDITIONALS
     ) -> list[int]:
         """
-        Arranges the rows, and sets the noise's floor. Returns the numbers of any that it left out.
+        Arranges the rows and sets the noise's floor. Returns the numbers of any gross outliers.
 
-        Those are gross outliers. Where the loss cannot read every row it would meet them by chance,
-        and the noise would depend on the order of the rows.
+        It leaves those out. Where the loss cannot read every row it would meet them by chance, and
+        the noise would depend on the order of the rows.
         """
         outliers: list[int] = []
         is_subset = sites.rows.size > EXACT_SUBSET_ROWS + NUM_CONDITIONALS
@@ -215,17 +170,22 @@ class Objective(ResizableState, FollowsCheckpoints):
         sets = tensor_value(self.sets)
         targets = tf.concat([head, tf.reshape(sets[..., -1], [-1])], axis=0)
         weights = tf.gather(rows.weights, targets)
-        own = tf.gather(noise, targets)
+        target_noise = tf.gather(noise, targets)
         scale = TENSOR_READER(parts.kernel.point_scale)[0]
         # A weight counts copies of its row, which is more than dividing its noise.
-        constants = (weights - 1) * tf.math.log(2 * np.pi * own) + tf.math.log(weights * scale)
-        scaled = noise / (rows.weights * scale), residual * tf.math.rsqrt(scale)
+        constants = (weights - 1) * tf.math.log(2 * np.pi * target_noise) + tf.math.log(
+            weights * scale
+        )
+        # A factor on the kernel is the same as its inverse on the noise and on y².
+        scaled_noise = noise / (rows.weights * scale)
+        scaled_residual = residual * tf.math.rsqrt(scale)
+        terms = signal_terms(parts.kernel)
         return (
-            _conditionals_loss(signal_terms(parts.kernel), rows.X, *scaled, head, sets)
+            conditionals_loss(terms, rows.X, scaled_noise, scaled_residual, head, sets)
             + self.Y.shape[1] * tf.reduce_sum(constants) / 2
-            + getattr(self, "scatter", 0.0) / (2 * own[0])
-            + self._noise_floor(parts, own)
-            + self._features_cost(parts, tf.reduce_mean(own))
+            + getattr(self, "scatter", 0.0) / (2 * target_noise[0])
+            + self._noise_floor(parts, target_noise)
+            + self._features_cost(parts, tf.reduce_mean(target_noise))
             + self.weak_prior(parts)
         )
 
@@ -239,8 +199,8 @@ class Objective(ResizableState, FollowsCheckpoints):
 
         def whitening(own: NumpyArray, count: int) -> scipy.sparse.csr_array:
             K = scale * matrices.matrix(TENSOR_READER, terms, tf.gather(rows.X, own))
-            factor, _ = _factor(terms, rows.X, K, tf.gather(noise / rows.weights, own))
-            values = _whitening_columns(factor, count).numpy().swapaxes(1, 2)
+            factor, _ = factor_of_sets(terms, rows.X, K, tf.gather(noise / rows.weights, own))
+            values = whitening_columns(factor, count).numpy().swapaxes(1, 2)
             starts = own.shape[1] * np.arange(len(own) * count + 1)
             entries = values.ravel(), own.repeat(count, axis=0).ravel(), starts
             return scipy.sparse.csr_array(entries, shape=(len(starts) - 1, len(noise)))
@@ -296,77 +256,3 @@ class Objective(ResizableState, FollowsCheckpoints):
                     logs = logs if np.prod(lengths.shape) > 1 else tf.reduce_mean(logs)
                     penalties[id(lengths)] = tf.nn.l2_loss(logs) / _PRIOR_DEVIATION**2
         return sum(penalties.values())
-
-
-def _factor(
-    terms: tuple[Term, ...], X: tf.Tensor, K: tf.Tensor, noise: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Returns the Cholesky factor of the covariance of y, and the relative jitter that it took."""
-    S = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
-    return jittered_cholesky(S, matrices.round_off(terms, X.shape[-1]))
-
-
-def _whitening_columns(factor: tf.Tensor, count: int | tf.Tensor) -> tf.Tensor:
-    """Returns (-b, 1) / √d for each of the last rows, from its kriging weights b and variance d."""
-    num_sets, size, _ = tf.unstack(tf.shape(factor))
-    last = tf.one_hot(tf.range(size - count, size), size, axis=0, dtype=tf.float64)
-    return tf.linalg.triangular_solve(factor, tf.tile(last[None], [num_sets, 1, 1]), adjoint=True)
-
-
-def _conditionals_loss(
-    terms: tuple[Term, ...],
-    X: tf.Tensor,
-    noise: tf.Tensor,
-    residual: tf.Tensor,
-    head: tf.Tensor,
-    sets: tf.Tensor,
-) -> tf.Tensor:
-    """
-    Returns -log p of the exact subset, and of each set's last row given its others.
-
-    With U those rows' whitening columns and α = S⁻¹y, the gradient in y is g = UUᵀy, and that in
-    the covariance S is (UUᵀ - g (2α - g)ᵀ) / 2 for each output. A chunk's gradient is taken while
-    it is still in the cache.
-    """
-    variables = float_variables(matrices.variables_read(terms, X))
-    num_rows = tf.shape(X)[0]
-    known = tf.stop_gradient(noise), tf.stop_gradient(residual)
-
-    def of_sets(own: tf.Tensor, count: int | tf.Tensor) -> list[tf.Tensor]:
-        own_noise, y = (tf.gather(each, own) for each in known)
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(variables)
-            K = matrices.matrix(TENSOR_READER, terms, tf.gather(X, own))
-        factor, jitter = _factor(terms, X, K, own_noise)
-        U = _whitening_columns(factor, count)
-        z = tf.matmul(U, y, transpose_a=True)
-        alpha = tf.linalg.cholesky_solve(factor, y)
-        in_y = U @ z
-        sides = [U * (residual.shape[1] / 2), in_y], [U, in_y / 2 - alpha]
-        in_S = tf.matmul(*(tf.concat(each, axis=2) for each in sides), transpose_b=True)
-        in_noise = (1 + jitter) * tf.linalg.diag_part(in_S)
-        deviations = tf.linalg.diag_part(factor)[:, -count:, None]
-        return [
-            tf.reduce_sum((np.log(2 * np.pi) + z * z) / 2 + tf.math.log(deviations)),
-            *gradients_of(tape, K, variables, tf.linalg.set_diag(in_S, in_noise)),
-            *(tf.math.unsorted_segment_sum(each, own, num_rows) for each in (in_noise, in_y)),
-        ]
-
-    def of_any(number: tf.Tensor) -> list[tf.Tensor]:
-        # The exact subset shares the loop, since a second call of the kernel doubles the trace.
-        own = tf.cond(number == 0, lambda: head[None], lambda: sets[number - 1])
-        return of_sets(own, tf.where(number == 0, tf.size(head), 1))
-
-    sources = [*map(tf.convert_to_tensor, variables), noise, residual]
-    if is_compiling_with_xla():  # It needs one shape throughout a loop.
-        totals = of_sets(head[None], head.shape[0])
-        if sets.shape[0]:
-            totals = added_up(lambda number: of_sets(sets[number], 1), sets.shape[0], totals)
-    else:
-        zeros = [double(0.0), *map(tf.zeros_like, sources)]
-        totals = added_up(of_any, tf.shape(sets)[0] + 1, zeros)
-    value, *gradients = map(tf.stop_gradient, totals)
-    return value + sum(
-        double(tf.reduce_sum(gradient * (source - tf.stop_gradient(source))))
-        for source, gradient in zip(sources, gradients, strict=True)
-    )

@@ -16,23 +16,23 @@ import tensorflow as tf
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import Term
 from ..utilities.arrays import TensorFunction, distinct, flattened, unflattened
-from ..utilities.loops import CACHE_FLOATS, in_blocks
+from ..utilities.loops import cache_floats, in_blocks
 from ..utilities.parameters import TENSOR_READER
 
 _CELLS_AN_INPUT = 8
-"""So many cells are searched for each input, by the distance to their boxes."""
+"""This many cells are searched for each input, by the distance to their boxes."""
 
 _MOST_CELLS = 64
-"""A cell touches about 3^D others, but the search stops at so many."""
+"""A cell touches about 3^D others, but the search stops at this many."""
 
 _CORRELATED_CELLS = 8
-"""So many cells are also searched by the kernel's correlation with their medoids."""
+"""This many cells are also searched by the kernel's correlation with their medoids."""
 
 _PATCH_RADIUS = 0.55
 """A patch's radius is at most this fraction of the distance within which a whole cell lies."""
 
 _MOST_LEVELS = 30
-"""A lattice is halved at most so many times."""
+"""A lattice is halved at most this many times."""
 
 
 class Cells(NamedTuple):
@@ -72,7 +72,7 @@ class Cells(NamedTuple):
 
     def in_blocks(self, function: TensorFunction, positions: tf.Tensor) -> tf.Tensor:
         """Applies a function of `square_distances` to a few positions at a time."""
-        size = CACHE_FLOATS // tf.size(self.lowest) + 1
+        size = cache_floats() // tf.size(self.lowest) + 1
         return in_blocks(lambda own: function(self.square_distances(own)), [positions], size)
 
 
@@ -208,7 +208,9 @@ class NeighbourSearch:
         num_cells, size = tf.unstack(tf.shape(self.cells.members))
         num_searched = tf.minimum(num_cells, min(_CELLS_AN_INPUT * width, _MOST_CELLS))
         function = functools.partial(self._nearest, num_searched)
-        rows_at_once = 4 * CACHE_FLOATS // (width * tf.maximum(num_cells, num_searched * size)) + 1
+        rows_at_once = (
+            4 * cache_floats() // (width * tf.maximum(num_cells, num_searched * size)) + 1
+        )
         found = in_blocks(function, [tf.stop_gradient(centres)], rows_at_once, tf.int64)
         return tf.ensure_shape(found, [centres.shape[0], None])
 

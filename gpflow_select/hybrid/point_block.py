@@ -27,7 +27,7 @@ from ..utilities.arrays import (
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 
 _ROWS_WORTH_A_TRACE = 1024
-"""A pass comes in blocks of at least so many rows, so fewer are all the rows there are."""
+"""A pass comes in blocks of at least this many rows, so fewer are all the rows there are."""
 
 _COMPILED: weakref.WeakKeyDictionary[Block, TensorFunction] = weakref.WeakKeyDictionary()
 """Compiled kernels are kept here, because the block has to travel to Dask's workers."""

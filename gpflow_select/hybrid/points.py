@@ -23,19 +23,19 @@ NEGLIGIBLE = 0.02
 _TINY = 1e-4
 """Picking stops at this fraction of the noise, where the model is the exact GP to two digits."""
 _EXACT_ROWS = 1500
-"""So many rows can all be points, in about a second. More rows get the same N M²."""
+"""This many rows can all be points, in about a second. More rows get the same N M²."""
 _FEWEST_POINTS = 256
-"""However many rows there are, so many points are affordable."""
+"""However many rows there are, this many points are affordable."""
 CHECKED_ROWS = 512
-"""So many rows give a mean leftover to within a tenth."""
+"""This many rows give a mean leftover to within a tenth."""
 _WORTH_GROWING = 0.004
-"""The last fifth of the points has to gain so many nats a target."""
+"""The last fifth of the points has to gain this many nats a target."""
 _FEWEST_BY_GAIN = 128
 """A fifth of fewer points than this is too noisy to judge by."""
 
 
 def affordable(num_rows: int) -> int:
-    """Returns how many points a model of so many rows can afford beside its neighbours."""
+    """Returns how many points a model of this many rows can afford beside its neighbours."""
     return max(math.isqrt(_EXACT_ROWS**3 // num_rows), _FEWEST_POINTS)
 
 
@@ -149,7 +149,9 @@ def _by_gain(
         size,
     )
     K = _covariance(parts, pool, pool)
-    unit = 1e-10 * K.diagonal().mean()  # K is the prior here, so Forward's own is only a jitter.
+    # Forward selection gives weights a unit prior. Here the prior precision is K, which goes into
+    # the Gram matrix, and the scaling leaves the unit prior as a jitter.
+    unit = 1e-10 * K.diagonal().mean()
     problem = Problem((sums[:size, :size] + K) / unit, sums[:size, size:] / unit**0.5, None, 0.0)
     forward = Forward(problem, most, first[:0])
     unexplained = [np.trace(sums[size:, size:])]

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 _ROWS_A_STEP = 16_384
-"""A long prediction advances its progress bar, and can be interrupted, after so many rows."""
+"""A long prediction advances its progress bar, and can be interrupted, after this many rows."""
 
 
 class NeighbourCache(NamedTuple):
@@ -76,7 +76,7 @@ _FREE_AXES = NeighbourCache(
     cells=Cells(members=2, positions=2, squares=2, lowest=1, highest=1, origin=0, scale=0),
     lattice=Lattice(largest_side=0, least=0, greatest=0, is_whole=0),
 )
-"""So many of each tensor's first axes can change in length when rows are added."""
+"""This many of each tensor's first axes can change in length when rows are added."""
 
 
 @stored

@@ -14,30 +14,30 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.nufft import wave_sums
 from ..utilities.parameters import Snapshot
 from .kernel_fit import FEW_ITERATIONS, KernelFit, extendable_terms
-from .objective import Innovations
+from .vecchia import Innovations
 
 _LEAST_CYCLES = 3
-"""A season needs so many cycles, since two bumps are not yet one."""
+"""A season needs this many cycles, since two bumps are not yet one."""
 _FEWEST_VALUES = 24
 """An input with fewer distinct values is a set of levels. This is two years of months."""
 _STEPS_A_CYCLE = 8
 """A peak is about one cycle wide, so its top is found to within a few per cent of its gain."""
 _MOST_CYCLES = 2**15
-"""The inputs share so many cycles. Beyond that the transforms would take a tenth of the fit."""
+"""The inputs share this many cycles. Beyond that the transforms would take a tenth of the fit."""
 _NUM_NORMS = 12
-"""φᵀS⁻¹φ is smooth in the frequency, so it is interpolated between so many values."""
+"""φᵀS⁻¹φ is smooth in the frequency, so it is interpolated between this many values."""
 _NUM_PEAKS = 4
-"""It is computed exactly at so many of the best peaks."""
+"""It is computed exactly at this many of the best peaks."""
 _HARMONICS = 6
 """A peak may be up to this harmonic of its season. Not the seventh: a day is a season by itself."""
 _COMB_TEETH = 96
-"""A comb adds up the power of so many harmonics."""
+"""A comb adds up the power of this many harmonics."""
 _COMB_CYCLES = 32
 """With more cycles than this, a season's first harmonic stands out without a comb."""
 _SIGNIFICANT = 6.0
-"""One given wave gains so many nats by chance once in 400 times."""
+"""One given wave gains this many nats by chance once in 400 times."""
 _WORTH_A_TERM = 15.0
-"""A season must gain so many nats, where chance gives about ten. One wave must promise half."""
+"""A season must gain this many nats, where chance gives about ten. One wave must promise half."""
 
 
 class Peak(NamedTuple):

@@ -17,7 +17,7 @@ from .seasons import try_season
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 
 MOST_POINTS = 1536
-"""This caps the automatic budget without neighbours. Picking so many takes seconds."""
+"""This caps the automatic budget without neighbours. Picking this many takes seconds."""
 _MOST_SEASONS = 3
 """This allows for a day, a week and a year."""
 

@@ -26,10 +26,10 @@ _SECONDS_WORTH_A_TRACE = 2.0
 """Marginals are compiled once eager calls have lost about as much time as a trace takes."""
 
 _SECONDS_A_CALL = 0.25
-"""An eager call loses about so much."""
+"""An eager call loses about this much."""
 
 _SECONDS_A_ROW = 6e-4
-"""It loses about so much more for each of its rows."""
+"""It loses about this much more for each of its rows."""
 
 
 def is_plain_call() -> bool:

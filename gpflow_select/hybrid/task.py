@@ -27,12 +27,12 @@ from .objective import Objective
 from .posterior import NeighbourPosterior
 
 WORKING_ROWS = 50_000
-"""Models are compared on at most so many rows. Only the winner reads the rest."""
+"""Models are compared on at most this many rows. Only the winner reads the rest."""
 _LEAVE_ONE_OUT_ROWS = 1000
-"""So many rows tell two models apart to about a hundredth of a nat."""
+"""This many rows tell two models apart to about a hundredth of a nat."""
 
 _COMPARED_NEIGHBOURS = 60
-"""Contenders are compared with at most so many neighbours, which is cheaper than all of them."""
+"""Contenders are compared with at most this many neighbours, which is cheaper than all of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class FeatureFit:
     weights: NumpyArray
     """This is the posterior mean of their coefficients, as [M, P]."""
     degrees_of_freedom: float = 0.0
-    """They take so many effective degrees of freedom from the targets."""
+    """They take this many effective degrees of freedom from the targets."""
     selection_penalty: float = 0.0
     """They were chosen by looking at Y, so this many nats a target are added to their loss."""
     table: Callable[[], ScoreTable] | None = None

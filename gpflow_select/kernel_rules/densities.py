@@ -25,7 +25,7 @@ LogDensity: TypeAlias = Callable[..., tf.Tensor]
 MATERN_SMOOTHNESS = {kernels.Matern12: 0.5, kernels.Matern32: 1.5, kernels.Matern52: 2.5}
 
 _LOW_HARMONICS = 12
-"""So many harmonics hold nearly all of a season's variance, at ordinary lengthscales."""
+"""This many harmonics hold nearly all of a season's variance, at ordinary lengthscales."""
 _USERS_DENSITIES: dict[type, LogDensity] = {}
 
 

@@ -40,10 +40,10 @@ ISOTROPIC = (
 )
 
 _FAR = 100.0
-"""Rows within so many lengthscales lose 1e-12 of a square distance, which the jitter covers."""
+"""Rows within this many lengthscales lose 1e-12 of a square distance, which the jitter covers."""
 
 _ROWS_A_CALL = 200
-"""A kernel's matrix of so many rows takes about as long as the call itself."""
+"""A kernel's matrix of this many rows takes about as long as the call itself."""
 
 
 def matrix(read: ParameterReader, terms: Iterable[Term], A: Array, B: Array | None = None) -> Array:

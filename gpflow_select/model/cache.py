@@ -41,7 +41,7 @@ _NUM_PROBES = 16
 """This is the size of a saved variable, so it cannot change."""
 
 _ROWS_AT_ONCE = 4096
-"""TensorFlow sums so many rows at once. With a thousand functions they take 32 MB."""
+"""TensorFlow sums this many rows at once. With a thousand functions they take 32 MB."""
 
 OUT_OF_DATE = (
     "The features, the mean function or the noise changed after the rows were summed, and summing "

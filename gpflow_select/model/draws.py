@@ -19,10 +19,10 @@ from ..utilities.arrays import NumpyArray, differentiable_cholesky, take_rows
 from .predictor import Pointwise, Predictor, Weights
 
 _TILE_ROWS = 96
-"""A tile has about so many rows. Larger ones cost more for each row, and smaller ones too."""
+"""A tile has about this many rows. Larger ones cost more for each row, and smaller ones too."""
 
 _EARLIER_ROWS = 128
-"""A tile is given so many earlier rows: those among its own, and a border around them."""
+"""A tile is given this many earlier rows: those among its own, and a border around them."""
 
 Normal: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 """This gives independent standard normal numbers of a shape, in float64."""

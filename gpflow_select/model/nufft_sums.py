@@ -28,7 +28,7 @@ from ..utilities.nufft import nufft
 from .sums_layout import SumsLayout
 
 NUFFT_CHUNK_ROWS = 2**19
-"""Each chunk costs one FFT, which so many rows outweigh."""
+"""Each chunk costs one FFT, which this many rows outweigh."""
 
 _MOST_AXES = 3
 """finufft has no transform in more axes."""
@@ -37,7 +37,7 @@ _MOST_OTHERS = 32
 """Each function that is no wave costs a transform of its own."""
 
 _LARGEST_SPECTRUM = 2**22
-"""So many entries take 64 MB, and eight times that on the FFT's finer grid."""
+"""This many entries take 64 MB, and eight times that on the FFT's finer grid."""
 
 _SEARCHED_REACH = {1: 2**13, 2: 160, 3: 24}
 """The search's spectra reach this far on each axis, by their number of axes."""
@@ -84,7 +84,7 @@ class NufftPlan:
 
     @staticmethod
     def if_faster(basis: Basis, layout: SumsLayout, num_rows: int) -> "NufftPlan | None":
-        """Returns the smallest plan, or None if direct sums of so many rows would be faster."""
+        """Returns the smallest plan, or None if direct sums of this many rows would be faster."""
         direct = num_rows * len(basis) * (len(basis) / 55e9 + 1.5e-9)
         plan = NufftPlan.smallest(basis, layout) if direct > 0.01 else None
         return plan if plan and plan.seconds(num_rows) + 2e-8 * len(basis) ** 2 < direct else None

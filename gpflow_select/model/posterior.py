@@ -37,10 +37,10 @@ if TYPE_CHECKING:
     from .sgpr import SelectedSGPR
 
 _DENSE_DRAW_ROWS = 3000
-"""Up to so many rows, draws come from a factor of the full covariance."""
+"""Up to this many rows, draws come from a factor of the full covariance."""
 
 _KERNEL_TEMPORARIES = 5
-"""A kernel that is called on all the rows at once holds about so many further matrices."""
+"""A kernel that is called on all the rows at once holds about this many further matrices."""
 
 
 @stored

@@ -75,7 +75,7 @@ class Predictor:
     remainders: list[Remainder]
 
     dense_arrays: ClassVar[int] = 3
-    """A joint covariance of N rows holds so many arrays of N² at once."""
+    """A joint covariance of N rows holds this many arrays of N² at once."""
 
     def pointwise(self, X: tf.Tensor, weights: Weights, summand: int | None = None) -> Pointwise:
         """Returns the posterior at each row of X, for f or for one summand of the kernel."""

@@ -35,7 +35,7 @@ from .sites import Sites, first_sites
 from .training import Fitted, Trainer
 
 _WORKING_ROWS = 30_000
-"""Each step reads so many rows, with their features in memory."""
+"""Each step reads this many rows, with their features in memory."""
 
 _PILOT_ROWS = 2000
 """A pilot model only has to smooth the first sites, so it has few rows."""

@@ -20,7 +20,7 @@ from ..utilities.threads import shared_sum
 from .sites import Slopes, slopes
 
 _CONVERGED = 1e-4
-"""The steps stop when one gains less than so many nats a row."""
+"""The steps stop when one gains less than this many nats a row."""
 
 
 class Posterior(NamedTuple):

@@ -28,7 +28,7 @@ from .latent import Latent, Posterior, divergence
 from .sites import Sites, expectations, slopes
 
 _CONVERGED = 1e-3
-"""Training stops at a gain of so many nats a row. Fewer rows can afford to go further."""
+"""Training stops at a gain of this many nats a row. Fewer rows can afford to go further."""
 
 
 class Fitted(NamedTuple):
@@ -70,7 +70,7 @@ class Trainer:
 
     def train(self, basis: Basis, parts: ModelParts, sites: Sites, max_iterations: int) -> Fitted:
         """
-        Returns the best state within so many iterations. A step that lowers the bound is halved.
+        Returns the best state within this many iterations. A step that lowers the bound is halved.
         """
         basis = basis.with_parameters(NumpyReader())
         plain = basis.features(self._rows.X)

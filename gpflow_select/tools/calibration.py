@@ -26,16 +26,16 @@ from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map
 
 _BLOCKS = 16
-"""The rows are split into so many clusters, which stand for gaps."""
+"""The rows are split into this many clusters, which stand for gaps."""
 
 _JUDGED_ROWS = 5000
-"""At most so many rows are left out one by one, where that has a closed form."""
+"""At most this many rows are left out one by one, where that has a closed form."""
 
 _PREDICTED_ROWS = 600
-"""With neighbours, so many rows are held out at random, and half as many are judged in blocks."""
+"""With neighbours, this many rows are held out at random, and half as many are judged in blocks."""
 
 _CONDITIONED_ROWS = 50_000
-"""With neighbours, they are predicted from at most so many others."""
+"""With neighbours, they are predicted from at most this many others."""
 
 _LEAST_COVERAGE = 0.87
 """95% intervals that hold less than this miss, unless chance can explain it."""
@@ -44,7 +44,7 @@ _CHANCE = 0.005
 """A finding must be less likely than this in a sound model, over all the places that are tried."""
 
 _OUTLIER_DEVIATIONS = 6.0
-"""A row that is so many deviations off is an outlier."""
+"""A row that is this many deviations off is an outlier."""
 
 _LEAST_EXPLAINED = 0.05
 """An input has a pattern in the errors if it explains this fraction of their variance."""
@@ -77,7 +77,7 @@ def coverage(errors: NumpyArray) -> float:
 
 
 def misses(errors: NumpyArray, num_tries: int = 1) -> bool:
-    """Returns whether 95% intervals hold too few of these, which are one of so many groups."""
+    """Returns whether 95% intervals hold too few of these, which are one of this many groups."""
     num_outside = np.sum(np.abs(errors) >= 1.96)
     chance = scipy.stats.binom.sf(num_outside - 1, errors.size, 0.05)
     return bool(coverage(errors) < _LEAST_COVERAGE and chance < _CHANCE / num_tries)

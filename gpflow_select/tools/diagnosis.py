@@ -52,7 +52,7 @@ _MOST_CORRELATION = 0.2
 """Residuals of nearest rows that are more correlated than this are reported."""
 
 _WORTHWHILE = 0.03
-"""A remedy that gains at least so many nats a target points to a problem."""
+"""A remedy that gains at least this many nats a target points to a problem."""
 
 _ADVICE = {
     "box_too_tight": "The box is too tight. Raise boundary_factor or widen bounds, or leave the "

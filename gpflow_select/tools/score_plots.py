@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DECADES = 12
-"""So many decades of scores are shown. The rest is round-off."""
+"""This many decades of scores are shown. The rest is round-off."""
 _CHOSEN = "#d62728"
 
 

@@ -21,7 +21,7 @@ from .mean_steps import mean_steps
 from .optimizer import minimize, require_finite, train, warn_unless_converged
 
 ROWS_IN_A_STEP = 10_000
-"""A step reads at most so many rows, while parameters that move the features are trained."""
+"""A step reads at most this many rows, while parameters that move the features are trained."""
 
 
 def coordinates_of(

@@ -15,7 +15,7 @@ from ..utilities.parameters import Leaf, NumpyReader, has_prior, is_trainable, l
 from .coordinates import Coordinates, is_plain
 
 _ROWS = 10_000
-"""So many rows fix a start to a hundredth of the targets' spread."""
+"""This many rows fix a start to a hundredth of the targets' spread."""
 
 
 def mean_steps(

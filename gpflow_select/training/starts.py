@@ -25,7 +25,7 @@ _REACH = 0.05
 """A period may start this fraction off. Further on, a peak may be another season."""
 
 _STEPS_A_CYCLE = 16
-"""With so many steps, the third harmonic's peak is five steps wide."""
+"""With this many steps, the third harmonic's peak is five steps wide."""
 
 _CYCLES = (4, 50_000)
 """With fewer cycles a gradient finds the period, and with more the transform is too large."""

@@ -35,7 +35,7 @@ def positive_integer(name: str, value: object) -> int:
 
 
 def require_memory(num_floats: int, request: str, remedy: str) -> None:
-    """Raises if so many float64 numbers would exceed `MEMORY_LIMIT`."""
+    """Raises if this many float64 numbers would exceed `MEMORY_LIMIT`."""
     if 8 * num_floats > MEMORY_LIMIT:
         raise ValueError(
             f"{request} would need about {8 * num_floats / 2**30:,.1f} GiB of memory, and the "

@@ -11,8 +11,14 @@ from .internals import is_compiling_with_xla, is_saving, without_autograph
 BLOCK_FLOATS = 2**22
 """A block's largest temporary has at most this many entries, which take 32 MB."""
 
-CACHE_FLOATS = 2**17
-"""A temporary of so many entries stays in a core's cache, where elementwise work is fastest."""
+
+def cache_floats() -> int:
+    """
+    Returns how many entries a temporary should have for elementwise work to be fastest.
+
+    In a graph it then stays in a core's cache. Eagerly, the cost of each call matters more.
+    """
+    return 2**20 if tf.executing_eagerly() else 2**17
 
 
 Results = TypeVar("Results")

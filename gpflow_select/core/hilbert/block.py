@@ -40,6 +40,9 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
         return ProductTree(self.indices)
 
     def _factors(self, X: Array) -> Factors:
+        """
+        Returns the function that gives one axis's sines or cosines at X, by their frequencies.
+        """
         angles = np.pi * self.positions(X)
         return lambda axis, frequencies: waves(angles[axis], frequencies, self.first)
 
@@ -57,6 +60,7 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
         return super().weighted_features(read, X, summand) * as_float(read.xp, ~self.outside(X))
 
     def remainders(self, read: ParameterReader) -> list[Remainder]:
+        """Returns the kernel itself outside the box, where the functions are zero."""
         return [Remainder(self.terms, gate=lambda X: as_float(read.xp, self.outside(X)))]
 
     @functools.cached_property
@@ -69,6 +73,7 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
         return (as_float(xp, self.indices) * spacing)[None], spacing, log_norms
 
     def _log_densities(self, read: ParameterReader) -> list[Array]:
+        """Returns log S(ω) for each of the terms, which share these functions."""
         omega, spacing, _ = self._frequencies
         return [
             spectrum.log_density(read, omega, spacing) + term.log_scale(read)
