@@ -98,8 +98,8 @@ class Case(NamedTuple):
             assert_equals_stock(model, data)
             return
         exact, Xnew = exact_twin(model, data), make_data(7, seed=5)[0] * 0.8
-        weak_prior = model._objective.weak_prior(model.parts)
-        assert_close(model.training_loss() - weak_prior, exact.training_loss(), 1e-5)
+        loss = model.training_loss()
+        assert_close(loss - model._objective.weak_prior(model.parts), exact.training_loss(), 1e-5)
         assert_close(model.predict_y(Xnew), exact.predict_y(Xnew), self.tolerance)
 
     def pair(self, data):

@@ -300,18 +300,18 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
         labels = np.empty(old.size, np.int64)
         is_real = members < old.size
         labels[members[is_real]] = np.nonzero(is_real)[0]
-        tree = scipy.spatial.KDTree(self._positions(old.X), balanced_tree=False)
 
-        def nearest_cells(rows: Rows) -> NumpyArray:
-            return labels[tree.query(self._positions(rows.X))[1]]
+        def nearest_cells(rows: Rows, among: NumpyArray | slice) -> NumpyArray:
+            tree = scipy.spatial.KDTree(self._positions(old.X[among]), balanced_tree=False)
+            return labels[among][tree.query(self._positions(rows.X))[1]]
 
-        touched = np.unique(nearest_cells(added))
+        touched = np.unique(nearest_cells(added, slice(None)))
         is_touched = np.isin(labels, touched)
         new = self._merged(functions, parts, Rows.joined([old.take(is_touched), added]))
 
         # A cell that has outgrown its size is split. Its parts stay next to each other in order.
         positions = self._positions(new.X)
-        cells = touched[np.searchsorted(touched, nearest_cells(new)).clip(max=len(touched) - 1)]
+        cells = nearest_cells(new, is_touched)
         new_labels = cells * new.size
         for cell in np.flatnonzero(np.bincount(cells) > CELL_ROWS):
             new_labels[cells == cell] += cell_labels(positions[cells == cell])

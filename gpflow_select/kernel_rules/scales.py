@@ -52,7 +52,7 @@ def _is_one_for_each_input(scale: InputScale) -> bool:
     if not isinstance(scale.parameter, gpflow.Parameter):
         return False
     shape = [1, *scale.parameter.shape]
-    return set(shape[:-1]) == {1} and shape[-1] in (1, len(scale.columns))
+    return set(shape[:-1]) <= {1} and shape[-1] in (1, len(scale.columns))
 
 
 def amplitudes(terms: Iterable[Term], is_free: Callable[[Leaf | None], bool]) -> list[Leaf]:

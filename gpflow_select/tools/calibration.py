@@ -76,16 +76,17 @@ def coverage(errors: NumpyArray) -> float:
     return float(np.mean(np.abs(errors) < 1.96)) if errors.size else np.nan
 
 
-def misses(errors: NumpyArray, num_tries: int = 1) -> bool:
-    """Returns whether 95% intervals hold too few of these, which are one of this many groups."""
+def misses(errors: NumpyArray, num_tries: int = 1, expected: float = 0.95) -> bool:
+    """Returns whether too few of these, one of `num_tries` groups, are in their 95% intervals."""
     num_outside = np.sum(np.abs(errors) >= 1.96)
-    chance = scipy.stats.binom.sf(num_outside - 1, errors.size, 0.05)
+    chance = scipy.stats.binom.sf(num_outside - 1, errors.size, 1 - expected)
     return bool(coverage(errors) < _LEAST_COVERAGE and chance < _CHANCE / num_tries)
 
 
 def missed_ranges(errors: Errors) -> tuple[tuple[int, float, float], ...]:
     """Returns, for each input that has one, the column and the range where intervals miss most."""
     X = errors.rows.X
+    usual = min(coverage(errors.of_rows), 0.95)
     edges = [(n / count, (n + 1) / count) for count in (5, 10) for n in range(count)]
     found = []
     for column, x in enumerate(X.T):
@@ -93,8 +94,7 @@ def missed_ranges(errors: Errors) -> tuple[tuple[int, float, float], ...]:
         missed = [
             (coverage(errors.of_rows[is_in]), float(low), float(high))
             for low, high, is_in in groups
-            if misses(errors.of_rows[is_in], len(edges) * X.shape[1])
-            and coverage(errors.of_rows[~is_in]) > coverage(errors.of_rows[is_in]) + 0.1
+            if misses(errors.of_rows[is_in], len(edges) * X.shape[1], usual)
         ]
         if missed:
             _, low, high = min(missed)

@@ -85,7 +85,7 @@ def plot_fit(
     if isinstance(model.likelihood, gpflow.likelihoods.Gaussian) and not is_per_row(
         model.likelihood
     ):
-        reach = 1.96 * np.sqrt(model.likelihood.predict_mean_and_var(X, mean, variance)[1][:, 0])
+        reach = 1.96 * np.sqrt(model.predict_y(X)[1][:, 0])
         first.fill_between(
             x, middle - reach, middle + reach, color=_COLOUR, alpha=0.15, lw=0, label="95% of y"
         )

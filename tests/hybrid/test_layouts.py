@@ -171,6 +171,20 @@ def test_three_new_rows_among_many_ordinary_ones_are_learnt(is_streamed):
     assert_close(model.predict_f(far[0]), exact.predict_f(far[0]), 1e-3)
 
 
+@pytest.mark.slow
+def test_a_stream_beyond_its_sample_has_neighbours_and_sums_of_every_chunk(rough, override):
+    import dask.array as da
+
+    override("SAMPLE_ROWS", 1000)
+    override("affordable", lambda _: 40)
+    exact, X = rough[1], grid(12)
+    blocks = tuple(da.from_array(each.numpy(), chunks=(500, -1)) for each in exact.data)
+    model = gs.Selector().fit(blocks, exact.kernel, likelihood=exact.likelihood)
+    (mean, variance), (best, least) = model.predict_f(X), exact.predict_f(X)
+    assert model.num_neighbours == 128 and model.num_data == 1200
+    assert np.mean((mean - best) ** 2 / variance) < 0.3 and np.mean(variance / least) < 1.6
+
+
 class Watched(k.Matern52):
     """Calls `Watched.hook` before each matrix."""
 
