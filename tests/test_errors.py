@@ -195,7 +195,9 @@ def with_another_kernel(selector, kernel, other):
 
 
 MISUSES = {
-    "swap takes a gpflow.models.SGPR or SVGP": lambda: HILBERT.swap(exact_gp()),
+    "swap takes a gpflow.models.GPR, SGPR or SVGP": lambda: HILBERT.swap(
+        gpflow.models.VGP((X, Y), Matern52(), gpflow.likelihoods.Gaussian())
+    ),
     "diagnose takes an SGPR": lambda: gs.diagnose(exact_gp()),
     "predict_terms takes a model": lambda: gs.predict_terms(exact_gp(), X),
     "takes a table of scores": lambda: gs.plot_selection(exact_gp()),

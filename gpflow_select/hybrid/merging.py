@@ -23,8 +23,11 @@ from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map
 from .nearness import split_into_cells, whole_columns
 
-_MOST_ERROR = 0.3
+_MOST_ERROR = 0.2
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
+
+_MOST_SPREAD = 0.1
+"""It also holds at most this fraction of any input's variance, since e is blind to a slope."""
 
 _LARGEST_NODE = 32
 """One round tests nodes of at most this many rows, since e costs their square. Rounds repeat."""
@@ -45,6 +48,15 @@ class _Observed(NamedTuple):
         return _Observed(*(array[rows] for array in self))
 
 
+class _Inputs(NamedTuple):
+    """This says, for each input, how a group may differ in it."""
+
+    scale: NumpyArray
+    is_whole: NumpyArray
+    """These may be categories, which have no average."""
+    most_variance: NumpyArray
+
+
 def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) -> Rows:
     """
     Returns fewer rows that say nearly the same about f, at the parameters' present values.
@@ -58,9 +70,11 @@ def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) 
     observed = _Observed(rows.X, residuals, rows.weights / parts.noise_at(rows), rows.numbers)
     is_whole = whole_columns(rows.X) & _may_look_rows_up(parts, rows.X.shape[1])
     observed = _without_replicates(observed)
+    limits = np.where(is_whole, 0.0, _MOST_SPREAD * rows.X.var(axis=0))
+    limits = np.where(scale > 0, limits, np.inf)
     while len(observed.X) > 1:
         count = len(observed.X)
-        observed = _merged_once(basis, observed, scale, is_whole)
+        observed = _merged_once(basis, observed, _Inputs(scale, is_whole, limits))
         if len(observed.X) > _WORTH_A_ROUND * count:
             break
     if len(observed.X) == rows.size:
@@ -89,9 +103,7 @@ def _without_replicates(observed: _Observed) -> _Observed:
     return firsts._replace(residuals=totals / precisions[:, None], precisions=precisions)
 
 
-def _merged_once(
-    basis: Basis, observed: _Observed, scale: NumpyArray, is_whole: NumpyArray
-) -> _Observed:
+def _merged_once(basis: Basis, observed: _Observed, inputs: _Inputs) -> _Observed:
     """
     Goes up a k-d tree from its single rows, for as long as its nodes are smooth.
 
@@ -99,7 +111,7 @@ def _merged_once(
     slope, which nothing else tells if it lies apart from the others.
     """
     count = len(observed.X)
-    order = split_into_cells((observed.X - observed.X[0]) * scale, most_rows=1).ravel()
+    order = split_into_cells((observed.X - observed.X[0]) * inputs.scale, most_rows=1).ravel()
     leaves = observed.take(order % count)
     # Padding has next to no weight, and a group of padding alone is dropped.
     leaves = leaves._replace(precisions=leaves.precisions * np.where(order < count, 1.0, 1e-30))
@@ -114,7 +126,7 @@ def _merged_once(
         size *= 2
         firsts = np.flatnonzero((nodes[:-1] % 2 == 0) & (np.diff(nodes) == 1))
         groups = leaves.take(size // 2 * nodes[firsts, None] + np.arange(size))
-        candidates, is_smooth = _centroids(basis, groups, scale, is_whole)
+        candidates, is_smooth = _centroids(basis, groups, inputs)
         children = firsts[is_smooth, None] + np.arange(2)
         finished.append(halves.take(~np.isin(np.arange(len(nodes)), children)))
         nodes = nodes[children[:, 0]] // 2
@@ -125,19 +137,16 @@ def _merged_once(
     return _Observed(*map(np.concatenate, zip(*kept, strict=True)))
 
 
-def _centroids(
-    basis: Basis, groups: _Observed, scale: NumpyArray, is_whole: NumpyArray
-) -> tuple[_Observed, NumpyArray]:
+def _centroids(basis: Basis, groups: _Observed, inputs: _Inputs) -> tuple[_Observed, NumpyArray]:
     """Returns one row for each of the groups [G, n], and whether the group is smooth."""
     precisions = groups.precisions.sum(axis=1)
     shares = groups.precisions / precisions[:, None]
     offsets = groups.X - groups.X[:, :1]
-    centroids = groups.X[:, 0] + np.einsum("gn,gnd->gd", shares, offsets)
-    distances = np.sum(((groups.X - centroids[:, None]) * scale) ** 2, axis=2)
-    nearest = np.arange(len(centroids)), np.argmin(distances, axis=1)
-    # Categories have no average, so a group must agree in those that the kernel reads.
-    agrees = ~np.any(offsets[..., is_whole & (scale > 0)], axis=(1, 2))
-    X = np.where(is_whole, groups.X[nearest], centroids)
+    shifts = np.einsum("gn,gnd->gd", shares, offsets)
+    squares = (offsets - shifts[:, None]) ** 2
+    is_narrow = np.all(np.einsum("gn,gnd->gd", shares, squares) <= inputs.most_variance, axis=1)
+    nearest = np.arange(len(shifts)), np.argmin(squares @ inputs.scale**2, axis=1)
+    X = np.where(inputs.is_whole, groups.X[nearest], groups.X[:, 0] + shifts)
 
     sets = np.concatenate([groups.X, X[:, None]], axis=1)
     contrasts = np.c_[shares, -np.ones(len(X))]
@@ -146,7 +155,7 @@ def _centroids(
 
     residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
     merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])
-    return merged, agrees & (errors * precisions < _MOST_ERROR)
+    return merged, is_narrow & (errors * precisions < _MOST_ERROR)
 
 
 def _variance_of(basis: Basis, sets: NumpyArray, contrasts: NumpyArray) -> NumpyArray:

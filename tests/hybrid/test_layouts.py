@@ -16,10 +16,10 @@ from benchmarks.protocol import draw
 from ..cases import assert_close, make_data, overridden
 
 
-def held_fixed(data, kernel, noise, **options):
+def held_fixed(data, kernel, noise, family=None, **options):
     likelihood = gpflow.likelihoods.Gaussian(noise)
     gpflow.set_trainable([kernel, likelihood], False)
-    model = gs.Selector().fit(data, kernel, likelihood=likelihood, **options)
+    model = gs.Selector(family).fit(data, kernel, likelihood=likelihood, **options)
     return model, gpflow.models.GPR(data, kernel, likelihood=likelihood, **options)
 
 
@@ -153,6 +153,19 @@ def test_replicates_and_a_dense_track_are_merged_whatever_the_mean_and_the_weigh
     (found, variance), (best, least) = model.predict_f(X[::10]), exact.predict_f(X[::10])
     assert np.abs((found - best) / np.sqrt(least)).max() < 0.5
     assert np.asarray(variance / least) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("length", [20.0, 100.0])
+def test_merging_keeps_the_slope_of_an_input_that_matters_little(length):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (1500, 2))
+    kernel = k.Matern52(variance=30.0, lengthscales=[1.5, length])
+    data = X, draw(kernel, X, 0.5, rng)
+    model, exact = held_fixed(data, kernel, 0.25, gs.Hybrid(neighbours=128))
+    (found, variance), (best, least) = model.predict_f(X[::10]), exact.predict_f(X[::10])
+    assert model.conditioning().neighbour_rows().size < len(X)
+    assert np.abs((found - best) / np.sqrt(least)).max() < 0.5
+    assert np.asarray(variance / least) == pytest.approx(1, abs=0.1)
 
 
 def curve(count, low, high, seed=0):
