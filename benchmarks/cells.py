@@ -64,7 +64,7 @@ def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.K
     if name == "vff":
         return gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)
     kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
-    return gs.SphericalHarmonics(basis="axes" if name == "vish_axes" else "gpfy"), kernel
+    return gs.SphericalHarmonics(name.partition("_")[2] or "gpfy"), kernel
 
 
 def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
@@ -75,8 +75,11 @@ def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
     if name == "exact":
         return fit_exact(train), len(train[0])
     family, kernel = family_and_kernel(name, train[0].shape[1])
-    if criterion == "phase_truncation":
-        rival = gs.fit_phase_truncation(train, kernel, budget, seed=cell.split)
+    if criterion == "inducing_points":
+        return fit_peer(train, budget, cell.split, kernel), budget
+    if criterion.startswith("phase_truncation"):
+        degree = int(criterion[-1]) if criterion[-1].isdigit() else None
+        rival = gs.fit_phase_truncation(train, kernel, budget, max_degree=degree, seed=cell.split)
         return rival, rival.num_inducing
     if name == "vff" and criterion in ("truncation", "no_data_matched") and budget <= 32:
         budget += 1  # Between two reachable budgets, the paper takes the larger of these.

@@ -6,13 +6,8 @@ except for a single row, which is called again and again.
 """
 
 import argparse
-import json
 import resource
-import subprocess
-import sys
-import tempfile
 import warnings
-from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
@@ -21,12 +16,9 @@ import gpflow_select as gs
 
 from .outside.calling import rival_scores
 from .protocol import NumpyArray, matern
+from .releases import LAST, run_on
 from .timing import report, rough_map, seconds
 
-RELEASE = "b82dcb4"
-"""This is the commit of version 0.3.0."""
-
-_ROOT = Path(__file__).parents[1]
 _STRIP = 100_000
 """The slower methods are timed on so many pixels of the map, since their rate does not vary."""
 
@@ -55,22 +47,9 @@ def measure(num_rows: int, num_pixels: int) -> dict[str, float]:
     return figures
 
 
-def measured_in(package: Path, num_rows: int, num_pixels: int) -> dict[str, float]:
-    script = (
-        f"import sys; sys.path[:0] = [{str(package)!r}, {str(_ROOT)!r}]\n"
-        "import json, benchmarks.prediction as own\n"
-        f"print(json.dumps(own.measure({num_rows}, {num_pixels})))"
-    )
-    options = {"check": True, "capture_output": True, "text": True}
-    return dict(json.loads(subprocess.run([sys.executable, "-c", script], **options).stdout))
-
-
 def main(python: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "gpflow_select"], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        old, new = measured_in(Path(folder), 10**5, _STRIP), measured_in(_ROOT, 10**5, 10**6)
-        old_large, new_large = (measured_in(each, 10**6, 0) for each in (Path(folder), _ROOT))
+    old, new = run_on(LAST, measure, 10**5, _STRIP), run_on(None, measure, 10**5, 10**6)
+    old_large, new_large = (run_on(commit, measure, 10**6, 0) for commit in (LAST, None))
     strip = pixels(_STRIP), np.zeros((_STRIP, 1))
     rival = (
         _STRIP

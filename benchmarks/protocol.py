@@ -45,10 +45,10 @@ def train(model: Any, max_iterations: int = 500) -> Any:
     return model
 
 
-def fit_peer(data: Rows, num_inducing: int, seed: int) -> gpflow.models.SGPR:
+def fit_peer(data: Rows, num_inducing: int, seed: int, kernel: Any = None) -> gpflow.models.SGPR:
     """Stock SGPR, its inducing points started by k-means and trained."""
     Z, _ = kmeans2(data[0], num_inducing, minit="++", seed=seed)
-    return train(gpflow.models.SGPR(data, matern(Z.shape[1]), Z, noise_variance=0.1))
+    return train(gpflow.models.SGPR(data, kernel or matern(Z.shape[1]), Z, noise_variance=0.1))
 
 
 def fit_exact(

@@ -16,34 +16,13 @@ import tensorflow as tf
 import gpflow_select as gs
 from gpflow_select.hybrid import selection
 
-from . import datasets, problems
+from . import problems
 from .problems.series import hourly_load
-from .protocol import NumpyArray, Rows, draw, fit_peer, matern, scores
+from .protocol import NumpyArray, Rows, draw, matern, scores
 from .timing import compiled_step, report, rough_map, seconds, synthetic_rows
 
 _BATCH = 250_000
 _RIPPLE = 0.03
-
-
-def peer() -> None:
-    """Whole fits at M = 64, on the first split of each of the paper's sets."""
-    selectors = {
-        "HilbertSpace": gs.Selector(gs.HilbertSpace(), 64),
-        "hybrid": gs.Selector(num_inducing=64),
-    }
-    warm_up = synthetic_rows(100)  # TensorFlow's own start-up is neither's cost.
-    fit_peer(warm_up, 4, 0), gs.Selector(num_inducing=4).fit(warm_up, matern(4))
-    for name in datasets.DATASETS:
-        train, _ = problems.rows(name, 0)
-        theirs = seconds(lambda: fit_peer(train, 64, 0))  # noqa: B023
-        targets = (8, 4) if len(train[0]) >= 5000 else (3, 1)
-        for (family, selector), target in zip(selectors.items(), targets, strict=True):
-            ours = seconds(lambda: selector.fit(train, matern(train[0].shape[1])))  # noqa: B023
-            report(
-                f"{name}: the peer's {theirs:.1f} s / {family}'s {ours:.1f} s",
-                theirs / ours,
-                f"at least {target}",
-            )
 
 
 def large() -> None:
@@ -214,7 +193,7 @@ def _in_a_process(function: Any, *arguments: Any) -> Any:
 # These two are first, because a new process starts from its parent's peak memory.
 PARTS = {
     each.__name__: each
-    for each in (stream, million, peer, large, looking, budget, step, direct_pass, whole_fit)
+    for each in (stream, million, large, looking, budget, step, direct_pass, whole_fit)
 }
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from .core.family import Family, PureFamily
 from .core.inducing_variables import SelectedFeatures
 from .core.score_table import ScoreTable
 from .core.selection import Criterion, Ranked, select_by_score
+from .core.spherical.family import has_phases
 from .data.sources import Source
 from .evidence.selection import select_by_evidence
 from .hybrid.family import Hybrid
@@ -20,6 +21,7 @@ from .model.selection import Selection, WarmStart
 from .model.sgpr import SelectedSGPR
 from .model.summed_model import Origin
 from .model.sums_layout import Summed
+from .phases.selection import select_phases
 from .training.fitting import (
     ROWS_IN_A_STEP,
     features_train,
@@ -101,6 +103,8 @@ def select_for_sgpr(
         return select_hybrid(
             settings.family, settings.budget, source, parts, warm_start, iterations
         )
+    if has_phases(settings.family):
+        return select_phases(settings.budget, source, parts, fits_parts=not keep_values)
     family = cast(PureFamily, settings.family)
     if settings.searches:
         return select_by_evidence(family, settings.budget, source, parts)
@@ -203,7 +207,7 @@ def _ready_to_train(
 
     assembled = assemble(request, selection)
     if features_train(assembled.basis) and (source.rows is None or num_rows > ROWS_IN_A_STEP):
-        train_on_sample(assembled.basis, assembled.parts, source.summary, max_iterations)
+        train_on_sample(assembled.features, assembled.parts, source.summary, max_iterations)
         return _sgpr(request, assembled, summed=None), True
     return _sgpr(request, assembled, selection.summed()), False
 

@@ -19,9 +19,11 @@ from .core.hilbert.family import HilbertSpace
 from .core.inducing_variables import SelectedFeatures, base_kernel
 from .core.score_table import ScoreTable
 from .core.selection import Criterion, require_enough
+from .core.spherical.family import has_phases
 from .data.reading import as_source
 from .data.sources import Source
 from .hybrid.family import Hybrid, functions_alone
+from .hybrid.model import HybridSGPR
 from .kernel_rules import matrices
 from .kernel_rules.terms import active_columns, check_outputs, has_rule, terms_of
 from .model.means import check_mean
@@ -86,6 +88,11 @@ class Selector:
             raise ValueError(
                 "Points have no prior weight to score, so Hybrid needs criterion='evidence'. Use "
                 "that, or the HilbertSpace family."
+            )
+        if not searches and has_phases(self.family):
+            raise ValueError(
+                "Phases overlap, so one score for each cannot rank them. Use "
+                "criterion='evidence', or the basis 'axes'."
             )
         if self.num_inducing is None and not searches:
             raise ValueError(
@@ -268,7 +275,18 @@ def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Reque
     warm_start = WarmStart()
     if Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]:
         warm_start = WarmStart(np.array(Z.numpy(), np.float64))
+    if data is None and settings.budget is None and _has_search_to_resume(model, settings.family):
+        added = {name: getattr(model.kernel, name) for name in model.kernel.optional_names()}
+        warm_start = warm_start._replace(
+            added_terms=tuple(independent_copy(added).items()), starts_mean=False
+        )
     return Request(settings, source, _with_known_noise(parts), warm_start, is_for_svgp=is_svgp)
+
+
+def _has_search_to_resume(model: GPModel, family: Family) -> bool:
+    """Returns whether this family has searched much the same rows for the model already."""
+    is_ours = isinstance(model, HybridSGPR) and model.is_much_as_searched()
+    return is_ours and repr(model.origin.family) == repr(family)
 
 
 def _has_default_values(kernel: Kernel) -> bool:

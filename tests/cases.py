@@ -70,6 +70,8 @@ class Case(NamedTuple):
             return gs.Selector()
         if self.name == "hybrid":
             return gs.Selector(gs.Hybrid(gs.HilbertSpace(**settings)), budget)
+        if self.name == "phases":
+            return gs.Selector(gs.SphericalHarmonics("phases"), budget)
         return gs.Selector(self.family(**settings), budget, criterion)
 
     def fixed_kernel(self, num_inputs=2):
@@ -117,7 +119,7 @@ CASES = {
     ),
 }
 HYBRID = CASES["hilbert"]._replace(name="hybrid", family=gs.Hybrid)
-EVERY_CASE = CASES | {"hybrid": HYBRID}
+EVERY_CASE = CASES | {"hybrid": HYBRID, "phases": CASES["spherical"]._replace(name="phases")}
 MODEL_CASES = EVERY_CASE | {name: HYBRID._replace(name=name) for name in ("default", "neighbours")}
 
 

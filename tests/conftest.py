@@ -15,6 +15,9 @@ os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 
+PHASES = pytest.param("phases", marks=pytest.mark.slow)
+
+
 def pytest_collection_finish():
     """Otherwise every full collection walks all of TensorFlow's and JAX's objects."""
     gc.freeze()
@@ -58,7 +61,7 @@ def case(request):
     return CASES[request.param]
 
 
-@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid"])
+@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid", PHASES])
 def any_case(request):
     from .cases import EVERY_CASE
 
@@ -71,6 +74,7 @@ def any_case(request):
         "fourier",
         "spherical",
         "hybrid",
+        PHASES,
         pytest.param("default", marks=pytest.mark.slow),
         pytest.param("neighbours", marks=pytest.mark.slow),
     ]

@@ -35,7 +35,7 @@ def saved_model_of(case, source):
 
 def other_selection(case, source):
     """A model on the same rows, with other indices and another box, or with other points."""
-    if case.family is gs.Hybrid:
+    if case.family is gs.Hybrid or case.name == "phases":
         X, Y = make_data()
         model = case.selector().build((X / 2, Y[::-1] + X[:, :1]), case.fixed_kernel())
         model.data = source((X, Y))

@@ -16,7 +16,7 @@ from .cases import assert_close, make_data, values
 
 def test_kuu_and_kuf_give_the_mean_beside_a_linear_term_on_more_inputs(any_case):
     X, Y = make_data(100, 4)
-    kernels = {"spherical": k.ArcCosine(1, active_dims=[0])}
+    kernels = dict.fromkeys(["spherical", "phases"], k.ArcCosine(1, active_dims=[0]))
     kernel = kernels.get(any_case.name, k.Matern52(active_dims=[0])) + k.Linear()
     model = any_case.selector(16).build((X, Y), kernel)
     pair = model.inducing_variable, model.kernel

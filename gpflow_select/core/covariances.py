@@ -32,7 +32,7 @@ def Kuu_selected(
     """Returns the covariance of the inducing variables."""
     # No jitter: the matrix is safely positive definite, and jitter would leak tr(K)/σ² into the
     # bound, which is large for the variances that these models reach.
-    _check_pair(inducing_variable, kernel)
+    check_pair(inducing_variable, kernel)
     basis, _ = inducing_variable.any_basis(kernel)
     scaled_Kuu = basis.scaled_Kuu(TENSOR_READER)
     if scaled_Kuu is None:
@@ -49,7 +49,7 @@ def Kuf_selected(
     inducing_variable: SelectedFeatures, kernel: Kernel, Xnew: TensorType
 ) -> tf.Tensor:
     """Returns the covariance between the inducing variables and f(Xnew)."""
-    _check_pair(inducing_variable, kernel)
+    check_pair(inducing_variable, kernel)
     basis, X = basis_at(inducing_variable, kernel, Xnew)
     warn_if_outside(basis, X)
     features = inducing_variable.unit(basis) * basis.weighted_features(TENSOR_READER, flattened(X))
@@ -57,7 +57,7 @@ def Kuf_selected(
     return tf.reshape(tf.cast(features, default_float()), shape)
 
 
-def _check_pair(features: SelectedFeatures, kernel: Kernel) -> None:
+def check_pair(features: SelectedFeatures, kernel: Kernel) -> None:
     """Raises if the kernel does not fit these features, or was wrapped for others."""
     if not isinstance(kernel, WrappedKernel):
         features.any_basis(kernel)

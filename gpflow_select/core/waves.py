@@ -11,12 +11,20 @@ import tensorflow as tf
 
 from ..utilities.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespace
 from ..utilities.internals import is_compiling_with_xla
+from ..utilities.threads import scratch
 
 Factors: TypeAlias = Callable[[int, Array], Array]
 """This maps an axis and U integer codes to the values [U, N] of those factors."""
 
 _BLAS_ADVANTAGE = 40
 """A multiply-add inside BLAS costs about this many times less than an elementwise product."""
+
+_STEPS_A_COSINE = 4
+"""A cosine costs at least this many steps of the recurrence."""
+_MOST_STEPS = 100
+"""The recurrence's round-off grows with the square of its steps, to 1e-12 here."""
+_SLAB_FLOATS = 2**16
+"""Products are made this many entries at a time, which stay in a core's cache."""
 
 
 class Axis(NamedTuple):
@@ -59,12 +67,29 @@ def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
     """Returns cos(k t), or sin(k t) where `is_sine`, as [K, N]."""
     xp = namespace(angle)
     phase = xp.reshape(as_float(xp, is_sine), [-1, 1]) * (np.pi / 2)
+    if xp is not TENSORFLOW and np.ndim(is_sine) == 0 and len(multiples):
+        highest = int(multiples.max())
+        if highest < min(_STEPS_A_COSINE * len(multiples), _MOST_STEPS):
+            return _by_recurrence(angle, highest, bool(is_sine))[multiples]
     rows = None
     if xp is TENSORFLOW and tf.TensorShape(is_sine.shape).rank == 0 and not is_compiling_with_xla():
         # On one axis of a product, most features share their multiple with others.
         multiples, rows = tf.unique(multiples)
     values = xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
     return values if rows is None else tf.gather(values, rows)
+
+
+def _by_recurrence(angle: NumpyArray, highest: int, is_sine: bool) -> NumpyArray:
+    """Returns the waves of the multiples from 0 to `highest`, by Chebyshev's recurrence."""
+    cosine = np.cos(angle)
+    table = scratch("recurrence", (highest + 2, len(angle)))
+    table[0] = not is_sine
+    table[1] = np.sin(angle) if is_sine else cosine
+    cosine *= 2
+    for k in range(2, highest + 1):
+        np.multiply(cosine, table[k - 1], out=table[k])
+        table[k] -= table[k - 2]
+    return table
 
 
 def multiply_axes(codes: Array, factors: Factors) -> Array:
@@ -77,7 +102,7 @@ class ProductTree:
     """This makes the same product faster in NumPy: it halves the axes, and makes each half once."""
 
     def __init__(self, codes: NumpyArray, first_axis: int = 0, is_half: bool = False) -> None:
-        self._axis = first_axis
+        self._axes = range(first_axis, first_axis + codes.shape[1])
         self._halves = None
         keys = codes[:, 0]
         if codes.shape[1] > 1:
@@ -104,22 +129,27 @@ class ProductTree:
     def multiply(self, factors: Factors, out: NumpyArray) -> NumpyArray:
         """Writes the products [M, N] into `out`."""
         if not self._halves:
-            out[:] = factors(self._axis, self._keys)
+            out[:] = factors(self._axes.start, self._keys)
             return out
         left, right = (half._product(factors, out.shape[1]) for half in self._halves)
-        left.take(self._pairs[0], axis=0, out=out, mode="clip")  # "clip" writes in place
-        out *= right[self._pairs[1]]
+        step = max(_SLAB_FLOATS // max(out.shape[1], 1), 1)
+        for start in range(0, len(out), step):
+            slab = out[start : start + step]
+            firsts, seconds = (each[start : start + step] for each in self._pairs)
+            left.take(firsts, axis=0, out=slab, mode="clip")  # "clip" writes in place
+            slab *= right.take(seconds, axis=0, out=scratch("slab", slab.shape), mode="clip")
         return out
 
     def _product(self, factors: Factors, num_rows: int) -> NumpyArray:
         if not self._halves:
-            return np.asarray(factors(self._axis, self._keys))
-        return self.multiply(factors, np.empty((len(self._keys), num_rows)))
+            return np.asarray(factors(self._axes.start, self._keys))
+        return self.multiply(factors, scratch(self._axes, (len(self._keys), num_rows)))
 
     def contract(self, factors: Factors, values: NumpyArray) -> NumpyArray:
         """Returns the products times `values` [N, P]. On a grid it never forms the products."""
         if not self._halves or self.contraction_width == len(self._keys):
             return np.asarray(self._product(factors, len(values)) @ values)
         left, right = (half._product(factors, len(values)) for half in self._halves)
-        grids = ((left * column) @ right.T for column in values.T)
+        weighted = scratch("weighted", left.shape)
+        grids = (np.multiply(left, column, out=weighted) @ right.T for column in values.T)
         return np.stack([grid[self._pairs] for grid in grids], axis=1)

@@ -119,6 +119,14 @@ def sums_by_cell(
 
     :param basis: The functions, `with_parameters`.
     """
+    whitened = _whitened_by_cell(basis, parts, rows, size, keeps_leftover)
+    return tf.matmul(whitened, whitened, transpose_a=True)
+
+
+def _whitened_by_cell(
+    basis: Basis, parts: ModelParts, rows: Rows, size: tf.Tensor, keeps_leftover: tf.Tensor | bool
+) -> tf.Tensor:
+    """Returns Λ^(-1/2) Zᵀ, which has a row for each of the rows."""
     shape = [tf.shape(rows.X)[0] // size, size]
     features = Predictor(basis, []).features(rows.X)
     residuals = rows.Y - mean_at(parts.mean, rows.X)
@@ -129,8 +137,7 @@ def sums_by_cell(
     X = tf.reshape(rows.X, [*shape, rows.X.shape[1]])
     of_points = Z[..., : tf.shape(points_of(basis).Z)[0]]
     factor = noisy_factor(remainders_of(basis), X, of_points, roots * double(keeps_leftover))
-    whitened = flattened(tf.linalg.triangular_solve(factor, roots * Z))
-    return tf.matmul(whitened, whitened, transpose_a=True)
+    return flattened(tf.linalg.triangular_solve(factor, roots * Z))
 
 
 def sum_cells(basis: Basis, parts: ModelParts, rows: Rows, members: NumpyArray) -> NumpyArray:
@@ -139,7 +146,7 @@ def sum_cells(basis: Basis, parts: ModelParts, rows: Rows, members: NumpyArray) 
     size = members.shape[1]
 
     def of_rows(*fields: tf.Tensor) -> tf.Tensor:
-        return sums_by_cell(basis, parts, Rows(*fields), size, True)
+        return _whitened_by_cell(basis, parts, Rows(*fields), size, True)
 
     if members.size > _ROWS_WORTH_A_GRAPH:
         specs = [tf.TensorSpec([None, *field.shape[1:]], field.dtype) for field in rows]
@@ -147,7 +154,8 @@ def sum_cells(basis: Basis, parts: ModelParts, rows: Rows, members: NumpyArray) 
 
     def of_cells(start: int) -> NumpyArray:
         own = in_cells(rows, members[start : start + step])
-        return np.asarray(of_rows(*map(tf.constant, own)))
+        whitened = np.asarray(of_rows(*map(tf.constant, own)))
+        return np.asarray(whitened.T @ whitened)  # NumPy sees the symmetry, and does half the work.
 
     step = _CELLS_AT_ONCE * CELL_ROWS // size
     return np.asarray(sum(ordered_map(of_cells, zip(range(0, len(members), step)))))

@@ -22,8 +22,8 @@ from ..utilities.parameters import (
     variable_of,
 )
 from .features import features_for_residual, features_for_targets, parts_on_features
-from .kernel_fit import KernelFit
-from .objective import EXACT_SUBSET_ROWS
+from .kernel_fit import SMALL, KernelFit
+from .objective import FULL
 from .point_block import Amplitude, point_block
 from .points import points_without_neighbours
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
@@ -45,19 +45,19 @@ def select_with_fixed_budget(task: Task, unfitted: ModelParts | None) -> Contend
     """
     size = task.budget or 0
     none = FeatureFit.none(task)
-    # Points resolve about as much as an exact GP on four times as many rows.
-    fit = KernelFit(
-        task, parts_on_features(task, none), none, subset_only=4 * size <= EXACT_SUBSET_ROWS
-    )
+    fit = KernelFit(task, parts_on_features(task, none), none)
     fit.find_start()
-    fit.train_on_exact_subset()
-    fit.train_with_conditionals()
+    # Points resolve about as much as an exact GP on four times as many rows.
+    if 4 * size > FULL.num_exact:
+        fit.train_roughly()
+    else:
+        fit.train_on_exact_subset(max(4 * size, SMALL.num_exact))
     Z, needed = points_without_neighbours(fit.parts, task.rows, size, True, task.warm_start.Z)
-    if needed is None:
+    if needed is None and task.warm_start.moves_points:
         Z, loss = _moved(fit, Z)
         best = fit.with_points(Z, loss=loss)
     else:
-        if unfitted and needed < size and task.num_rows > WORKING_ROWS:
+        if unfitted and needed and needed < size and task.num_rows > WORKING_ROWS:
             few = fit.with_points(Z[:needed])
             found = features_for_residual(few, size - needed)
             if found is not None and needed + len(found.basis) == size:
@@ -87,7 +87,7 @@ def _moved(fit: KernelFit, Z: NumpyArray) -> tuple[NumpyArray, float]:
         return fit.objective.weak_prior(parts) - lower - log_prior(leaves(parts))
 
     iterations = min(int(np.clip(_WORK / (rows.size * len(Z)), 5, 300)), fit.task.max_iterations)
-    coordinates = coordinates_of(parts, summary, further=[shift])
+    coordinates = coordinates_of(parts, summary, further=[(shift, 1.0)])
     enough = 2e-5 * rows.Y.size
     result = train(loss, coordinates, iterations, enough=enough, tick=fit.task.tick, maxcor=20)
     return Z + unit * shift.numpy(), float(result.fun) / rows.Y.size

@@ -10,23 +10,24 @@ import tensorflow as tf
 from scipy.optimize import OptimizeResult
 
 from ..data.rows import Rows
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import Term, columns_of, signal_terms, terms_of
+from ..kernel_rules.terms import Term, columns_of, terms_of
 from ..model.noise import is_constant
 from ..model.parts import ModelParts
 from ..training.coordinates import Coordinates
 from ..training.fitting import coordinates_of
 from ..training.optimizer import require_finite, train
-from ..training.starts import amplified, mean_square, smooth_start
+from ..training.starts import start_at_scale
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import Snapshot, is_trainable, leaves, log_prior
 from .inducing_variable import HybridKernel
 from .nearness import input_scale
-from .objective import EXACT_SUBSET_ROWS, NUM_CONDITIONALS, Objective, spread_of
+from .objective import FULL, Objective, Size, spread_of
 from .task import Contender, FeatureFit, Task
 
-START_RACE_ROWS = 256
-"""Starts race on this many rows, at a fifth of the cost of the exact subset."""
+SMALL = Size(num_exact=256)
+"""Starts race on an exact GP of this size, at a twentieth of the cost of the full objective."""
+_TRIAL = Size(num_exact=256, num_conditionals=1100, num_earlier=15)
+"""Terms are tried on an objective of this size, at an eighth of the cost."""
 _RACE_ITERATIONS = 15
 """This many iterations tell which start leads to the better optimum."""
 FEW_ITERATIONS = 6
@@ -35,16 +36,14 @@ SHORT = 0.03
 """One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
 _ROUGHLY = 5e-4
 """A trial stops when three iterations gain less than this many nats a target."""
-_CLOSELY = 0.01
+_CLOSELY = 0.03
 """The last round stops at this many nats a parameter. Chance alone gains half a nat for each."""
 
 
 class KernelFit:
     """This is a fit in progress. Each method leaves the parts at the values that it reached."""
 
-    def __init__(
-        self, task: Task, parts: ModelParts, features: FeatureFit, subset_only: bool = False
-    ) -> None:
+    def __init__(self, task: Task, parts: ModelParts, features: FeatureFit) -> None:
         self.task = task
         self.parts = parts
         self.features = features
@@ -55,7 +54,7 @@ class KernelFit:
         self.result = OptimizeResult()
         self.outliers: list[int] = []
         self._optimizer = gpflow.optimizers.Scipy()
-        self.has_sets = not subset_only and task.sites.rows.size > EXACT_SUBSET_ROWS
+        self._arrange_exactly(SMALL)
         self._start = Snapshot(task.parts)
 
     @functools.cached_property
@@ -66,34 +65,40 @@ class KernelFit:
     def find_start(self) -> None:
         """Races the user's values against smooth and short ones, unless they are warm."""
         if not self.task.warm_start.is_warm:
-            self._arrange_exactly(START_RACE_ROWS)
             starts = [self._start.restore, self.start_smooth, lambda: self.start_smooth(SHORT)]
             self.race(starts, _RACE_ITERATIONS)
 
-    def train_on_exact_subset(self) -> None:
+    def train_on_exact_subset(self, num_rows: int = FULL.num_exact) -> None:
         """Trains the exact GP on the first rows, without any conditionals."""
-        self._arrange_exactly(EXACT_SUBSET_ROWS)
+        self._arrange_exactly(Size(num_rows))
         require_finite(self.train())
 
-    def train_with_conditionals(self, share: float = 1 / 3) -> None:
-        """
-        Finds each conditional's neighbours at the present values, and then trains.
+    def train_roughly(self) -> None:
+        """Trains on a small objective, which is enough to compare kernels on."""
+        if self.has_sets:
+            self._arrange(_TRIAL)
+        require_finite(self.train())
 
-        :param share: The fraction of the conditionals to use. A third is enough until the last
-            round.
-        """
-        if not self.has_sets and share < 1:
-            return
+    def train_closely(self) -> None:
+        """Trains on the model's own objective."""
+        self._arrange(FULL)
+        require_finite(self.train(is_last=True))
+
+    @property
+    def has_sets(self) -> bool:
+        """Returns whether there are more rows than the first exact GP takes."""
+        return self.rows.size > SMALL.num_exact
+
+    def _arrange(self, size: Size) -> None:
+        """Finds each conditional's neighbours at the present values."""
         error = self.objective.innovations(self.parts).mean_square_error
         self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
         sites = self.task.sites._replace(rows=self.rows)
-        count = int(share * NUM_CONDITIONALS)
-        self.outliers = self.objective.prepare(self.parts, sites, self.scale, count)
+        self.outliers = self.objective.prepare(self.parts, sites, self.scale, size)
         self._weigh_features()
-        require_finite(self.train(is_last=share == 1))
 
-    def _arrange_exactly(self, num_rows: int) -> None:
-        self.objective.arrange(self.rows, self.scale, 0, num_rows, self.task.sites.scatter)
+    def _arrange_exactly(self, size: Size) -> None:
+        self.objective.arrange(self.rows, self.scale, size, self.task.sites.scatter)
         self._weigh_features()
 
     def _weigh_features(self) -> None:
@@ -119,8 +124,10 @@ class KernelFit:
         :param loss: The loss a target, if it is known better than the objective estimates it.
         """
         self.kernel.inducing_variable.move_points(Z)
+        innovations = None
         if loss is None:
-            loss = self.objective.innovations(self.parts).loss_of_all(self.rows.size)
+            innovations = self.objective.innovations(self.parts)
+            loss = innovations.loss_of_all(self.rows.size)
         return Contender(
             task=self.task,
             parts=self.parts,
@@ -133,6 +140,7 @@ class KernelFit:
             num_neighbours=num_neighbours,
             was_capped=was_capped,
             outliers=tuple(self.outliers),
+            innovations=innovations,
         )
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
@@ -147,9 +155,10 @@ class KernelFit:
         raced = []
         for start in starts:
             start()
-            loss = np.nan_to_num(self.train(iterations).fun, nan=np.inf)
-            raced.append((loss, Snapshot(self.parts)))
-        _, winner = min(raced, key=operator.itemgetter(0))
+            self.result = OptimizeResult()
+            result = self.train(iterations)
+            raced.append((np.nan_to_num(result.fun, nan=np.inf), result, Snapshot(self.parts)))
+        _, self.result, winner = min(raced, key=operator.itemgetter(0))
         winner.restore()
 
     def train(self, iterations: float = np.inf, is_last: bool = False) -> OptimizeResult:
@@ -161,6 +170,7 @@ class KernelFit:
             coordinates,
             int(min(iterations, self.task.max_iterations)),
             self._optimizer,
+            self.result.get("axes"),
             enough=enough,
             tick=self.task.tick,
             maxcor=30,
@@ -172,23 +182,11 @@ class KernelFit:
         return self.objective(self.parts) - log_prior(leaves(self.parts))
 
     def start_smooth(self, factor: float = 1.0) -> None:
-        """
-        Starts the user's parameters at the scale of the data, each term with an equal part of Y.
-        """
+        """Starts the user's parameters at the scale of the data."""
         self._start.restore()
         parts = self.task.parts
         summary = self.task.source.summary
-        rows = self.rows
-        coordinates = coordinates_of(parts, summary)
-        terms = signal_terms(parts.kernel)
-        point = smooth_start(coordinates, parts, summary.inputs, rows, factor=factor)
-        wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
-        for term in terms:
-            prior = np.mean(
-                matrices.diagonal(coordinates.at(point), [term], rows.X[:START_RACE_ROWS])
-            )
-            point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
-        coordinates.assign(point)
+        start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, self.rows, factor)
 
     def smooth_kernel(self) -> None:
         """Does what `start_smooth` does, to the user's kernel alone."""

@@ -11,7 +11,7 @@ from ..kernel_rules.terms import Term, active_columns, columns_of
 from ..training.coordinates import Coordinates
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader, Snapshot
-from .kernel_fit import FEW_ITERATIONS, SHORT, START_RACE_ROWS, KernelFit, extendable_terms
+from .kernel_fit import FEW_ITERATIONS, SHORT, SMALL, KernelFit, extendable_terms
 from .objective import LOCAL_RATIO, Objective
 
 _RATIOS = LOCAL_RATIO, 30.0, 200.0
@@ -57,7 +57,7 @@ def try_local_terms(fit: KernelFit) -> None:
     limits = _short_in_one_input(fit, list(terms.values()))
     if limits:
         few_rows = Objective(fit.task.source.columns.widths)
-        few_rows.arrange(fit.rows, fit.scale, 0, START_RACE_ROWS)
+        few_rows.arrange(fit.rows, fit.scale, SMALL)
         _, grouped = _best([partial(start, longest=each) for each in limits], fit, few_rows)
         own = _best([grouped], fit, fit.objective)[0]
         if own < loss - _CHANCE:

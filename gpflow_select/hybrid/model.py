@@ -49,6 +49,9 @@ _POINTS_FALL_SHORT = (
     "The points alone cannot represent the new rows. Select again, with neighbours."
 )
 
+_MOST_GROWTH = 1.1
+"""Until the rows have grown by this factor, a new search would find the same terms."""
+
 
 @stored
 class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # type: ignore[misc]
@@ -60,6 +63,9 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     """
 
     inducing_variable: SelectedHybrid
+
+    _num_searched_rows = 0
+    """The selection saw this many of the rows. It is 0 once they were replaced."""
 
     def __init__(
         self,
@@ -82,6 +88,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
             self._conditioning = conditioning
         self.is_automatic = is_automatic
         super().__init__(source, parts, inducing_variable, origin)
+        self._num_searched_rows = source.summary.inputs.count
 
     @property
     def num_neighbours(self) -> int:
@@ -161,6 +168,13 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def count_in_loss(self) -> float:
         return self._objective.total_weight if self._is_corrected else super().count_in_loss()
 
+    def is_much_as_searched(self) -> bool:
+        """Returns whether this is the default without features, and has gained only a few rows."""
+        has_features = self.inducing_variable.indices.shape[0] > 0
+        if has_features or not (self._is_corrected and self.is_automatic):
+            return False
+        return self.num_data <= _MOST_GROWTH * self._num_searched_rows
+
     def optional_names(self) -> list[str]:
         return [name for name in _OPTIONAL if name in vars(self)]
 
@@ -196,6 +210,7 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
     def _hold(self, source: Source, summed: Summed | None = None) -> None:
         is_replacing = "_rows" in vars(self)
         had_neighbours = is_replacing and self.num_neighbours > 0
+        self._num_searched_rows = 0
         super()._hold(source, summed)
         if self._is_corrected:
             self._condition_on(source, is_replacing)

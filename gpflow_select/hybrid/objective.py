@@ -10,6 +10,8 @@ conditionals, which see the short ones. The algebra stays off the tape: only the
 and the mean are differentiated.
 """
 
+from typing import NamedTuple
+
 import gpflow
 import numpy as np
 import scipy.sparse
@@ -29,16 +31,24 @@ from ..utilities.saving import ResizableState, python_value, resizable, stored, 
 from .nearness import earlier_neighbours
 from .vecchia import Innovations, conditionals_loss, factor_of_sets, whitening_columns
 
-EXACT_SUBSET_ROWS = 512
-"""The exact GP has this many rows."""
-NUM_CONDITIONALS = 2500
-"""With this many conditionals, a step fixes a kernel about as well as 3,000 rows would."""
-_NUM_EARLIER = 30
-"""Each conditional is given this many earlier rows."""
+
+class Size(NamedTuple):
+    """This says how many rows the loss reads."""
+
+    num_exact: int
+    num_conditionals: int = 0
+    num_earlier: int = 30
+    """Each conditional is given this many earlier rows."""
+
+
+FULL = Size(num_exact=512, num_conditionals=2500)
+"""At the model's own size, a step fixes a kernel about as well as 3,000 rows would."""
+
+_ENTRIES_AT_ONCE = 120_000
+"""Matrices with this many entries in all fit in a core's cache, which halves a step's time."""
+
 LOCAL_RATIO = 4.5
 """A local term's lengthscales are expected to be this many times shorter than the user's."""
-_SETS_AT_ONCE = 125
-"""The matrices of this many conditionals fit in a core's cache, which halves a step's time."""
 _PRIOR_DEVIATION = 2.0
 """This is the prior deviation of each log lengthscale, which keeps it from drifting far."""
 
@@ -78,7 +88,7 @@ class Objective(ResizableState, FollowsCheckpoints):
         super().__init__(
             **no_rows(widths),
             head=(np.zeros(0, np.int64), 1),
-            sets=(np.zeros((0, 0, _NUM_EARLIER + 1), np.int64), 2),
+            sets=(np.zeros((0, 0, FULL.num_earlier + 1), np.int64), 3),
             spread=(np.ones(widths[0]), 0),
             noise_floor=(0.0, 0),
             feature_fit=(np.zeros(2), 0),
@@ -89,22 +99,22 @@ class Objective(ResizableState, FollowsCheckpoints):
         self,
         rows: Rows,
         scale: NumpyArray,
-        count: int = NUM_CONDITIONALS,
-        num_exact: int = EXACT_SUBSET_ROWS,
+        size: Size = FULL,
         scatter: NumpyArray | None = None,
     ) -> None:
         """
-        Chooses the exact subset and `count` conditionals, and finds the conditionals' neighbours.
+        Chooses the exact subset and the conditionals, and finds the conditionals' neighbours.
 
         :param rows: The rows, in a random order.
         :param scatter: That of each row's replicates, as `by_site` gives it.
         """
-        head = min(num_exact, rows.size)
-        count = min(count, rows.size - head)
-        num_chunks = -(-count // _SETS_AT_ONCE)
-        size = count // max(num_chunks, 1)
-        targets = np.linspace(head, rows.size - 1, num_chunks * size).round().astype(np.int64)
-        earlier = earlier_neighbours((rows.X - rows.X[0]) * scale, targets, _NUM_EARLIER)
+        head = min(size.num_exact, rows.size)
+        count = min(size.num_conditionals, rows.size - head)
+        width = size.num_earlier + 1
+        num_chunks = -(-count * width**2 // _ENTRIES_AT_ONCE)
+        length = count // max(num_chunks, 1)
+        targets = np.linspace(head, rows.size - 1, num_chunks * length).round().astype(np.int64)
+        earlier = earlier_neighbours((rows.X - rows.X[0]) * scale, targets, size.num_earlier)
         wanted = np.r_[np.arange(head), np.c_[earlier, targets].ravel()]
         kept, places = np.unique(wanted, return_inverse=True)
         if scatter is not None and hasattr(self, "scatter"):
@@ -112,11 +122,11 @@ class Objective(ResizableState, FollowsCheckpoints):
         self.assign(
             **rows.take(kept)._asdict(),
             head=places[:head],
-            sets=places[head:].reshape(num_chunks, size, _NUM_EARLIER + 1),
+            sets=places[head:].reshape(num_chunks, length, width),
         )
 
     def prepare(
-        self, parts: ModelParts, sites: Replicated, scale: NumpyArray, count: int = NUM_CONDITIONALS
+        self, parts: ModelParts, sites: Replicated, scale: NumpyArray, size: Size = FULL
     ) -> list[int]:
         """
         Arranges the rows and sets the noise's floor. Returns the numbers of any gross outliers.
@@ -125,10 +135,10 @@ class Objective(ResizableState, FollowsCheckpoints):
         the noise would depend on the order of the rows.
         """
         outliers: list[int] = []
-        is_subset = sites.rows.size > EXACT_SUBSET_ROWS + NUM_CONDITIONALS
+        is_subset = sites.rows.size > FULL.num_exact + FULL.num_conditionals
         while True:
             is_kept = ~np.isin(sites.rows.numbers, outliers)
-            self.arrange(sites.rows.take(is_kept), scale, count, scatter=sites.scatter[is_kept])
+            self.arrange(sites.rows.take(is_kept), scale, size, sites.scatter[is_kept])
             if python_value(self.sets).size == 0:
                 self.assign(noise_floor=0.0)
                 return outliers
@@ -195,7 +205,8 @@ class Objective(ResizableState, FollowsCheckpoints):
         terms = signal_terms(parts.kernel)
         scale = TENSOR_READER(parts.kernel.point_scale)
         head = self.head.numpy()
-        sets = self.sets.numpy().reshape(-1, _NUM_EARLIER + 1)
+        sets = self.sets.numpy()
+        sets = sets.reshape(-1, sets.shape[2])
 
         def whitening(own: NumpyArray, count: int) -> scipy.sparse.csr_array:
             K = scale * matrices.matrix(TENSOR_READER, terms, tf.gather(rows.X, own))

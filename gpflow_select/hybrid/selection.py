@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from gpflow.kernels import Kernel
+
 from ..kernel_rules.scales import scale_is_free
 from ..model.noise import is_constant, noise_parameter
 from ..utilities.copying import independent_copy
@@ -27,6 +29,8 @@ def select_contender(task: Task) -> Contender:
     unfitted = independent_copy(task.parts) if _tries_features(task) else None
     if task.budget is not None and not task.has_objective:
         return select_with_fixed_budget(task, unfitted)
+    if task.warm_start.added_terms is not None:
+        return _with_local_scale(_finished(_resumed(task, task.warm_start.added_terms)))
     users_values = Snapshot(task.parts)
 
     # 1. Fit the user's kernel roughly, on a subset of the rows and on some conditionals.
@@ -34,10 +38,7 @@ def select_contender(task: Task) -> Contender:
 
     # 2. Add a local term and seasons to it, where the evidence for them is clear.
     if task.family.extend and task.budget is None:
-        for _ in range(_MOST_SEASONS):
-            try_local_terms(fit)
-            if not try_season(fit):
-                break
+        _add_terms(fit)
 
     # 3. Finish the fit, and pick the points and the neighbours for the fitted kernel.
     best = _finished(fit)
@@ -67,14 +68,32 @@ def _rough_fit(task: Task, found: FeatureFit) -> KernelFit:
     """Returns a first fit of the kernel to what the features leave of Y."""
     fit = KernelFit(task, parts_on_features(task, found), found)
     fit.find_start()
-    fit.train_on_exact_subset()
-    fit.train_with_conditionals()
+    fit.train_roughly()
     return fit
+
+
+def _resumed(task: Task, added_terms: tuple[tuple[str, Kernel], ...]) -> KernelFit:
+    """Returns the fit that an earlier search of much the same rows ended with."""
+    none = FeatureFit.none(task)
+    fit = KernelFit(task, parts_on_features(task, none), none)
+    for name, term in added_terms:
+        setattr(fit.kernel, name, term)
+    return fit
+
+
+def _add_terms(fit: KernelFit) -> None:
+    """Tries a local term, then seasons, and then the local term again if they changed the fit."""
+    try_local_terms(fit)
+    num_seasons = 0
+    while num_seasons < _MOST_SEASONS and try_season(fit):
+        num_seasons += 1
+    if num_seasons:
+        try_local_terms(fit)
 
 
 def _finished(fit: KernelFit) -> Contender:
     """Trains the kernel on the whole objective, and returns it with points and neighbours."""
-    fit.train_with_conditionals(share=1.0)
+    fit.train_closely()
     task = fit.task
     given = task.warm_start.Z
     neighbours = task.family.neighbours if task.has_objective else 0
@@ -98,10 +117,11 @@ def _with_local_scale(best: Contender) -> Contender:
     likelihood = task.parts.likelihood
     is_allowed = task.family.extend and task.budget is None and task.has_objective
     has_one_noise = is_constant(likelihood) and is_trainable(noise_parameter(likelihood))
-    if not (is_allowed and has_one_noise) or 0 < best.num_neighbours < SCALE_NEIGHBOURS:
+    if not (is_allowed and has_one_noise and best.innovations):
         return best
-    best.values.restore()
-    return replace(best, is_scaled=scale_pays(best.objective.innovations(best.parts), best.scale))
+    if 0 < best.num_neighbours < SCALE_NEIGHBOURS:
+        return best
+    return replace(best, is_scaled=scale_pays(best.innovations, best.scale))
 
 
 def _tries_features(task: Task) -> bool:

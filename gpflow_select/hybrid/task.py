@@ -25,6 +25,7 @@ from .inducing_variable import SelectedHybrid
 from .model import HybridSGPR
 from .objective import Objective
 from .posterior import NeighbourPosterior
+from .vecchia import Innovations
 
 WORKING_ROWS = 50_000
 """Models are compared on at most this many rows. Only the winner reads the rest."""
@@ -139,6 +140,9 @@ class Contender:
 
     outliers: tuple[int, ...] = ()
     """These are the numbers of the rows that the objective leaves out."""
+
+    innovations: Innovations | None = None
+    """These are the objective's terms at the fitted values, unless the loss is the bound."""
 
     is_scaled: bool = False
     """This says whether the model's variances get a local scale."""

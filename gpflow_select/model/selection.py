@@ -18,6 +18,9 @@ class WarmStart(NamedTuple):
     Z: NumpyArray | None = None
     """These are its inducing points."""
     tries_features: bool = True
+    moves_points: bool = True
+    added_terms: tuple[tuple[str, Kernel], ...] | None = None
+    """These are its added terms by name, if a search of much the same rows has found them."""
     starts_mean: bool = True
     is_warm: bool = False
     """This says whether the parts' values were fitted to much the same rows."""

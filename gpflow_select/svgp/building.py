@@ -129,7 +129,7 @@ def _alternate(request: Request, max_iterations: int) -> _Round:
         # A small pilot comes first, since the first sites know nothing of the neighbouring rows.
         pilot = request._replace(
             settings=request.settings._replace(budget=min(budget or _PILOT_BUDGET, _PILOT_BUDGET)),
-            warm_start=request.warm_start._replace(tries_features=False),
+            warm_start=request.warm_start._replace(tries_features=False, moves_points=False),
         )
         sites = first_sites(request.parts, rows)
         last = _round(pilot, trainer, sites, _PILOT_ROWS, min(max_iterations, 8))

@@ -1,5 +1,6 @@
 """This module has `diagnose`, which says what limits a model and whether its intervals hold."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from ..model.noise import known_noise
 from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..model.summed_model import Origin
+from ..phases.inducing_variable import SelectedPhases
 from ..svgp.sites import Sites, slopes
 from ..utilities.checks import SelectionWarning
 from ..utilities.parameters import as_model_float
@@ -68,6 +70,7 @@ _FAMILIES: dict[type, Callable[[], Family]] = {
     SelectedHilbertSpace: HilbertSpace,
     SelectedFourierFeatures: FourierFeatures,
     SelectedSphericalHarmonics: SphericalHarmonics,
+    SelectedPhases: functools.partial(SphericalHarmonics, "phases"),
 }
 
 

@@ -14,7 +14,7 @@ from ..core.hilbert.family import HilbertSpace
 from ..core.hilbert.kernel_blocks import boxes_of
 from ..core.inducing_variables import base_kernel
 from ..core.selection import capacity_of, listed_candidates
-from ..core.spherical.family import SphericalHarmonics
+from ..core.spherical.family import SphericalHarmonics, has_phases
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..evidence.moves import Attempt, Moves, attempted, discover
@@ -25,6 +25,7 @@ from ..hybrid.outcome import select_hybrid
 from ..model.parts import ModelParts
 from ..model.selection import WarmStart
 from ..model.sgpr import SelectedSGPR
+from ..phases.selection import select_phases
 from ..utilities.copying import independent_copy
 from ..utilities.internals import set_trainable
 from ..utilities.parameters import leaves, variable_of
@@ -48,6 +49,8 @@ def copied_parts(model: SelectedSGPR) -> ModelParts:
 @functools.singledispatch
 def remedy_gains(family: Family, model: SelectedSGPR, rows: Rows) -> dict[str, float]:
     """Returns each remedy's gain. Each lifts one more limit, and is credited with what it adds."""
+    if has_phases(family):
+        return _phase_gains(model, rows)
     parts = copied_parts(model)
     source = InMemorySource(rows)
     unlimited = _unlimited(family).accepting_constants()
@@ -111,6 +114,20 @@ def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, 
         found = select_hybrid(plain, budget, source, parts, WarmStart(Z), 100)
         losses.append(found.best.leave_one_out_losses.mean())
     return gains | {"budget_too_small": max(losses[0] - losses[1], 0.0)}
+
+
+def _phase_gains(model: SelectedSGPR, rows: Rows) -> dict[str, float]:
+    """Returns the gain of twice the budget. Phases have no box, and their candidates follow it."""
+    size = model.inducing_variable.num_inducing
+    source = InMemorySource(rows)
+    bounds = []
+    for budget in size, 2 * size:
+        parts = copied_parts(model)
+        selection = select_phases(budget, source, parts, fits_parts=True)
+        selection.assign()
+        bounds.append(float(SelectedSGPR(source, parts, selection.features(), model.origin).elbo()))
+    gain = max(bounds[1] - bounds[0], 0.0) / rows.Y.size
+    return dict.fromkeys(_NAMES, 0.0) | {"budget_too_small": gain}
 
 
 def _unlimited(family: Family) -> Family:

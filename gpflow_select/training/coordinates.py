@@ -169,7 +169,7 @@ class Coordinates:
         *,
         held: Sequence[Leaf] = (),
         use_logs: bool = True,
-        units: Mapping[int, float] | None = None,
+        units: Mapping[int, ArrayLike] | None = None,
         together: tuple[Sequence[Leaf], NumpyArray] = ((), np.empty((0, 0))),
     ) -> None:
         self.leaves = leaves(module)

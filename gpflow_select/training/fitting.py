@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..core.basis import Basis
+from ..core.inducing_variables import SelectedFeatures
 from ..data.rows import Summary
 from ..kernel_rules.seasons import period_of, periods_of, seasons_of
 from ..model.means import is_affine
@@ -24,25 +26,30 @@ ROWS_IN_A_STEP = 10_000
 """A step reads at most this many rows, while parameters that move the features are trained."""
 
 
+_SETTLED = 1e-4
+"""Directions creep on for ever. They stop when three iterations gain this many nats a target."""
+
+
 def coordinates_of(
     parts: ModelParts,
     summary: Summary,
     held: Sequence[Leaf] = (),
     use_logs: bool = True,
-    further: Sequence[Leaf] = (),
+    further: Sequence[tuple[Leaf, ArrayLike]] = (),
 ) -> Coordinates:
     """
     Returns coordinates whose steps suit the data: its units for a mean, and cycles for a period.
 
     :param held: Trainable parameters to treat as frozen.
     :param use_logs: If false, the coordinates are the ones that GPflow's optimisers see.
-    :param further: Other variables to train with the parts.
+    :param further: Other variables to train with the parts, each with the size of its steps.
     """
     if not use_logs:
         return Coordinates(parts, held=held, use_logs=False)
     scale = float(np.sqrt(summary.targets.variance.mean())) or 1.0
     alone = filter(has_prior, leaves(parts.mean)) if is_affine(parts.mean) else ()
-    units = {id(leaf): scale for leaf in alone if is_plain(leaf)}
+    units: dict[int, ArrayLike] = {id(leaf): scale for leaf in alone if is_plain(leaf)}
+    units |= {id(leaf): np.ravel(steps) for leaf, steps in further}
     ranges = summary.inputs.highest - summary.inputs.lowest
     seasons = seasons_of(parts.kernel, len(ranges)), periods_of(parts.kernel, len(ranges))
     for season, (column, period) in zip(*seasons, strict=True):
@@ -50,7 +57,8 @@ def coordinates_of(
         parameter = period_of(season)
         units[id(parameter)] = (period if is_plain(parameter) else 1) / quarter_cycles
     together = mean_steps(parts.mean, summary, held)
-    return Coordinates([parts, *further], held=held, units=units, together=together)
+    trained = [parts, *(leaf for leaf, _ in further)]
+    return Coordinates(trained, held=held, units=units, together=together)
 
 
 def features_train(basis: Basis) -> bool:
@@ -58,15 +66,21 @@ def features_train(basis: Basis) -> bool:
     return any(map(is_trainable, basis.feature_parameters()))
 
 
-def train_on_sample(basis: Basis, parts: ModelParts, summary: Summary, max_iterations: int) -> None:
+def train_on_sample(
+    features: SelectedFeatures, parts: ModelParts, summary: Summary, max_iterations: int
+) -> None:
     """
-    Trains the parts on a sample, for features that move and more rows than a step should read.
+    Trains on a sample, for features that move and more rows than a step should read.
     """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
-    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X))
+    basis = features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
+    own = features.own_steps(summary.inputs, basis)
+    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X), further=own)
     loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
     evaluate = loss.on(basis, rows)
-    result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
+    enough = _SETTLED * rows.Y.size if own else 0.0
+    bounds = coordinates.bounds
+    result = minimize(evaluate, coordinates.start, max_iterations, bounds=bounds, enough=enough)
     require_finite(result)
     coordinates.assign(result.x)
 
@@ -81,8 +95,12 @@ def train_model(
     """
     held = model.basis().feature_parameters() if holds_features else []
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
-        coordinates = coordinates_of(model.parts, summary)
-        result = train(model.unwatched_loss(), coordinates, max_iterations, tick=bar.update)
+        own = model.inducing_variable.own_steps(summary.inputs, model.basis())
+        coordinates = coordinates_of(model.parts, summary, further=own)
+        moves = any(leaf.trainable for leaf, _ in own)
+        enough = _SETTLED * model.num_data * model.num_latent_gps if moves else 0.0
+        loss = model.unwatched_loss()
+        result = train(loss, coordinates, max_iterations, enough=enough, tick=bar.update)
     require_finite(result)
     result.fun -= float(log_prior(held))
     return result

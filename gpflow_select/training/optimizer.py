@@ -21,6 +21,9 @@ LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
 """This is only a safeguard, since fits take tens of iterations."""
+
+_MOST_AXES = 250
+"""Curvature is carried over for at most this many coordinates, since it costs their cube."""
 NOT_FINITE = (
     "The loss is not finite at any start. Standardise X and Y, and check the values of frozen "
     "parameters and the support of priors."
@@ -157,12 +160,14 @@ def train(
     coordinates: Coordinates,
     max_iterations: int,
     optimizer: gpflow.optimizers.Scipy | None = None,
+    axes: NumpyArray | None = None,
     **settings: Any,
 ) -> OptimizeResult:
     """
     Trains the parameters by GPflow's Scipy optimiser, with `minimize` as SciPy's method.
 
     :param optimizer: One that has met this closure and these variables does not trace them again.
+    :param axes: The `axes` of the result of a run on a like loss, whose curvature they carry over.
     """
     if coordinates.size == 0:
         return minimize(lambda point: (float(closure()), point), coordinates.start, 0)
@@ -176,7 +181,7 @@ def train(
         evaluate = in_coordinates(lambda values: (loss(values), jac(values)), coordinates)
         start = coordinates.present()
         bounds = coordinates.bounds
-        result = minimize(evaluate, start, max_iterations, bounds=bounds, **settings)
+        result = _along(axes, evaluate, start, max_iterations, bounds, settings)
         result.x = coordinates.unconstrained(result.x)
         return result
 
@@ -188,6 +193,48 @@ def train(
             allow_unused_variables=True,
             tf_fun_args={"autograph": False},
         )
+
+
+def _along(
+    axes: NumpyArray | None,
+    evaluate: LossAndGradient,
+    start: NumpyArray,
+    max_iterations: int,
+    bounds: NumpyArray,
+    settings: dict[str, Any],
+) -> OptimizeResult:
+    """
+    Returns the result of `minimize` in steps along these axes, with better ones as its `axes`.
+
+    Along those the loss curves about equally. L-BFGS-B takes tens of evaluations to learn that, and
+    would forget it between runs. Bounds hold only along the coordinates' own axes.
+    """
+    if np.isfinite(bounds).any() or len(start) > _MOST_AXES:
+        return minimize(evaluate, start, max_iterations, bounds=bounds, **settings)
+    frame = np.eye(len(start)) if axes is None else axes
+
+    def in_frame(steps: NumpyArray) -> tuple[float, NumpyArray]:
+        loss, gradient = evaluate(start + frame @ steps)
+        return loss, gradient @ frame
+
+    result = minimize(in_frame, 0 * start, max_iterations, **settings)
+    result.x = start + frame @ result.x
+    result.jac = np.linalg.solve(frame.T, result.jac)
+    result.axes = frame @ _root_of_inverse_hessian(result)
+    return result
+
+
+def _root_of_inverse_hessian(result: OptimizeResult) -> NumpyArray:
+    """Returns a square root of L-BFGS's estimate, from the scale that its last step used."""
+    estimate = result.pop("hess_inv", None)
+    if estimate is None or len(estimate.sk) == 0:
+        return np.eye(len(result.x))
+    steps = estimate.sk
+    changes = estimate.yk
+    scale = np.vdot(steps[-1], changes[-1]) / np.vdot(changes[-1], changes[-1])
+    inverse = scale * scipy.optimize.LbfgsInvHessProduct(steps, scale * changes).todense()
+    values, vectors = np.linalg.eigh(inverse)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 1e-8 * values.max())))
 
 
 def require_finite(result: OptimizeResult) -> None:

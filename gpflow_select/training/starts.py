@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.rows import Extent, Rows
+from ..kernel_rules import matrices
 from ..kernel_rules.scales import amplitudes, input_scales
 from ..kernel_rules.seasons import harmonic_range, period_of, seasons_of
 from ..kernel_rules.terms import Term, active_columns, noise_variance, signal_terms
@@ -93,6 +94,19 @@ def smooth_start(
         return point
     point = coordinates.moved(point, parts.likelihood.variance, noise)
     return coordinates.moved(point, parts.likelihood.scale, np.sqrt(noise))
+
+
+def start_at_scale(
+    coordinates: Coordinates, parts: ModelParts, extent: Extent, rows: Rows, factor: float = 1.0
+) -> None:
+    """Assigns the `smooth_start`, with an equal part of Y's mean square for each term."""
+    terms = signal_terms(parts.kernel)
+    point = smooth_start(coordinates, parts, extent, rows, factor=factor)
+    wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
+    for term in terms:
+        prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:256]))
+        point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
+    coordinates.assign(point)
 
 
 def tune_periods(parts: ModelParts, rows: Rows) -> None:

@@ -2,11 +2,12 @@
 
 import functools
 import itertools
+import math
 import operator
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
@@ -18,6 +19,9 @@ T = TypeVar("T")
 
 _WORTH_A_THREAD = 4e5
 """Fewer elementwise operations than this take about as long as starting a thread."""
+
+_LARGEST_SCRATCH = 2**19
+"""A thread keeps no array of more entries than this, which take 4 MB."""
 _local = threading.local()
 
 _LOCKS: weakref.WeakKeyDictionary[object, AbstractContextManager[bool]] = (
@@ -73,6 +77,21 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
+
+
+def scratch(name: Hashable, shape: tuple[int, ...]) -> np.ndarray:
+    """
+    Returns an array to work in, which is valid until this thread next asks for `name`.
+
+    Once tf.data has run, each large temporary gets fresh pages, which doubles the time of a pass.
+    """
+    size = math.prod(shape)
+    if size > _LARGEST_SCRATCH:
+        return np.empty(shape)
+    buffers = vars(_local).setdefault("buffers", {})
+    if name not in buffers or buffers[name].size < size:
+        buffers[name] = np.empty(size)
+    return np.asarray(buffers[name][:size].reshape(shape))
 
 
 def ordered_map(function: Callable[..., T], arguments: Iterable[tuple[object, ...]]) -> Iterator[T]:

@@ -16,7 +16,7 @@ from benchmarks.protocol import draw, matern
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import nearness
 from gpflow_select.hybrid.inducing_variable import HybridKernel
-from gpflow_select.hybrid.objective import Objective
+from gpflow_select.hybrid.objective import Objective, Size
 from gpflow_select.hybrid.patches import Cells, Lattice, NeighbourSearch
 from gpflow_select.kernel_rules.terms import terms_of
 from gpflow_select.model.parts import ModelParts
@@ -90,7 +90,7 @@ def test_the_head_is_gprs_loss_and_a_weight_is_copies(name, points):
 @pytest.mark.parametrize("name", PARTS)
 def test_a_conditional_is_the_difference_of_two_exact_losses(name, points):
     (kernel, likelihood, mean), objective = PARTS[name](), Objective((2, 2))
-    objective.arrange(Rows.of(X, Y), np.ones(2), count=3, num_exact=40)
+    objective.arrange(Rows.of(X, Y), np.ones(2), Size(num_exact=40, num_conditionals=3))
     rows = objective.X.numpy(), objective.Y.numpy()
 
     def exact(own):

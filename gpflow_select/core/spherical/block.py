@@ -1,5 +1,5 @@
 """
-This module has what both bases of harmonics share: the map to the sphere, and the prior.
+This module has what all bases of harmonics share: the map to the sphere, and the prior.
 
 The harmonics of one degree form a shell, and share one eigenvalue of the arc-cosine kernel.
 """
@@ -18,8 +18,9 @@ from gpflow.kernels import ArcCosine
 from ...data.rows import Extent
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace, take_columns
 from ...utilities.parameters import Leaf, ParameterReader
-from ..block import SelectableBlock
+from ..block import Block, SelectableBlock
 
+A = TypeVar("A", bound="ArcCosineBlock")
 S = TypeVar("S", bound="SphericalBlock")
 
 
@@ -63,7 +64,7 @@ def diagonal_value(order: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class SphericalBlock(SelectableBlock):
+class ArcCosineBlock(Block):
     """
     This block has φ = r^order Y(z), where r z is the weighted input with the bias appended.
 
@@ -76,9 +77,8 @@ class SphericalBlock(SelectableBlock):
     scales: Array = field(default=None, kw_only=True)
     order: Array = field(default=None, kw_only=True)
 
-    name: ClassVar[str]
     keeps_residual = True
-    level_name = "degree"
+    level_name: ClassVar[str] = "degree"
 
     @property
     @abstractmethod
@@ -88,18 +88,6 @@ class SphericalBlock(SelectableBlock):
     @abstractmethod
     def harmonics(self, Z: Array) -> Array:
         """Returns Y as [M, N] at unit vectors [D + 1, N], orthonormal under the uniform law."""
-
-    @abstractmethod
-    def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
-        """Yields the indices of one degree, in order."""
-
-    @abstractmethod
-    def check_indices(self) -> None:
-        """Raises unless every row of the indices names a harmonic."""
-
-    @property
-    def highest_degree(self) -> float:
-        return np.inf
 
     @property
     def dimension(self) -> int:
@@ -112,8 +100,9 @@ class SphericalBlock(SelectableBlock):
     def feature_parameters(self) -> list[Leaf]:
         return [self.kernel.weight_variances, self.kernel.bias_variance]
 
-    def with_parameters(self: S, read: ParameterReader) -> S:
-        weights, bias = (read(each)[0] for each in self.feature_parameters())
+    def with_parameters(self: A, read: ParameterReader) -> A:
+        weights = read(self.kernel.weight_variances)[0]
+        bias = read(self.kernel.bias_variance)[0]
         variances = read.xp.concat([weights * np.ones(self.dimension - 1), bias], 0)
         return self.replace(
             scales=read.xp.sqrt(variances), order=np.array(float(self.kernel.order))
@@ -147,15 +136,32 @@ class SphericalBlock(SelectableBlock):
     def diagonal_parameter_factors(self, read: ParameterReader) -> list[Array]:
         return [diagonal_value(self.kernel.order) * read.xp.exp(self._log_variance(read))]
 
-    # For selection.
+    def levels(self) -> NumpyArray:
+        return np.asarray(self.degrees)
+
+
+@dataclass(frozen=True, eq=False)
+class SphericalBlock(ArcCosineBlock, SelectableBlock):
+    """This block has harmonics from a fixed basis of each shell, which can be listed."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
+        """Yields the indices of one degree, in order."""
+
+    @abstractmethod
+    def check_indices(self) -> None:
+        """Raises unless every row of the indices names a harmonic."""
+
+    @property
+    def highest_degree(self) -> float:
+        return np.inf
 
     @classmethod
     def bare(cls: type[S], dimension: int) -> S:
         """Returns enough of a block to list indices and evaluate harmonics."""
         return cls(None, (), (), np.arange(dimension))
-
-    def levels(self) -> NumpyArray:
-        return np.asarray(self.degrees)
 
     def candidates(self, read: ParameterReader, extent: Extent, limit: int) -> NumpyArray:
         return first_indices(type(self), self.dimension, limit, None).copy()

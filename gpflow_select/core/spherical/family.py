@@ -23,7 +23,7 @@ from ...utilities.checks import positive_integer
 from ...utilities.saving import SavedState, built_in_under_xla, stored
 from ..basis import Basis
 from ..block import Block
-from ..family import PureFamily, check_max_candidates
+from ..family import Family, PureFamily, check_max_candidates
 from ..inducing_variables import (
     SelectedFeatures,
     base_kernel,
@@ -45,7 +45,8 @@ class SphericalHarmonics(PureFamily):
     """
     This family has harmonics on the sphere that the inputs are projected to, for `ArcCosine`.
 
-    :param basis: "axes", which holds for any inputs and degree, or "gpfy", the paper's.
+    :param basis: "axes", which holds for any inputs and degree, "gpfy", the paper's, or "phases",
+        whose functions each have a direction that is selected and then trained.
     :param max_candidates: The most functions that are scored at a time, lowest degree first.
     """
 
@@ -54,10 +55,13 @@ class SphericalHarmonics(PureFamily):
 
     def __post_init__(self) -> None:
         check_max_candidates(self.max_candidates)
-        block_class(self.basis)
+        if self.basis not in ("axes", "gpfy", "phases"):
+            raise ValueError(f"Unknown basis {self.basis!r}. Choose 'axes', 'gpfy' or 'phases'.")
 
     def empty_basis(self, kernel: Kernel, extent: Extent) -> Basis:
-        blocks = spherical_blocks(kernel, len(extent.mean), self.basis)
+        # Phases have no list of their own. They take the same kernels and inputs as the axes.
+        listed = "axes" if self.basis == "phases" else self.basis
+        blocks = spherical_blocks(kernel, len(extent.mean), listed)
         return Basis(tuple(blocks), noise_terms(kernel))
 
     def check_kernel(self, kernel: Kernel) -> None:
@@ -77,6 +81,11 @@ class SphericalHarmonics(PureFamily):
         return super().remedy() + (
             ' Beyond the end of gpfy\'s tables, use basis="axes".' if self.basis == "gpfy" else ""
         )
+
+
+def has_phases(family: Family) -> bool:
+    """Returns whether the family is `SphericalHarmonics("phases")`."""
+    return isinstance(family, SphericalHarmonics) and family.basis == "phases"
 
 
 @stored
@@ -130,7 +139,9 @@ class SelectedSphericalHarmonics(SelectedFeatures):
 def block_class(name: str) -> type[SphericalBlock]:
     """Returns the kind of block that the family's `basis` names."""
     if name not in ("axes", "gpfy"):
-        raise ValueError(f"Unknown basis {name!r}. Choose 'axes' or 'gpfy'.")
+        raise ValueError(
+            f"Unknown basis {name!r}. Choose 'axes' or 'gpfy'. Only a Selector makes 'phases'."
+        )
     return AxesBlock if name == "axes" else GpfyBlock
 
 
