@@ -25,9 +25,9 @@ from .objective import FULL, Objective, Size, spread_of
 from .task import Contender, FeatureFit, Task
 
 SMALL = Size(num_exact=256)
-"""Starts race on an exact GP of this size, at a twentieth of the cost of the full objective."""
-_TRIAL = Size(num_exact=256, num_conditionals=1100, num_earlier=15)
-"""Terms are tried on an objective of this size, at an eighth of the cost."""
+"""Starts race on an exact GP of this size, at a fifth of the cost of the exact subset."""
+_TRIAL = Size(num_exact=512, num_conditionals=833, num_earlier=15)
+"""Terms are tried at this size, for a fifth of the cost. A smaller exact part misleads them."""
 _RACE_ITERATIONS = 15
 """This many iterations tell which start leads to the better optimum."""
 FEW_ITERATIONS = 6
@@ -75,8 +75,7 @@ class KernelFit:
 
     def train_roughly(self) -> None:
         """Trains on a small objective, which is enough to compare kernels on."""
-        if self.has_sets:
-            self._arrange(_TRIAL)
+        self._arrange(_TRIAL)
         require_finite(self.train())
 
     def train_closely(self) -> None:
@@ -86,8 +85,8 @@ class KernelFit:
 
     @property
     def has_sets(self) -> bool:
-        """Returns whether there are more rows than the first exact GP takes."""
-        return self.rows.size > SMALL.num_exact
+        """Returns whether the objective has conditionals beside its exact part."""
+        return self.rows.size > FULL.num_exact
 
     def _arrange(self, size: Size) -> None:
         """Finds each conditional's neighbours at the present values."""
