@@ -1,7 +1,8 @@
 """
 This module judges a model's intervals on rows and blocks that are left out, and refits nothing.
 
-The parameters and the functions stay the user's. Only the posterior does without the rows.
+The parameters stay the user's. The posterior does without the rows, and so does any search for
+functions, which would otherwise have seen what is in the gaps.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,9 @@ import scipy.spatial
 import scipy.stats
 
 from ..core.basis import leftover_variance
+from ..core.family import PureFamily
 from ..core.linear import is_linear
+from ..core.spherical.family import has_phases
 from ..data.rows import Rows
 from ..hybrid.local_scale import LeftOut, scales_from_the_others
 from ..hybrid.model import HybridSGPR
@@ -24,9 +27,13 @@ from ..model.sums import weighted_gram
 from ..utilities.arrays import NumpyArray, cholesky, double, solve_lower
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map
+from .remedies import reselected_on
 
 _BLOCKS = 16
 """The rows are split into this many clusters, which stand for gaps."""
+
+_FOLDS = 4
+"""A search for functions is repeated this many times, each without its share of the clusters."""
 
 _JUDGED_ROWS = 5000
 """At most this many rows are left out one by one, where that has a closed form."""
@@ -68,7 +75,17 @@ def left_out_errors(model: SelectedSGPR, rows: Rows) -> Errors:
     blocks = _clusters(_positions(model, rows.X))
     if isinstance(model, HybridSGPR) and model.num_neighbours > 0:
         return _by_holding_out(model, rows, blocks)
-    return _in_closed_form(model, rows, blocks)
+    family = model.origin.family
+    if not model.origin.was_searched or not isinstance(family, PureFamily) or has_phases(family):
+        return _in_closed_form(model, rows, blocks)
+
+    errors = _in_closed_form(model, rows, np.full(rows.size, -1))
+    in_folds = []
+    for fold in np.unique(blocks[blocks >= 0] % _FOLDS):
+        is_left_out = blocks % _FOLDS == fold
+        blind = reselected_on(model, rows.take(np.flatnonzero(~is_left_out)[:_JUDGED_ROWS]))
+        in_folds.append(_in_closed_form(blind, rows, np.where(is_left_out, 0, -1)).in_blocks)
+    return errors._replace(in_blocks=np.concatenate([errors.in_blocks, *in_folds]))
 
 
 def coverage(errors: NumpyArray) -> float:

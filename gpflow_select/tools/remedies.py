@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..core.basis import Basis, row_keys
-from ..core.family import Family
+from ..core.family import Family, PureFamily
 from ..core.fourier.block import FourierBlock
 from ..core.fourier.family import FourierFeatures
 from ..core.hilbert.family import HilbertSpace
@@ -19,6 +19,7 @@ from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..evidence.moves import Attempt, Moves, attempted, discover
 from ..evidence.search import Search
+from ..evidence.selection import select_by_evidence
 from ..hybrid.family import Hybrid
 from ..hybrid.inducing_variable import SelectedHybrid
 from ..hybrid.outcome import select_hybrid
@@ -44,6 +45,17 @@ def copied_parts(model: SelectedSGPR) -> ModelParts:
         for leaf in leaves(parts.kernel):
             set_trainable(variable_of(leaf), isinstance(leaf, type(scale)))
     return parts
+
+
+def reselected_on(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
+    """Returns the model with its own values and box, on functions searched for on `rows` alone."""
+    family = model.origin.family
+    basis = model.basis().numpy()
+    family = cast(PureFamily, _confined_to(family, basis) or family)
+    source = InMemorySource(rows)
+    features = select_by_evidence(family, len(basis), source, copied_parts(model)).features()
+    parts = model.parts._replace(kernel=features.model_kernel(base_kernel(model.kernel)))
+    return SelectedSGPR(source, parts, features, model.origin)
 
 
 @functools.singledispatch
