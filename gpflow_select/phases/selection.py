@@ -1,8 +1,10 @@
 """This module selects degrees and directions, by turns with fitting the kernel and the noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
@@ -50,15 +52,17 @@ def select_phases(
 
     :param fits_parts: If false, it selects for the present values.
     """
+    summary = source.summary
+    candidates = _candidates(parts.kernel, summary.sample.X[:_ROWS], budget or _MOST_PHASES)
     bar = progress_bar(source.progress, "Selecting phases", None, "step")
     with bar, restored(parts):
         if fits_parts:
-            summary = source.summary
             start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
-        selection = _selected(budget, source, parts)
+        selection = _selected(candidates, budget, source, parts)
+        fit_parts = _trainer(candidates, source, parts, bar.update)
         for _ in range(_ROUNDS if fits_parts else 0):
-            _fit_parts(selection.features(), source, parts, bar.update)
-            selection = _selected(budget, source, parts)
+            fit_parts(selection.chosen)
+            selection = _selected(candidates, budget, source, parts)
     if budget is None and len(selection.chosen) == _MOST_PHASES:
         warn_of_cap(_MOST_PHASES)
     return selection
@@ -112,11 +116,12 @@ class PhaseSelection(Selection):
         self.assign()
 
 
-def _selected(budget: int | None, source: Source, parts: ModelParts) -> PhaseSelection:
+def _selected(
+    candidates: SelectedPhases, budget: int | None, source: Source, parts: ModelParts
+) -> PhaseSelection:
     """Returns the functions that forward selection picks, at the parts' present values."""
     rows = source.summary.sample.take(slice(_ROWS))
-    most = budget or _MOST_PHASES
-    candidates = _candidates(parts.kernel, rows.X, most)
+
     basis = candidates.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     read = NumpyReader()
     roots = np.sqrt(rows.weights / parts.noise_at(rows))
@@ -124,7 +129,7 @@ def _selected(budget: int | None, source: Source, parts: ModelParts) -> PhaseSel
         Kuu=inducing_covariance(basis, read),
         Kuf=cross_covariance(basis, read, rows.X) * roots,
         Y=(rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None],
-        most=most,
+        most=budget or _MOST_PHASES,
         least_gain=-np.inf if budget else _WORTH_A_PHASE,
     )
     chosen = np.sort(picks.order)
@@ -150,14 +155,33 @@ def _candidates(kernel: Kernel, X: NumpyArray, budget: int) -> SelectedPhases:
     return SelectedPhases(table[:, 1:], directions, table[:, 0] if linear else None)
 
 
-def _fit_parts(features: SelectedPhases, source: Source, parts: ModelParts, tick: Tick) -> None:
-    """Trains the parts for a few iterations, with the directions as they are."""
-    rows = source.summary.sample.take(slice(_ROWS))
-    tensors = Rows(*map(tf.constant, rows))
+def _trainer(
+    candidates: SelectedPhases, source: Source, parts: ModelParts, tick: Tick
+) -> Callable[[NumpyArray], None]:
+    """
+    Returns a function that trains the parts for a few iterations, on the chosen candidates.
+
+    The choice is a variable, so the loss is traced once for all the rounds.
+    """
+    rows = Rows(*map(tf.constant, source.summary.sample.take(slice(_ROWS))))
+    is_chosen = tf.Variable(np.zeros(candidates.num_inducing, bool), trainable=False)
+    optimizer = gpflow.optimizers.Scipy()
 
     def loss() -> tf.Tensor:
-        basis = features.as_basis(parts.kernel, rows.X.shape[1])
-        lower = bound.lower_bound(basis, bound.from_rows(basis, parts, tensors))
+        basis = candidates.as_basis(parts.kernel, rows.X.shape[1])
+        masks = tf.split(is_chosen, [tf.shape(block.indices)[0] for block in basis.blocks])
+        phases, *linear = (
+            block.replace(indices=block.indices[mask])
+            for block, mask in zip(basis.blocks, masks, strict=True)
+        )
+        phases = phases.replace(directions=candidates.directions[masks[0]])
+        basis = basis.with_blocks([phases, *linear])
+        lower = bound.lower_bound(basis, bound.from_rows(basis, parts, rows))
         return -lower - log_prior(leaves(parts))
 
-    require_finite(train(loss, coordinates_of(parts, source.summary), _ITERATIONS, tick=tick))
+    def fit_parts(chosen: NumpyArray) -> None:
+        is_chosen.assign(np.isin(np.arange(candidates.num_inducing), chosen))
+        coordinates = coordinates_of(parts, source.summary)
+        require_finite(train(loss, coordinates, _ITERATIONS, optimizer, tick=tick))
+
+    return fit_parts
