@@ -129,6 +129,8 @@ def test_adding_rows_equals_a_model_on_all_of_them(model_case, data, first, then
         first(tuple(part[:100] for part in data)),
         mean_function=gpflow.functions.Linear(np.ones((2, 1))),
     )
+    if model_case.name == "phases":  # Its directions cannot train on a stream's sums.
+        gpflow.set_trainable(model.inducing_variable, False)
     loss = model.training_loss_closure()
     loss()
     model.add_data(then(tuple(part[100:] for part in data)))

@@ -128,3 +128,22 @@ def test_a_kernel_for_other_features_shares_the_added_terms(hourly):
     assert kernel.inducing_variable is other and other.num_inducing == 5
     assert kernel.term0_x0_season0 is hourly.kernel.term0_x0_season0
     assert_close(kernel(hourly.data[0][:5]), hourly.kernel(hourly.data[0][:5]))
+
+
+def test_a_swap_after_a_few_more_rows_keeps_the_terms_and_after_many_searches_again(override):
+    rng = np.random.default_rng(0)
+    hours = np.arange(400.0)[:, None]
+    Y = np.sin(2 * np.pi * hours / 24) + hours / 300 + 0.1 * rng.normal(size=hours.shape)
+    model = POINTS.fit((hours[:300], Y[:300]), k.Matern52())
+    fitted_periods = periods(model)
+    assert_close(fitted_periods, [24], 0.01)
+
+    override("try_season", lambda fit: False)
+    model.add_data((hours[300:320], Y[300:320]))
+    warm = POINTS.swap(model)
+    assert_close(periods(warm), [24], 0.01)
+    assert np.std(warm.predict_f(hours[320:370])[0] - Y[320:370]) < 0.2
+    assert periods(model) == fitted_periods
+
+    model.add_data((hours[320:], Y[320:]))
+    assert periods(POINTS.swap(model)) == []

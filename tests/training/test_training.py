@@ -7,6 +7,7 @@ from gpflow.kernels import Matern52
 
 import gpflow_select as gs
 from gpflow_select.training import optimizer
+from gpflow_select.training.coordinates import Coordinates
 from gpflow_select.training.optimizer import minimize, warn_unless_converged
 
 from ..cases import assert_close, loss_and_gradient, make_data, stock_twin, values
@@ -29,7 +30,7 @@ def test_fit_reaches_an_optimum_of_the_loss_through_gpflows_scipy(model_case, da
         data, model_case.kernel(2), mean_function=gpflow.functions.Constant()
     )
     assert calls and model.optimizer_result.success
-    if model_case.is_default:
+    if model_case.is_default or model_case.name == "phases":  # These stop when the gains are small.
         loss = model.training_loss()
         assert_close(model.optimizer_result.fun, loss, 1e-6)
         assert (
@@ -186,3 +187,21 @@ def test_a_step_that_tensorflow_refuses_is_shortened_but_a_first_one_is_an_error
     assert_close(optimizer.minimize(loss, np.zeros(1), 50).x, [0.5], 1e-4)
     with pytest.raises(tf.errors.InvalidArgumentError):
         optimizer.minimize(loss, np.ones(1), 50)
+
+
+def test_a_run_that_inherits_the_curvature_reaches_the_optimum_sooner():
+    mixing = np.random.default_rng(0).normal(size=(6, 6)) * np.geomspace(1, 30, 6)
+    position, target = gpflow.Parameter(np.zeros(6)), tf.Variable(np.ones(6), trainable=False)
+
+    def loss():
+        return tf.reduce_sum(tf.linalg.matvec(mixing, position - target) ** 2)
+
+    def run(axes):
+        position.assign(np.zeros(6))
+        result = optimizer.train(loss, Coordinates(position), 500, axes=axes, maxcor=30)
+        assert_close(position, target, 1e-2)
+        return result
+
+    axes = run(None).axes
+    target.assign(np.linspace(-2, 1, 6))
+    assert run(axes).nfev < run(None).nfev / 2
