@@ -49,6 +49,10 @@ def _swap(name: str) -> Callable[[], Any]:
     return partial(gs.Selector().swap, model)
 
 
+def _diagnose(name: str) -> Callable[[], Any]:
+    return partial(gs.diagnose, _fit(gs.Selector(), _rows(name)), verbose=False)
+
+
 def _stream(_: str) -> Callable[[], Any]:
     batches = [synthetic_rows(250_000, seed) for seed in range(20)]
     signature = tf.TensorSpec([None, 4], tf.float64), tf.TensorSpec([None, 1], tf.float64)
@@ -59,6 +63,7 @@ def _stream(_: str) -> Callable[[], Any]:
 METHODS: dict[str, Callable[[str], Callable[[], Any]]] = {
     "default": _default,
     "swap": _swap,
+    "diagnose": _diagnose,
     "in_between": _stream,
     "GPR": lambda name: partial(fit_exact, _rows(name)),
     "peer": lambda name: partial(fit_peer, _rows(name), 64, 0),
@@ -106,6 +111,12 @@ def swap() -> None:
         _compare(f"{name}, a cold fit / a swap after ten more rows", cold, warm, 4)
 
 
+def diagnose() -> None:
+    for name in "concrete", "protein":
+        fit, judging = run_on(None, times, [("default", name), ("diagnose", name)])
+        _compare(f"{name}, the default's fit / diagnose", fit, judging, 3)
+
+
 def peer() -> None:
     small, large = (4, 1), (12, 4)
     for name, targets in {"energy": small, "concrete": small, "power": large}.items():
@@ -126,7 +137,9 @@ def cores() -> None:
     _compare("pol, one core / two", one, two, 1.5)
 
 
-PARTS = {each.__name__: each for each in (default, labels, exact, swap, peer, stream, cores)}
+PARTS = {
+    each.__name__: each for each in (default, labels, exact, swap, diagnose, peer, stream, cores)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

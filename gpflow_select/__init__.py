@@ -25,7 +25,7 @@ from .tools.terms import predict_terms
 from .utilities.checks import SelectionWarning
 from .utilities.saving import unpickle  # noqa: F401  pickles name it here
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Candidates",

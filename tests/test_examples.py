@@ -6,11 +6,12 @@ import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
 
 import gpflow_select as gs
 
-from .cases import ROOT
+from .cases import ROOT, make_data, run_python
 
 pytestmark = pytest.mark.optimised_graphs
 
@@ -70,10 +71,29 @@ def test_custom_loop(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.slow
-def test_compare_gpfy(monkeypatch):
+def test_compare_gpfy_on_a_users_file(monkeypatch, tmp_path):
     pytest.importorskip("gpfy")
-    losses = printed_numbers("compare_gpfy.py", monkeypatch)
-    assert len(losses) == 3 and max(losses) < 0.5
+    table, figure = tmp_path / "rows.csv", tmp_path / "compared.png"
+    np.savetxt(table, 100 + np.hstack(make_data(300)), delimiter=";", header="a;b;y", comments="")
+    arguments = "--budgets", 16, "--figure", figure
+    losses = printed_numbers("compare_gpfy.py", monkeypatch, table, *arguments)
+    assert len(losses) == 3 and max(losses) < 0.5 and figure.exists()
+
+
+@pytest.mark.parametrize("row", ["1,,3", "1,two,3", "1,nan,3", "#N/A,2,3", "1,5;2,5;3", ""])
+@pytest.mark.filterwarnings("ignore:loadtxt")
+def test_compare_gpfy_refuses_a_file_that_is_not_all_numbers(row, monkeypatch, tmp_path, capsys):
+    (tmp_path / "rows.csv").write_text(f"{row}\n" * 30)
+    with pytest.raises(SystemExit):
+        printed_numbers("compare_gpfy.py", monkeypatch, tmp_path / "rows.csv")
+    assert "only numbers" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_default_parts(monkeypatch, tmp_path):
+    losses = printed_numbers("default_parts.py", monkeypatch, tmp_path / "parts.png")
+    stock, default = np.reshape(losses, (3, 2)).T
+    assert np.all(default < stock - 0.3)
 
 
 def test_streaming(monkeypatch):
@@ -84,18 +104,28 @@ def test_streaming(monkeypatch):
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
+WITHOUT_GPFLOW = """
+import os, sys
+os.chdir({!r})
+sys.modules.update(gpflow=None, gpflow_select=None, tensorflow_probability=None)
+"""
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_each_pages_example_runs_and_holds(page, tmp_path):
-    if page.stem == "gpfy":
+def test_each_pages_example_runs_and_holds(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if page.stem in ("gpfy", "README"):
         pytest.importorskip("gpfy")
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
     (tmp_path / "example.py").write_text(code)
     names = runpy.run_path(str(tmp_path / "example.py"))
+    if page.stem == "serving":
+        run_python("-c", WITHOUT_GPFLOW.format(str(tmp_path)) + code[code.index("# server.py") :])
     if page.stem == "README":
+        assert names["errors"] == pytest.approx({"truncation": 0.7, "in_between": 0.14}, abs=0.02)
         assert names["swapped"].training_loss() < names["sgpr"].training_loss() - 100
+        assert names["ours"].predict_log_density(names["data"]).numpy().mean() > 0
         assert (names["mean"] - names["Y"]).numpy().std() < 0.11
     else:
         assert "assert" in code
