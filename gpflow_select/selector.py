@@ -146,9 +146,9 @@ class Selector:
         """
         Returns an SGPR for you to train or, for a likelihood that is not Gaussian, an SVGP.
 
-        It shares the parameters of `kernel`. With a pure family it starts at the values passed in,
-        unless a trial of "evidence" shows that training from there would fall short. Then, and
-        always with the hybrid, it starts at the search's.
+        It shares the parameters of `kernel`. With the paper's families it starts at the values
+        passed in, unless a trial of "evidence" shows that training from there would fall short.
+        Then, and always with the hybrid, it starts at the search's.
         """
         request = self._request(data, kernel, noise_variance, mean_function, likelihood)
         with exclusive_use(request.parts, keeps_changes=True):
@@ -188,7 +188,7 @@ class Selector:
 
         A `GPR` becomes an SGPR.
 
-        `model` is left untouched. With a pure family the copies keep its values, unless the
+        `model` is left untouched. With the paper's families the copies keep its values, unless the
         kernel's are all still GPflow's default of 1: then they start as in `build`. The hybrid
         starts its search from those values and the old inducing points.
 

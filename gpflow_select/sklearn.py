@@ -30,7 +30,7 @@ from .utilities.parameters import as_model_float
 __all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
 
 _NAMED_BUDGET = 64
-"""A pure family has this budget by default."""
+"""The paper's families have this budget by default."""
 
 E = TypeVar("E", bound="_Estimator")
 
@@ -130,7 +130,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
 
     Constant columns are skipped, and dates are read in seconds.
 
-    :param num_inducing: By default automatic, or 64 with a pure family or a one-pass criterion.
+    :param num_inducing: By default automatic, or 64 with the paper's families or criteria.
     :param family: The hybrid by default. Any `bounds` are in standardised units.
     :param kernel: A GPflow kernel on the standardised columns, which is copied. By default Matérn
         5/2 with a lengthscale for each input, or for `SphericalHarmonics` an arc-cosine of order 1.

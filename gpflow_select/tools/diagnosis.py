@@ -217,8 +217,8 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
     Prints and returns what limits a model from `Selector`: its box, its budget or its candidates,
     and whether its intervals will be too narrow.
 
-    The intervals are judged on rows and blocks that are left out, without refitting. For a fixed
-    budget each remedy is tried too, which takes as long as several fits. The model is left
+    The intervals are judged on rows and blocks that are left out, at the model's own values. Except
+    for the default, each remedy is tried too, which takes as long as several fits. The model is
     unchanged. An SVGP is judged as the regression that its likelihood amounts to at its posterior.
 
     :param data: The training rows, for a model that does not hold them, such as an SVGP.
