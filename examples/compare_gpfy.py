@@ -29,7 +29,9 @@ def read_table(path):
     lines = [line.rstrip(" ,;\t") for line in path.read_text("utf-8-sig").splitlines()]
     lines = [line for line in lines if line]
     delimiter = next((each for each in ";\t," if lines and each in lines[-1]), None)
-    has_names = bool(lines) and np.isnan(np.genfromtxt(lines[:1], delimiter=delimiter)).all()
+    has_names = (
+        bool(lines) and np.isnan(np.genfromtxt(lines[:1], comments=None, delimiter=delimiter)).all()
+    )
     table = np.loadtxt(
         lines[has_names:], delimiter=delimiter, comments=None, quotechar='"', ndmin=2
     )

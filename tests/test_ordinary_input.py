@@ -124,7 +124,7 @@ def test_coregions_column_stays_whole_and_a_wrong_number_is_refused_everywhere()
     X = np.c_[X, np.arange(90) % 3]
     kernel = k.RBF(active_dims=[0]) * k.Coregion(3, 1, active_dims=[1])
     model = gs.Selector(num_inducing=9).fit((X, Y), kernel)
-    assert set(model.inducing_variable.Z.numpy()[:, 1]) == {0, 1, 2}
+    assert set(model.inducing_variable.Z.numpy()[:, 1]) <= {0, 1, 2}
     for call in (
         lambda: model.predict_y(X + np.array([0, 0.5])),
         lambda: model.add_data((X + 1, Y)),

@@ -82,12 +82,11 @@ def _resumed(task: Task, added_terms: tuple[tuple[str, Kernel], ...]) -> KernelF
 
 
 def _add_terms(fit: KernelFit) -> None:
-    """Tries a local term, then seasons, and then the local term again if they changed the fit."""
+    """Tries a local term before each season, since wiggles that it would take pass for one."""
     try_local_terms(fit)
-    num_seasons = 0
-    while num_seasons < _MOST_SEASONS and try_season(fit):
-        num_seasons += 1
-    if num_seasons:
+    for _ in range(_MOST_SEASONS):
+        if not try_season(fit):
+            return
         try_local_terms(fit)
 
 
