@@ -1,5 +1,5 @@
 """
-This module judges a model's intervals on rows and blocks that are left out, and refits nothing.
+This module judges a model's intervals on rows and blocks that are left out.
 
 The parameters stay the user's. The posterior does without the rows, and so does any search for
 functions, which would otherwise have seen what is in the gaps.
