@@ -1,37 +1,57 @@
 """
-Selected phases beside gpfy's phase truncation and trained inducing points, on the paper's sets.
+Selected phases beside gpfy's phase truncation and trained inducing points.
 
 All three have the arc-cosine kernel of order 1. Phase truncation runs with last degrees of 4 and 8,
 and each cell takes the better. Each fit is a record in a file, so a run resumes.
 """
 
 import argparse
+import itertools
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
-from . import datasets
+from . import datasets, problems
 from .cells import Cell
+from .problems import away, tables
 from .sweep import records_of
 
-BUDGETS = 16, 32, 64, 128, 256
 OURS = "vish_phases/evidence"
 THEIRS = "vish/phase_truncation_4", "vish/phase_truncation_8"
 POINTS = "vish/inducing_points"
+
+_SMALL_SETS = "yacht", "energy", "concrete", "airfoil"
+_SEVERAL_INPUTS = [name for name in tables.PROBLEMS if tables.load(name)[0].shape[1] > 1]
+"""gpfy's harmonics need at least two inputs."""
 
 _CLEAR = 0.02
 """A difference of more than this many nats counts as a lead."""
 
 
-def cells(splits: int, most_work: float) -> list[Cell]:
-    """Returns the cells, cheapest first. Those whose N M² exceeds `most_work` have one split."""
-    sizes = {name: len(datasets.load(name)[0]) for name in datasets.DATASETS}
-    work = {(name, budget): size * budget**2 for name, size in sizes.items() for budget in BUDGETS}
+class Table(NamedTuple):
+    problems: list[str]
+    budgets: tuple[int, ...]
+    splits: int
+
+
+TABLES = {
+    "paper": Table(list(datasets.DATASETS), (16, 32, 64, 128, 256), 5),
+    "others": Table(_SEVERAL_INPUTS, (32,), 2),
+    "away": Table([name for name in away.PROBLEMS if name.startswith(_SMALL_SETS)], (32,), 3),
+}
+
+
+def cells(table: Table) -> list[Cell]:
+    """Returns the cells, with the least N M² first, so that most figures come early."""
+    sizes = {name: len(problems.rows(name, 0)[0][0]) for name in table.problems}
+    pairs = itertools.product(table.problems, table.budgets)
+    work = {(name, budget): sizes[name] * budget**2 for name, budget in pairs}
     return [
         Cell(name, method, budget, split)
         for name, budget in sorted(work, key=work.__getitem__)
         for method in (*THEIRS, POINTS, OURS)
-        for split in range(splits if work[name, budget] <= most_work else 1)
+        for split in range(table.splits)
     ]
 
 
@@ -42,7 +62,6 @@ def summary(records: pd.DataFrame) -> pd.DataFrame:
     better = nll[list(THEIRS)].idxmin(axis=1)
     return pd.DataFrame(
         {
-            "splits": groups.size().unstack()[OURS],
             "selected phases": nll[OURS],
             "phase truncation": nll[list(THEIRS)].min(axis=1),
             "inducing points": nll[POINTS],
@@ -54,17 +73,22 @@ def summary(records: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=5)
-    parser.add_argument("--most-work", type=float, default=float("inf"))
-    parser.add_argument("--records", type=Path, default=Path("results/phases.jsonl"))
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
-    wanted = cells(arguments.splits, arguments.most_work)
-    table = summary(pd.DataFrame(records_of(wanted, arguments.records, arguments.workers)))
+def report(table: pd.DataFrame) -> None:
     print(table.to_markdown(floatfmt=".3f"))
     for rival in "phase truncation", "inducing points":
         lead = table[rival] - table["selected phases"]
         print(f"Against {rival}: ahead in {sum(lead > _CLEAR)}, behind in {sum(lead < -_CLEAR)}")
     print(f"The median speed-up over phase truncation is {table['speed-up'].median():.1f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", default=list(TABLES), help=f"any of {', '.join(TABLES)}"
+    )
+    parser.add_argument("--records", type=Path, default=Path("results/phases.jsonl"))
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    for each in arguments.tables:
+        records = records_of(cells(TABLES[each]), arguments.records, arguments.workers)
+        report(summary(pd.DataFrame(records)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import cells, datasets
+from benchmarks import cells, datasets, phases
 from benchmarks.paper.claims import compare_pairs
 from benchmarks.paper.summary import summarise
 from benchmarks.paper.toys import selection_grid_nll
@@ -103,6 +103,28 @@ def test_two_methods_are_compared_only_on_the_splits_that_both_ran():
     ours, rival = records("hsgp/evidence", [0.0, 5.0, 5.0]), records(cells.RIVALS[1], [1.0])
     row = compare_pairs(ours + rival).squeeze()
     assert (row["ahead"], row["behind"], row["mean gap"]) == (1, 0, -1.0)
+
+
+def test_phase_truncation_is_given_its_better_degree_and_timed_at_that_one():
+    degree_4, degree_8 = phases.THEIRS
+    failed = np.nan
+    nlls_and_seconds = {
+        degree_4: ([0.1, failed, failed], 2.0),
+        degree_8: ([0.5, 0.6, 0.7], 6.0),
+        phases.OURS: ([0.3, 0.4, failed], 2.0),
+        phases.POINTS: ([0.2, 0.2, 0.2], 1.0),
+    }
+    records = [
+        {"dataset": "toy", "budget": 16, "method": method, "nll": nll, "seconds": seconds}
+        for method, (nlls, seconds) in nlls_and_seconds.items()
+        for nll in nlls
+    ]
+    assert phases.summary(pd.DataFrame(records)).squeeze().to_dict() == {
+        "selected phases": 0.4,
+        "phase truncation": 0.6,
+        "inducing points": 0.2,
+        "speed-up": 3.0,
+    }
 
 
 @pytest.mark.slow
