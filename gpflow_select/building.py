@@ -104,7 +104,8 @@ def select_for_sgpr(
             settings.family, settings.budget, source, parts, warm_start, iterations
         )
     if has_phases(settings.family):
-        return select_phases(settings.budget, source, parts, fits_parts=not keep_values)
+        fits_parts = not keep_values
+        return select_phases(settings.family, settings.budget, source, parts, fits_parts)
     family = cast(PureFamily, settings.family)
     if settings.searches:
         return select_by_evidence(family, settings.budget, source, parts)

@@ -9,7 +9,6 @@ at z, is an inter-domain inducing variable:
 """
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -18,12 +17,12 @@ import numpy as np
 import scipy.special
 
 from ..core.block import ones_per_function
-from ..core.spherical.block import ArcCosineBlock, is_zero_shell, shell_size
+from ..core.spherical.block import ArcCosineBlock, shell_size
 from ..utilities.arrays import Array, NumpyArray, as_float, namespace
 from ..utilities.parameters import Leaf, ParameterReader
 
 LEAST_LAST_DEGREE = 8
-"""The candidates go at least this high. The shells beyond hold a thousandth of order 1's prior."""
+"""The candidates start this high. The shells beyond hold a thousandth of order 1's prior."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,19 +98,6 @@ class PhaseBlock(ArcCosineBlock):
         degrees = range(self.last_degree + 1)
         log_sizes = np.array([math.log(shell_size(self.dimension, each)) for each in degrees])
         return super().log_weights(read) + read.xp.gather(log_sizes, self.degrees)
-
-
-def candidate_degrees(dimension: int, order: int, budget: int) -> list[int]:
-    """Returns the degrees with a weight, up to where their shells hold the budget twice over."""
-    degrees: list[int] = []
-    size = 0
-    for degree in itertools.count():
-        if degree > LEAST_LAST_DEGREE and size >= 2 * budget:
-            break
-        if not is_zero_shell(order, degree):
-            degrees.append(degree)
-            size += shell_size(dimension, degree)
-    return degrees
 
 
 @functools.lru_cache(maxsize=32)

@@ -17,6 +17,8 @@ class Picks(NamedTuple):
     """These are the candidates that were picked, first to last."""
     gains: NumpyArray
     """This is, for each candidate, what it added when it was picked, or else what it would add."""
+    explained: NumpyArray
+    """This is the share of each candidate's prior variance that the picks explain."""
 
 
 def forward_by_bound(
@@ -61,7 +63,7 @@ def forward_by_bound(
         left[related] = changed
         squares[related] = np.einsum("jn,jn->j", changed, changed)
     gains[order] = picked_gains
-    return Picks(np.array(order), gains)
+    return Picks(np.array(order), gains, 1 - prior.variances / Kuu.diagonal())
 
 
 class _Pivoted:

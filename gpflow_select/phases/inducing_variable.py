@@ -24,6 +24,11 @@ from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 from ..utilities.saving import SavedState, built_in_under_xla, python_value, stored
 from .block import LEAST_LAST_DEGREE, PhaseBlock
 
+_HIGHER_DEGREES = (
+    "The phases have higher degrees than when this function was compiled, as after restoring a "
+    "checkpoint. Compile the function again."
+)
+
 
 @stored
 class SelectedPhases(SelectedSphericalHarmonics):
@@ -48,16 +53,20 @@ class SelectedPhases(SelectedSphericalHarmonics):
         kernel = base_kernel(kernel)
         num_inputs = self.directions.shape[1] - 1
         axes, *linear = spherical_blocks(kernel, num_columns, "axes", num_inputs)
-        degrees = python_value(self.indices)[: self.directions.shape[0], 0]
+        last_degree = max(int(self._degrees(python_value(self.indices)).max()), LEAST_LAST_DEGREE)
         block = PhaseBlock(
             indices=np.empty((0, 2), np.int64),
             terms=axes.terms,
             columns=axes.columns,
             axis_order=np.arange(num_inputs + 1),
             directions=self.directions,
-            last_degree=max(int(degrees.max()), LEAST_LAST_DEGREE),
+            last_degree=last_degree,
         )
         indices, guard = built_in_under_xla(self.indices)
+        if not tf.executing_eagerly() and tf.is_tensor(indices):
+            is_within = tf.reduce_max(self._degrees(indices)) <= last_degree
+            with tf.control_dependencies([tf.debugging.Assert(is_within, [_HIGHER_DEGREES])]):
+                indices = tf.identity(indices)
         basis = self._filled([block, *linear], kernel, indices)
         return dataclasses.replace(basis, guard=basis.guard * guard)
 
@@ -66,6 +75,9 @@ class SelectedPhases(SelectedSphericalHarmonics):
         sizes = np.sqrt(np.r_[np.where(squares > 0, squares, 1.0), 1.0])
         # The loss curves less in a direction than in the kernel's parameters.
         return [(self.directions, np.broadcast_to(2 * sizes, self.directions.shape))]
+
+    def _degrees(self, indices: Array) -> Array:
+        return indices[: self.directions.shape[0], 0]
 
 
 def inducing_covariance(basis: Basis, read: ParameterReader) -> Array:

@@ -1,18 +1,16 @@
 """This module selects degrees and directions, by turns with fitting the kernel and the noise."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Kernel
 
-from ..core.linear import LinearBlock
+from ..core.family import Family
 from ..core.score_table import Levels, ScoreTable
-from ..core.spherical.block import shell_size
-from ..core.spherical.family import spherical_blocks
+from ..core.selection import require_enough
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..model import bound
@@ -23,10 +21,9 @@ from ..training.fitting import coordinates_of
 from ..training.optimizer import require_finite, train
 from ..training.starts import start_at_scale
 from ..utilities.arrays import NumpyArray
-from ..utilities.checks import require_memory
 from ..utilities.parameters import NumpyReader, Snapshot, leaves, log_prior, restored
 from ..utilities.progress import Tick, progress_bar
-from .block import candidate_degrees
+from .candidates import PhaseCandidates
 from .forward import forward_by_bound
 from .inducing_variable import SelectedPhases, cross_covariance, inducing_covariance
 
@@ -42,10 +39,12 @@ _MOST_PHASES = 256
 """This caps the automatic budget, since every step of training reads the rows."""
 _WORTH_A_PHASE = 1.0
 """The automatic budget stops growing when a function gains fewer nats than this."""
+_USED_UP = 0.5
+"""When the picks explain this share of the last shell's variance, higher degrees are tried."""
 
 
 def select_phases(
-    budget: int | None, source: Source, parts: ModelParts, fits_parts: bool
+    family: Family, budget: int | None, source: Source, parts: ModelParts, fits_parts: bool
 ) -> "PhaseSelection":
     """
     Returns the selection, and leaves the parts' values as they were.
@@ -53,16 +52,20 @@ def select_phases(
     :param fits_parts: If false, it selects for the present values.
     """
     summary = source.summary
-    candidates = _candidates(parts.kernel, summary.sample.X[:_ROWS], budget or _MOST_PHASES)
+    require_enough(family, budget or 1, family.max_candidates)
+    num_directions = min(max(_FEWEST_DIRECTIONS, budget or _MOST_PHASES), _ROWS)
+    X = summary.sample.X[:num_directions]
+    candidates = PhaseCandidates.first(parts.kernel, X, family.max_candidates)
     bar = progress_bar(source.progress, "Selecting phases", None, "step")
     with bar, restored(parts):
         if fits_parts:
             start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
         selection = _selected(candidates, budget, source, parts)
-        fit_parts = _trainer(candidates, source, parts, bar.update)
+        trainer_of = functools.cache(lambda each: _trainer(each, source, parts, bar.update))
         for _ in range(_ROUNDS if fits_parts else 0):
+            fit_parts = trainer_of(selection.candidates)
             fit_parts(selection.chosen)
-            selection = _selected(candidates, budget, source, parts)
+            selection = _selected(selection.candidates, budget, source, parts)
     if budget is None and len(selection.chosen) == _MOST_PHASES:
         warn_of_cap(_MOST_PHASES)
     return selection
@@ -72,7 +75,7 @@ def select_phases(
 class PhaseSelection(Selection):
     """This is a selection of phases, with the candidates and the values that it was made from."""
 
-    candidates: SelectedPhases
+    candidates: PhaseCandidates
     chosen: NumpyArray
     """These are in rising order, so that the functions of each block are together."""
     gains: NumpyArray
@@ -81,10 +84,11 @@ class PhaseSelection(Selection):
     values: Snapshot
 
     def features(self) -> SelectedPhases:
-        directions = self.candidates.directions.numpy()
-        blocks = self.candidates.blocks
+        listed = self.candidates.features
+        directions = listed.directions.numpy()
+        blocks = listed.blocks
         return SelectedPhases(
-            self.candidates.indices.numpy()[self.chosen],
+            listed.indices.numpy()[self.chosen],
             directions[self.chosen[self.chosen < len(directions)]],
             None if blocks is None else blocks.numpy()[self.chosen],
         )
@@ -93,9 +97,8 @@ class PhaseSelection(Selection):
         with restored(self.parts):
             self.assign()
             read = NumpyReader()
-            basis = self.candidates.as_basis(self.parts.kernel, self.source.columns.widths[0])
-            basis = basis.numpy()
             rows = self.source.summary.sample.take(slice(_ROWS))
+            basis = self.candidates.features.as_basis(self.parts.kernel, rows.X.shape[1]).numpy()
             residuals = rows.weights[:, None] * (rows.Y - mean_at(self.parts.mean, rows.X))
             return ScoreTable(
                 indices=basis.multi_indices[:, 1:],
@@ -117,12 +120,16 @@ class PhaseSelection(Selection):
 
 
 def _selected(
-    candidates: SelectedPhases, budget: int | None, source: Source, parts: ModelParts
+    candidates: PhaseCandidates, budget: int | None, source: Source, parts: ModelParts
 ) -> PhaseSelection:
-    """Returns the functions that forward selection picks, at the parts' present values."""
-    rows = source.summary.sample.take(slice(_ROWS))
+    """
+    Returns the functions that forward selection picks, at the parts' present values.
 
-    basis = candidates.as_basis(parts.kernel, rows.X.shape[1]).numpy()
+    Few inputs make the shells small, and so do weights that favour a few among many. The picks
+    then use up the last shell, and the candidates grow.
+    """
+    rows = source.summary.sample.take(slice(_ROWS))
+    basis = candidates.features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     read = NumpyReader()
     roots = np.sqrt(rows.weights / parts.noise_at(rows))
     picks = forward_by_bound(
@@ -132,31 +139,16 @@ def _selected(
         most=budget or _MOST_PHASES,
         least_gain=-np.inf if budget else _WORTH_A_PHASE,
     )
+    last_shell = candidates.last_shell
+    if candidates.can_grow and picks.explained[last_shell].mean() > _USED_UP:
+        grown = candidates.grown(int(np.isin(picks.order, last_shell).sum()))
+        return _selected(grown, budget, source, parts)
     chosen = np.sort(picks.order)
     return PhaseSelection(candidates, chosen, picks.gains, source, parts, Snapshot(parts))
 
 
-def _candidates(kernel: Kernel, X: NumpyArray, budget: int) -> SelectedPhases:
-    """Returns each degree in the directions of the first rows, and any linear terms' functions."""
-    axes, *linear = spherical_blocks(kernel, X.shape[1], "axes")
-    first = X[: max(_FEWEST_DIRECTIONS, budget), axes.columns]
-    pool = np.c_[first, np.ones(len(first))]
-    dimension = pool.shape[1]
-    multi_indices = []
-    for degree in candidate_degrees(dimension, axes.terms[0].factors[0].order, budget):
-        # A few rows for each of its harmonics span a small shell.
-        count = min(len(pool), 4 * shell_size(dimension, degree))
-        multi_indices += [(0, degree, row) for row in range(count)]
-    directions = pool[[row for _, _, row in multi_indices]]
-    for number, block in enumerate(cast(list[LinearBlock], linear), 1):
-        multi_indices += [(number, index, 0) for index in range(block.capacity)]
-    table = np.array(multi_indices)
-    require_memory(32 * len(table) ** 2, f"num_inducing={budget:,}", "Lower num_inducing.")
-    return SelectedPhases(table[:, 1:], directions, table[:, 0] if linear else None)
-
-
 def _trainer(
-    candidates: SelectedPhases, source: Source, parts: ModelParts, tick: Tick
+    listed: PhaseCandidates, source: Source, parts: ModelParts, tick: Tick
 ) -> Callable[[NumpyArray], None]:
     """
     Returns a function that trains the parts for a few iterations, on the chosen candidates.
@@ -164,6 +156,7 @@ def _trainer(
     The choice is a variable, so the loss is traced once for all the rounds.
     """
     rows = Rows(*map(tf.constant, source.summary.sample.take(slice(_ROWS))))
+    candidates = listed.features
     is_chosen = tf.Variable(np.zeros(candidates.num_inducing, bool), trainable=False)
     optimizer = gpflow.optimizers.Scipy()
 

@@ -131,11 +131,12 @@ def _hybrid_gains(family: Hybrid, model: SelectedSGPR, rows: Rows) -> dict[str, 
 def _phase_gains(model: SelectedSGPR, rows: Rows) -> dict[str, float]:
     """Returns the gain of twice the budget. Phases have no box, and their candidates follow it."""
     size = model.inducing_variable.num_inducing
+    family = _unlimited(model.origin.family)
     source = InMemorySource(rows)
     bounds = []
     for budget in size, 2 * size:
         parts = copied_parts(model)
-        selection = select_phases(budget, source, parts, fits_parts=True)
+        selection = select_phases(family, budget, source, parts, fits_parts=True)
         selection.assign()
         bounds.append(float(SelectedSGPR(source, parts, selection.features(), model.origin).elbo()))
     gain = max(bounds[1] - bounds[0], 0.0) / rows.Y.size

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpflow_select as gs
+from gpflow_select.phases.candidates import HIGHEST_DEGREE
 from gpflow_select.phases.forward import forward_by_bound
 from gpflow_select.phases.inducing_variable import SelectedPhases
 
@@ -36,14 +37,19 @@ def on_sphere(kernel, homogeneous):
     return weighted / lengths[:, None], lengths
 
 
-def exact_evidence(model):
+def exact_covariance(model):
     """GPflow's own arc-cosine matrix has a NaN wherever round-off takes a cosine beyond one."""
-    X, Y = map(np.asarray, model.data)
+    X = np.asarray(model.data[0])
     kernel = model.kernel
     rows, lengths = on_sphere(kernel, np.c_[X, np.ones(len(X))])
     shape = kernel._J(tf.constant(np.arccos(np.clip(rows @ rows.T, -1, 1)))) / np.pi
-    K = kernel.variance * shape * np.outer(lengths, lengths) ** kernel.order
-    factor = tf.linalg.cholesky(K + model.likelihood.variance * np.eye(len(X)))
+    return kernel.variance * shape * np.outer(lengths, lengths) ** kernel.order
+
+
+def exact_evidence(model):
+    Y = np.asarray(model.data[1])
+    noise = model.likelihood.variance * np.eye(len(Y))
+    factor = tf.linalg.cholesky(exact_covariance(model) + noise)
     return gpflow.logdensities.multivariate_normal(Y, 0 * Y, factor)[0]
 
 
@@ -118,12 +124,65 @@ def test_each_pick_is_the_one_that_raises_the_dense_bound_most(num_outputs):
         evidence = scipy.stats.multivariate_normal(cov=Q + np.eye(40)).logpdf(Y.T / 0.3)
         return np.sum(evidence + np.trace(Q) / 2)
 
-    order, gains = forward_by_bound(A, F, Y / 0.3, most=20)
+    order, gains, _ = forward_by_bound(A, F, Y / 0.3, most=20)
     assert len(order) == 1 + 3 + 5 + 6  # A shell closes when it is spanned.
     for count in range(1, 8):
         before = list(order[:count])
         tried = [bound([*before, each]) for each in range(20) if each not in before]
         assert_close(gains[order[count]], max(tried) - bound(before), 1e-5)
+
+    some, _, explained = forward_by_bound(A, F, Y / 0.3, most=7)
+    nystrom_diagonal = np.diag(A[:, some] @ np.linalg.solve(A[np.ix_(some, some)], A[some]))
+    assert_close(explained, nystrom_diagonal / A.diagonal())
+
+
+def one_input_among_ten():
+    X = make_data(200, 10)[0]
+    kernel = ArcCosine(1, weight_variances=np.r_[1.0, np.full(9, 1e-10)])
+    return (X, np.sin(4 * X[:, :1])), kernel
+
+
+def test_the_degrees_rise_when_the_weights_leave_few_inputs():
+    data, kernel = one_input_among_ten()
+    old = gpflow.models.SGPR(data, kernel, data[0][:8].copy(), noise_variance=1e-3)
+    model = selector(40).swap(old)
+    assert model.inducing_variable.num_inducing == 40
+    K = exact_covariance(model).numpy()
+    exact_mean = K @ np.linalg.solve(K + 1e-3 * np.eye(200), data[1])
+    # Up to degree 8, one input has only 11 harmonics with a weight.
+    assert np.std(model.predict_f(data[0])[0] - exact_mean) < 0.03
+    assert model.elbo() < exact_evidence(model)
+
+
+def test_a_checkpoint_with_higher_degrees_opens_and_an_older_graph_says_to_compile(data, tmp_path):
+    saved, model = (
+        gpflow.models.SGPR(data, arc_cosine(2), phases_of([0, 1, 2, last], 2)) for last in (20, 4)
+    )
+    X = data[0][:5]
+    compiled = tf.function(model.predict_f)
+    compiled(X)
+    path = tf.train.Checkpoint(model=saved).write(str(tmp_path / "checkpoint"))
+    tf.train.Checkpoint(model=model).read(path).assert_consumed()
+    with pytest.raises(tf.errors.InvalidArgumentError, match="Compile the function again"):
+        compiled(X)
+    assert_close(tf.function(model.predict_f)(X), saved.predict_f(X))
+
+
+def test_max_candidates_ends_the_list_of_phases():
+    data, kernel = one_input_among_ten()
+    family = gs.SphericalHarmonics("phases", max_candidates=100)
+    assert len(gs.Selector(family, 8).score(data, kernel)) == 100
+    with pytest.raises(ValueError, match="raise max_candidates"):
+        gs.Selector(family, 101).select(data, kernel)
+
+
+def test_the_polynomials_hold_at_the_highest_degree():
+    kernel, X = ArcCosine(1), make_data(50, 1)[0]
+    features = phases_of([HIGHEST_DEGREE], 1)
+    Z, _ = on_sphere(kernel, features.directions.numpy())
+    rows, lengths = on_sphere(kernel, np.c_[X, np.ones(len(X))])
+    correlations = Kuf(features, kernel, X) / lengths / Kuu(features, kernel)
+    assert_close(correlations, np.cos(HIGHEST_DEGREE * np.arccos(Z @ rows.T)), 1e-7)
 
 
 @pytest.mark.parametrize(

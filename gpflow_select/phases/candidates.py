@@ -1,0 +1,91 @@
+"""This module lists the phases to select among: each degree, in the directions of some rows."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from gpflow.kernels import Kernel
+
+from ..core.linear import LinearBlock
+from ..core.spherical.block import is_zero_shell, shell_size
+from ..core.spherical.family import spherical_blocks
+from ..utilities.arrays import NumpyArray
+from ..utilities.checks import require_memory
+from .block import LEAST_LAST_DEGREE
+from .inducing_variable import SelectedPhases
+
+_ROWS_A_HARMONIC = 4
+"""This many rows for each of its harmonics span a small shell."""
+HIGHEST_DEGREE = 512
+"""At twice this degree, the product that evaluates a polynomial comes near to underflow."""
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseCandidates:
+    """These are the phases up to a last degree, and the functions of any linear terms."""
+
+    kernel: Kernel
+    X: NumpyArray
+    """These rows give the directions."""
+    limit: int
+    """There are at most this many phases, lowest degree first."""
+    most_directions: tuple[int, ...]
+    """Each degree, from zero up, is tried in at most this many directions."""
+
+    @staticmethod
+    def first(kernel: Kernel, X: NumpyArray, limit: int) -> "PhaseCandidates":
+        """Returns the candidates that a selection starts with."""
+        return PhaseCandidates(kernel, X, limit, (len(X),) * (LEAST_LAST_DEGREE + 1))
+
+    @functools.cached_property
+    def features(self) -> SelectedPhases:
+        """Returns all the candidates, as one inducing variable."""
+        axes, *linear = spherical_blocks(self.kernel, self.X.shape[1], "axes")
+        order = axes.terms[0].factors[0].order
+        directions = np.c_[self.X[:, axes.columns], np.ones(len(self.X))]
+        multi_indices = []
+        for degree, most in enumerate(self.most_directions):
+            if not is_zero_shell(order, degree):
+                spanning = _ROWS_A_HARMONIC * shell_size(directions.shape[1], degree)
+                count = min(most, spanning, len(directions))
+                multi_indices += [(0, degree, row) for row in range(count)]
+        multi_indices = multi_indices[: self.limit]
+        directions = directions[[row for _, _, row in multi_indices]]
+        for number, block in enumerate(cast(list[LinearBlock], linear), 1):
+            multi_indices += [(number, index, 0) for index in range(block.capacity)]
+        table = np.array(multi_indices)
+        require_memory(
+            8 * len(table) ** 2,
+            f"Selecting among {len(table):,} phases",
+            "Lower num_inducing or max_candidates.",
+        )
+        return SelectedPhases(table[:, 1:], directions, table[:, 0] if linear else None)
+
+    @property
+    def last_shell(self) -> NumpyArray:
+        """Returns the positions of the phases that have the highest degree."""
+        degrees = self.features.indices.numpy()[: self._num_phases, 0]
+        return np.flatnonzero(degrees == degrees.max())
+
+    @property
+    def can_grow(self) -> bool:
+        return self._last_degree < HIGHEST_DEGREE and self._num_phases < self.limit
+
+    def grown(self, num_in_last_shell: int) -> "PhaseCandidates":
+        """
+        Returns the candidates up to twice the degree.
+
+        :param num_in_last_shell: How many picks that shell took. The new ones get room for twice
+            as many, since their nominal size counts inputs that the weights have turned off.
+        """
+        added = (2 * _ROWS_A_HARMONIC * num_in_last_shell,) * self._last_degree
+        return replace(self, most_directions=self.most_directions + added)
+
+    @property
+    def _last_degree(self) -> int:
+        return len(self.most_directions) - 1
+
+    @property
+    def _num_phases(self) -> int:
+        return int(self.features.directions.shape[0])
