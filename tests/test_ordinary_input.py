@@ -120,11 +120,14 @@ def test_a_category_that_training_never_saw_is_warned_of(data):
 
 
 def test_coregions_column_stays_whole_and_a_wrong_number_is_refused_everywhere():
-    X, Y = make_data(90, 1)
-    X = np.c_[X, np.arange(90) % 3]
+    X, signals = make_data(90, 1, num_outputs=3)
+    categories = np.arange(90) % 3
+    X = np.c_[X, categories]
+    # Each category has its own signal, and so needs points of its own.
+    Y = signals[np.arange(90), categories, None]
     kernel = k.RBF(active_dims=[0]) * k.Coregion(3, 1, active_dims=[1])
     model = gs.Selector(num_inducing=9).fit((X, Y), kernel)
-    assert set(model.inducing_variable.Z.numpy()[:, 1]) <= {0, 1, 2}
+    assert set(model.inducing_variable.Z.numpy()[:, 1]) == {0, 1, 2}
     for call in (
         lambda: model.predict_y(X + np.array([0, 0.5])),
         lambda: model.add_data((X + 1, Y)),
