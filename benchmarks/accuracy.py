@@ -4,7 +4,6 @@ Test NLL beside the exact GP and trained inducing points, on the same rows.
 Each fit is a record in a file, so a run resumes, and tables share what they have in common.
 """
 
-import argparse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import pandas as pd
 from . import datasets
 from .cells import EXACT, HILBERT, HYBRID, PEER, Cell
 from .problems import away, structured, tables
-from .sweep import records_of
+from .sweep import parse_arguments, records_of
 
 SIX = list(datasets.DATASETS)
 _SLOW = ("linear", "heavy tails", "clusters")  # The exact GP takes many minutes on each.
@@ -71,13 +70,7 @@ def measure(table: Table, records: Path, workers: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", default=list(TABLES), help=f"any of {', '.join(TABLES)}"
-    )
-    parser.add_argument("--records", type=Path, default=Path("results/records.jsonl"))
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
+    arguments = parse_arguments(__doc__, TABLES, "results/records.jsonl")
     for each in arguments.tables:
         print(
             measure(TABLES[each], arguments.records, arguments.workers).to_markdown(floatfmt=".3f")

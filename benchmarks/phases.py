@@ -5,9 +5,7 @@ All three have the arc-cosine kernel of order 1. Phase truncation runs with last
 and each cell takes the better. Each fit is a record in a file, so a run resumes.
 """
 
-import argparse
 import itertools
-from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
@@ -15,7 +13,7 @@ import pandas as pd
 from . import datasets, problems
 from .cells import Cell
 from .problems import away, tables
-from .sweep import records_of
+from .sweep import parse_arguments, records_of
 
 OURS = "vish_phases/evidence"
 THEIRS = "vish/phase_truncation_4", "vish/phase_truncation_8"
@@ -82,13 +80,7 @@ def report(table: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", default=list(TABLES), help=f"any of {', '.join(TABLES)}"
-    )
-    parser.add_argument("--records", type=Path, default=Path("results/phases.jsonl"))
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
+    arguments = parse_arguments(__doc__, TABLES, "results/phases.jsonl")
     for each in arguments.tables:
         records = records_of(cells(TABLES[each]), arguments.records, arguments.workers)
         report(summary(pd.DataFrame(records)))

@@ -1,11 +1,12 @@
 """Runs cells in worker processes, and keeps each record as it arrives."""
 
+import argparse
 import json
 import multiprocessing
 import os
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -26,6 +27,17 @@ _WORKER_SETTINGS = {
     "MALLOC_TRIM_THRESHOLD_": str(2**31),
 }
 _FITS_PER_PROCESS = 200  # Compiled graphs pile up in memory.
+
+
+def parse_arguments(description: str, tables: Collection[str], records: str) -> argparse.Namespace:
+    """Returns the `tables` that the command line asks for, with `records` and `workers`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "tables", nargs="*", default=list(tables), help=f"any of {', '.join(tables)}"
+    )
+    parser.add_argument("--records", type=Path, default=Path(records))
+    parser.add_argument("--workers", type=int, default=2)
+    return parser.parse_args()
 
 
 def read_records(path: Path) -> dict[Cell, dict[str, Any]]:
