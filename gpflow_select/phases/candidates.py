@@ -55,6 +55,7 @@ class PhaseCandidates:
         for number, block in enumerate(cast(list[LinearBlock], linear), 1):
             multi_indices += [(number, index, 0) for index in range(block.capacity)]
         table = np.array(multi_indices)
+        # Selection holds about six matrices of this size at once.
         require_memory(
             8 * len(table) ** 2,
             f"Selecting among {len(table):,} phases",

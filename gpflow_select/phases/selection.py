@@ -153,7 +153,7 @@ def _trainer(
     """
     Returns a function that trains the parts for a few iterations, on the chosen candidates.
 
-    The choice is a variable, so the loss is traced once for all the rounds.
+    The choice is a variable, so the loss is traced again only if the candidates grow.
     """
     rows = Rows(*map(tf.constant, source.summary.sample.take(slice(_ROWS))))
     candidates = listed.features
