@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 import gpflow_select as gs
-from gpflow_select.hybrid import selection
+from gpflow_select.hybrid.search import selection
 
 from . import problems
 from .problems.series import hourly_load

@@ -14,7 +14,7 @@ from .core.spherical.family import has_phases
 from .data.sources import Source
 from .evidence.selection import select_by_evidence
 from .hybrid.family import Hybrid
-from .hybrid.outcome import HybridSelection, select_hybrid
+from .hybrid.search.outcome import HybridSelection, select_hybrid
 from .model.noise import noise_level
 from .model.parts import ModelParts
 from .model.selection import Selection, WarmStart

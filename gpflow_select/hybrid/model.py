@@ -27,11 +27,9 @@ from ..utilities.internals import FollowsCheckpoints, hiding, without_autograph
 from ..utilities.parameters import NumpyReader
 from ..utilities.saving import Transient, python_value, stored
 from ..utilities.threads import lock_of
-from .cell_sums import survey
-from .conditioning import Conditioning
 from .family import Hybrid
 from .inducing_variable import HybridKernel, SelectedHybrid
-from .objective import Objective, spread_of
+from .loss.objective import Objective, spread_of
 from .points import (
     CHECKED_ROWS,
     NEGLIGIBLE,
@@ -40,8 +38,10 @@ from .points import (
     points_by_variance,
     relative_leftover,
 )
-from .posterior import NeighbourPosterior
-from .shortcuts import Compiler, KeptPosterior, is_plain_call
+from .posterior.cell_sums import survey
+from .posterior.conditioning import Conditioning
+from .posterior.posterior import NeighbourPosterior
+from .posterior.shortcuts import Compiler, KeptPosterior, is_plain_call
 
 _OPTIONAL = {"_objective": Objective, "_conditioning": Conditioning}
 

@@ -18,8 +18,8 @@ from ..core.family import PureFamily
 from ..core.linear import is_linear
 from ..core.spherical.family import has_phases
 from ..data.rows import Rows
-from ..hybrid.local_scale import LeftOut, scales_from_the_others
 from ..hybrid.model import HybridSGPR
+from ..hybrid.posterior.local_scale import LeftOut, scales_from_the_others
 from ..kernel_rules.terms import columns_of, noise_variance, signal_terms
 from ..model.means import mean_at
 from ..model.sgpr import SelectedSGPR

@@ -22,7 +22,7 @@ from ..evidence.search import Search
 from ..evidence.selection import select_by_evidence
 from ..hybrid.family import Hybrid
 from ..hybrid.inducing_variable import SelectedHybrid
-from ..hybrid.outcome import select_hybrid
+from ..hybrid.search.outcome import select_hybrid
 from ..model.parts import ModelParts
 from ..model.selection import WarmStart
 from ..model.sgpr import SelectedSGPR

@@ -16,8 +16,8 @@ from benchmarks.protocol import draw, matern
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import nearness
 from gpflow_select.hybrid.inducing_variable import HybridKernel
-from gpflow_select.hybrid.objective import Objective, Size
-from gpflow_select.hybrid.patches import Cells, Lattice, NeighbourSearch
+from gpflow_select.hybrid.loss.objective import Objective, Size
+from gpflow_select.hybrid.posterior.patches import Cells, Lattice, NeighbourSearch
 from gpflow_select.kernel_rules.terms import terms_of
 from gpflow_select.model.parts import ModelParts
 

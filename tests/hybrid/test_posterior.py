@@ -14,7 +14,7 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, scores
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import points
-from gpflow_select.hybrid.conditioning import Conditioning
+from gpflow_select.hybrid.posterior.conditioning import Conditioning
 from gpflow_select.model.parts import ModelParts
 
 from ..cases import assert_close, make_data, overridden

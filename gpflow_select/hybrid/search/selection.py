@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from gpflow.kernels import Kernel
 
-from ..kernel_rules.scales import scale_is_free
-from ..model.noise import is_constant, noise_parameter
-from ..utilities.copying import independent_copy
-from ..utilities.parameters import Snapshot, is_trainable
-from .conditioning import usual_neighbours
+from ...kernel_rules.scales import scale_is_free
+from ...model.noise import is_constant, noise_parameter
+from ...utilities.copying import independent_copy
+from ...utilities.parameters import Snapshot, is_trainable
+from ..points import points_beside_neighbours, points_suffice, points_without_neighbours
+from ..posterior.conditioning import usual_neighbours
+from ..posterior.local_scale import SCALE_NEIGHBOURS, scale_pays
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .fixed_budget import select_with_fixed_budget
 from .kernel_fit import KernelFit
-from .local_scale import SCALE_NEIGHBOURS, scale_pays
 from .local_terms import try_local_terms
-from .points import points_beside_neighbours, points_suffice, points_without_neighbours
 from .seasons import try_season
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 

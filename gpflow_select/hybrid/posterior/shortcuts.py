@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import tensorflow as tf
 
-from ..model.predictor import Marginals
-from ..utilities.arrays import NumpyArray
-from ..utilities.internals import is_taping
-from ..utilities.parameters import stock_structure
-from ..utilities.saving import python_value
+from ...model.predictor import Marginals
+from ...utilities.arrays import NumpyArray
+from ...utilities.internals import is_taping
+from ...utilities.parameters import stock_structure
+from ...utilities.saving import python_value
 
 if TYPE_CHECKING:
-    from .model import HybridSGPR
+    from ..model import HybridSGPR
     from .posterior import NeighbourPosterior
 
 _SECONDS_WORTH_A_TRACE = 2.0

@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.basis import Basis
-from ..core.block import remainder_matrix
-from ..data.rows import Rows
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import signal_terms
-from ..model.means import is_affine, mean_at
-from ..model.noise import is_constant, is_per_row
-from ..model.parts import ModelParts
-from ..utilities.arrays import NumpyArray, double, row_blocks
-from ..utilities.parameters import NumpyReader
-from ..utilities.threads import ordered_map
-from .nearness import split_into_cells, whole_columns
+from ...core.basis import Basis
+from ...core.block import remainder_matrix
+from ...data.rows import Rows
+from ...kernel_rules import matrices
+from ...kernel_rules.terms import signal_terms
+from ...model.means import is_affine, mean_at
+from ...model.noise import is_constant, is_per_row
+from ...model.parts import ModelParts
+from ...utilities.arrays import NumpyArray, double, row_blocks
+from ...utilities.parameters import NumpyReader
+from ...utilities.threads import ordered_map
+from ..nearness import split_into_cells, whole_columns
 
 _MOST_ERROR = 0.2
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""

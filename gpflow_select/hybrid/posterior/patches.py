@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import Term
-from ..utilities.arrays import TensorFunction, distinct, flattened, unflattened
-from ..utilities.loops import cache_floats, in_blocks
-from ..utilities.parameters import TENSOR_READER
+from ...kernel_rules import matrices
+from ...kernel_rules.terms import Term
+from ...utilities.arrays import TensorFunction, distinct, flattened, unflattened
+from ...utilities.loops import cache_floats, in_blocks
+from ...utilities.parameters import TENSOR_READER
 
 _CELLS_AN_INPUT = 8
 """This many cells are searched for each input, by the distance to their boxes."""

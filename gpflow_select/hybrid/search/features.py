@@ -9,25 +9,25 @@ import tensorflow as tf
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
-from ..core.hilbert.block import HilbertBlock
-from ..core.hilbert.kernel_blocks import waves_in
-from ..data.rows import Rows
-from ..data.sources import InMemorySource, Retargeted, Source
-from ..evidence.moves import Attempt, Moves
-from ..evidence.search import RACE_ROWS, Search
-from ..evidence.selection import scored
-from ..kernel_rules.scales import input_scales
-from ..kernel_rules.seasons import seasons_of
-from ..kernel_rules.terms import signal_terms
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..training.coordinates import Coordinates
-from ..utilities.arrays import NumpyArray, inverse_from, row_blocks, solve_lower
-from ..utilities.copying import independent_copy
-from ..utilities.parameters import NumpyReader
-from .fading import DataRegion
-from .inducing_variable import HybridKernel, SelectedHybrid
-from .point_block import PointBlock, points_of
+from ...core.hilbert.block import HilbertBlock
+from ...core.hilbert.kernel_blocks import waves_in
+from ...data.rows import Rows
+from ...data.sources import InMemorySource, Retargeted, Source
+from ...evidence.moves import Attempt, Moves
+from ...evidence.search import RACE_ROWS, Search
+from ...evidence.selection import scored
+from ...kernel_rules.scales import input_scales
+from ...kernel_rules.seasons import seasons_of
+from ...kernel_rules.terms import signal_terms
+from ...model.means import mean_at
+from ...model.parts import ModelParts
+from ...training.coordinates import Coordinates
+from ...utilities.arrays import NumpyArray, inverse_from, row_blocks, solve_lower
+from ...utilities.copying import independent_copy
+from ...utilities.parameters import NumpyReader
+from ..fading import DataRegion
+from ..inducing_variable import HybridKernel, SelectedHybrid
+from ..point_block import PointBlock, points_of
 from .task import WORKING_ROWS, Contender, FeatureFit, Task
 
 MOST_FEATURES = 512

@@ -9,31 +9,31 @@ import numpy as np
 import tensorflow as tf
 from gpflow.posteriors import PrecomputedValue
 
-from ..core.basis import Basis
-from ..core.linear import is_linear
-from ..data.rows import Rows
-from ..kernel_rules.terms import check_outputs
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..model.posterior import SelectedPosterior, weights_of
-from ..model.predictor import Marginals, Predictor, remainders_of
-from ..utilities.arrays import NumpyArray, double, flattened, unflattened
-from ..utilities.internals import without_autograph
-from ..utilities.loops import in_blocks
-from ..utilities.parameters import TENSOR_READER
-from ..utilities.progress import progress_bar
-from ..utilities.saving import Transient, built_in_under_xla, stored
-from ..utilities.threads import ordered_map
-from .fading import FadedBlock
-from .inducing_variable import SelectedHybrid
+from ...core.basis import Basis
+from ...core.linear import is_linear
+from ...data.rows import Rows
+from ...kernel_rules.terms import check_outputs
+from ...model.means import mean_at
+from ...model.parts import ModelParts
+from ...model.posterior import SelectedPosterior, weights_of
+from ...model.predictor import Marginals, Predictor, remainders_of
+from ...utilities.arrays import NumpyArray, double, flattened, unflattened
+from ...utilities.internals import without_autograph
+from ...utilities.loops import in_blocks
+from ...utilities.parameters import TENSOR_READER
+from ...utilities.progress import progress_bar
+from ...utilities.saving import Transient, built_in_under_xla, stored
+from ...utilities.threads import ordered_map
+from ..fading import FadedBlock
+from ..inducing_variable import SelectedHybrid
+from ..point_block import point_block, points_of
 from .kriging import Kriging
 from .local_scale import SCALE_NEIGHBOURS
 from .patches import Cells, Lattice, NeighbourSearch
-from .point_block import point_block, points_of
 from .shortcuts import Compiler, is_plain_call
 
 if TYPE_CHECKING:
-    from .model import HybridSGPR
+    from ..model import HybridSGPR
 
 
 _ROWS_A_STEP = 16_384

@@ -7,23 +7,23 @@ import numpy as np
 import scipy.spatial
 import tensorflow as tf
 
-from ..core.basis import Basis
-from ..data.rows import Rows
-from ..data.sources import InMemorySource, Source
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import signal_terms
-from ..model.cache import CachedSums, RowSum
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..utilities.arrays import Array, NumpyArray
-from ..utilities.checks import warn
-from ..utilities.internals import FollowsCheckpoints
-from ..utilities.parameters import TENSOR_READER, NumpyReader, float_variables
-from ..utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
+from ...core.basis import Basis
+from ...data.rows import Rows
+from ...data.sources import InMemorySource, Source
+from ...kernel_rules import matrices
+from ...kernel_rules.terms import signal_terms
+from ...model.cache import CachedSums, RowSum
+from ...model.means import mean_at
+from ...model.parts import ModelParts
+from ...utilities.arrays import Array, NumpyArray
+from ...utilities.checks import warn
+from ...utilities.internals import FollowsCheckpoints
+from ...utilities.parameters import TENSOR_READER, NumpyReader, float_variables
+from ...utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
+from ..loss.objective import no_rows
+from ..nearness import CELL_ROWS, cell_labels, members_of, split_into_cells, whole_columns
 from .cell_sums import Survey, in_cells, sum_cells, sums_by_cell, survey
 from .merging import merged_rows
-from .nearness import CELL_ROWS, cell_labels, members_of, split_into_cells, whole_columns
-from .objective import no_rows
 from .patches import Cells, Lattice
 
 _NEIGHBOURS_IN_PATCHES = 128

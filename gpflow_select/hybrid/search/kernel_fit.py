@@ -9,19 +9,19 @@ import numpy as np
 import tensorflow as tf
 from scipy.optimize import OptimizeResult
 
-from ..data.rows import Rows
-from ..kernel_rules.terms import Term, columns_of, terms_of
-from ..model.noise import is_constant
-from ..model.parts import ModelParts
-from ..training.coordinates import Coordinates
-from ..training.fitting import coordinates_of
-from ..training.optimizer import require_finite, train
-from ..training.starts import start_at_scale
-from ..utilities.arrays import NumpyArray
-from ..utilities.parameters import Snapshot, is_trainable, leaves, log_prior
-from .inducing_variable import HybridKernel
-from .nearness import input_scale
-from .objective import FULL, Objective, Size, spread_of
+from ...data.rows import Rows
+from ...kernel_rules.terms import Term, columns_of, terms_of
+from ...model.noise import is_constant
+from ...model.parts import ModelParts
+from ...training.coordinates import Coordinates
+from ...training.fitting import coordinates_of
+from ...training.optimizer import require_finite, train
+from ...training.starts import start_at_scale
+from ...utilities.arrays import NumpyArray
+from ...utilities.parameters import Snapshot, is_trainable, leaves, log_prior
+from ..inducing_variable import HybridKernel
+from ..loss.objective import FULL, Objective, Size, spread_of
+from ..nearness import input_scale
 from .task import Contender, FeatureFit, Task
 
 SMALL = Size(num_exact=256)

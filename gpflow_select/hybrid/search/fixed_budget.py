@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from ..core.basis import Basis
-from ..data.rows import Rows
-from ..kernel_rules.terms import parameters_of, signal_terms
-from ..model import bound
-from ..model.parts import ModelParts
-from ..training.fitting import coordinates_of
-from ..training.optimizer import train
-from ..utilities.arrays import NumpyArray, double
-from ..utilities.parameters import (
+from ...core.basis import Basis
+from ...data.rows import Rows
+from ...kernel_rules.terms import parameters_of, signal_terms
+from ...model import bound
+from ...model.parts import ModelParts
+from ...training.fitting import coordinates_of
+from ...training.optimizer import train
+from ...utilities.arrays import NumpyArray, double
+from ...utilities.parameters import (
     TENSOR_READER,
     Snapshot,
     as_model_float,
@@ -21,11 +21,11 @@ from ..utilities.parameters import (
     log_prior,
     variable_of,
 )
+from ..loss.objective import FULL
+from ..point_block import Amplitude, point_block
+from ..points import points_without_neighbours
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .kernel_fit import SMALL, KernelFit
-from .objective import FULL
-from .point_block import Amplitude, point_block
-from .points import points_without_neighbours
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 
 _MOVING_ROWS = 3000

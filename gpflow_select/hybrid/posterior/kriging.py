@@ -15,13 +15,20 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..core.block import Remainder, remainder_matrix
-from ..data.rows import Rows
-from ..model.means import mean_at
-from ..model.noise import noise_level
-from ..model.parts import ModelParts
-from ..model.predictor import POINTWISE_TYPES, Pointwise, Predictor, Weights, of_summand, summarised
-from ..utilities.arrays import (
+from ...core.block import Remainder, remainder_matrix
+from ...data.rows import Rows
+from ...model.means import mean_at
+from ...model.noise import noise_level
+from ...model.parts import ModelParts
+from ...model.predictor import (
+    POINTWISE_TYPES,
+    Pointwise,
+    Predictor,
+    Weights,
+    of_summand,
+    summarised,
+)
+from ...utilities.arrays import (
     differentiable_cholesky,
     distinct,
     double,
@@ -30,12 +37,12 @@ from ..utilities.arrays import (
     unflattened,
     with_diagonal,
 )
-from ..utilities.internals import is_compiling_with_xla
-from ..utilities.loops import BLOCK_FLOATS, cache_floats, in_blocks
-from ..utilities.parameters import TENSOR_READER
+from ...utilities.internals import is_compiling_with_xla
+from ...utilities.loops import BLOCK_FLOATS, cache_floats, in_blocks
+from ...utilities.parameters import TENSOR_READER
+from ..point_block import points_of
 from .local_scale import SCALE_NEIGHBOURS, LeftOut, local_scale
 from .patches import NeighbourSearch, Patches
-from .point_block import points_of
 
 _ROWS_AT_ONCE = 8192
 """Neighbours are found for this many test rows at a time."""

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel_rules.seasons import periods_of
-from ..kernel_rules.terms import columns_of
-from ..utilities.arrays import NumpyArray
-from ..utilities.nufft import wave_sums
-from ..utilities.parameters import Snapshot
+from ...kernel_rules.seasons import periods_of
+from ...kernel_rules.terms import columns_of
+from ...utilities.arrays import NumpyArray
+from ...utilities.nufft import wave_sums
+from ...utilities.parameters import Snapshot
+from ..loss.vecchia import Innovations
 from .kernel_fit import FEW_ITERATIONS, KernelFit, extendable_terms
-from .vecchia import Innovations
 
 _LEAST_CYCLES = 3
 """A season needs this many cycles, since two bumps are not yet one."""

@@ -17,18 +17,18 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ..data.rows import Extent, Rows
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import active_columns, signal_terms
-from ..model.distinct import Replicated
-from ..model.means import mean_at
-from ..model.noise import is_constant, noise_parameter
-from ..model.parts import ModelParts
-from ..utilities.arrays import NumpyArray
-from ..utilities.internals import FollowsCheckpoints, without_autograph
-from ..utilities.parameters import TENSOR_READER, has_prior, is_trainable
-from ..utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
-from .nearness import earlier_neighbours
+from ...data.rows import Extent, Rows
+from ...kernel_rules import matrices
+from ...kernel_rules.terms import active_columns, signal_terms
+from ...model.distinct import Replicated
+from ...model.means import mean_at
+from ...model.noise import is_constant, noise_parameter
+from ...model.parts import ModelParts
+from ...utilities.arrays import NumpyArray
+from ...utilities.internals import FollowsCheckpoints, without_autograph
+from ...utilities.parameters import TENSOR_READER, has_prior, is_trainable
+from ...utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
+from ..nearness import earlier_neighbours
 from .vecchia import Innovations, conditionals_loss, factor_of_sets, whitening_columns
 
 

@@ -8,24 +8,24 @@ import numpy as np
 from gpflow.posteriors import PrecomputeCacheType
 from scipy.optimize import OptimizeResult
 
-from ..core.basis import Basis
-from ..core.score_table import ScoreTable
-from ..data.rows import Rows
-from ..data.sources import InMemorySource, Source
-from ..model.distinct import Distinct, Replicated, by_site, distinct_sample
-from ..model.parts import ModelParts
-from ..model.selection import WarmStart
-from ..model.summed_model import Origin
-from ..utilities.arrays import NumpyArray
-from ..utilities.parameters import Snapshot
-from ..utilities.progress import Tick
-from .conditioning import Conditioning
-from .family import Hybrid
-from .inducing_variable import SelectedHybrid
-from .model import HybridSGPR
-from .objective import Objective
-from .posterior import NeighbourPosterior
-from .vecchia import Innovations
+from ...core.basis import Basis
+from ...core.score_table import ScoreTable
+from ...data.rows import Rows
+from ...data.sources import InMemorySource, Source
+from ...model.distinct import Distinct, Replicated, by_site, distinct_sample
+from ...model.parts import ModelParts
+from ...model.selection import WarmStart
+from ...model.summed_model import Origin
+from ...utilities.arrays import NumpyArray
+from ...utilities.parameters import Snapshot
+from ...utilities.progress import Tick
+from ..family import Hybrid
+from ..inducing_variable import SelectedHybrid
+from ..loss.objective import Objective
+from ..loss.vecchia import Innovations
+from ..model import HybridSGPR
+from ..posterior.conditioning import Conditioning
+from ..posterior.posterior import NeighbourPosterior
 
 WORKING_ROWS = 50_000
 """Models are compared on at most this many rows. Only the winner reads the rest."""

@@ -8,27 +8,27 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from ..core.inducing_variables import SelectedFeatures
-from ..core.score_table import Levels, ScoreTable
-from ..data.sources import Source
-from ..kernel_rules.scales import scale_is_free
-from ..kernel_rules.terms import parameters_of, signal_terms
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..model.selection import Selection, WarmStart, warn_of_cap
-from ..model.summed_model import Origin
-from ..utilities.arrays import NumpyArray, solve_lower
-from ..utilities.checks import warn
-from ..utilities.copying import independent_copy
-from ..utilities.internals import set_trainable
-from ..utilities.parameters import NumpyReader, restored, variable_of
-from ..utilities.progress import progress_bar
-from ..utilities.threads import single_threaded_blas
-from .family import Hybrid
+from ...core.inducing_variables import SelectedFeatures
+from ...core.score_table import Levels, ScoreTable
+from ...data.sources import Source
+from ...kernel_rules.scales import scale_is_free
+from ...kernel_rules.terms import parameters_of, signal_terms
+from ...model.means import mean_at
+from ...model.parts import ModelParts
+from ...model.selection import Selection, WarmStart, warn_of_cap
+from ...model.summed_model import Origin
+from ...utilities.arrays import NumpyArray, solve_lower
+from ...utilities.checks import warn
+from ...utilities.copying import independent_copy
+from ...utilities.internals import set_trainable
+from ...utilities.parameters import NumpyReader, restored, variable_of
+from ...utilities.progress import progress_bar
+from ...utilities.threads import single_threaded_blas
+from ..family import Hybrid
+from ..inducing_variable import HybridKernel, SelectedHybrid
+from ..model import HybridSGPR
+from ..point_block import points_of
 from .features import MOST_FEATURES
-from .inducing_variable import HybridKernel, SelectedHybrid
-from .model import HybridSGPR
-from .point_block import points_of
 from .selection import select_contender
 from .task import Contender, Task
 

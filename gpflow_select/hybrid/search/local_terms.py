@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..kernel_rules.terms import Term, active_columns, columns_of
-from ..training.coordinates import Coordinates
-from ..utilities.arrays import NumpyArray
-from ..utilities.parameters import NumpyReader, Snapshot
+from ...kernel_rules.terms import Term, active_columns, columns_of
+from ...training.coordinates import Coordinates
+from ...utilities.arrays import NumpyArray
+from ...utilities.parameters import NumpyReader, Snapshot
+from ..loss.objective import LOCAL_RATIO, Objective
 from .kernel_fit import FEW_ITERATIONS, SHORT, SMALL, KernelFit, extendable_terms
-from .objective import LOCAL_RATIO, Objective
 
 _RATIOS = LOCAL_RATIO, 30.0, 200.0
 """The terms start this many times shorter. A subset cannot see how fine dense rows' detail is."""

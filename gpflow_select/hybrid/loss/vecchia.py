@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import Term
-from ..utilities.arrays import NumpyArray, double, jittered_cholesky
-from ..utilities.internals import is_compiling_with_xla
-from ..utilities.loops import added_up, gradients_of
-from ..utilities.parameters import TENSOR_READER, float_variables
+from ...kernel_rules import matrices
+from ...kernel_rules.terms import Term
+from ...utilities.arrays import NumpyArray, double, jittered_cholesky
+from ...utilities.internals import is_compiling_with_xla
+from ...utilities.loops import added_up, gradients_of
+from ...utilities.parameters import TENSOR_READER, float_variables
 
 _GROSS = 300.0
 """A row is a gross outlier if its squared error is this many times the mean, its own included."""

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from ..utilities.arrays import Array, NumpyArray, namespace
-from .vecchia import Innovations
+from ...utilities.arrays import Array, NumpyArray, namespace
+from ..loss.vecchia import Innovations
 
 SCALE_NEIGHBOURS = 31
 """The scale looks at this many rows, of which the farthest has no weight."""

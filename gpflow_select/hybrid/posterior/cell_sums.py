@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from ..core.basis import Basis, leftover_variance
-from ..data.rows import Rows
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..model.predictor import Predictor, remainders_of
-from ..utilities.arrays import (
+from ...core.basis import Basis, leftover_variance
+from ...data.rows import Rows
+from ...model.means import mean_at
+from ...model.parts import ModelParts
+from ...model.predictor import Predictor, remainders_of
+from ...utilities.arrays import (
     Array,
     NumpyArray,
     as_float,
@@ -30,11 +30,11 @@ from ..utilities.arrays import (
     namespace,
     row_blocks,
 )
-from ..utilities.parameters import TENSOR_READER, NumpyReader
-from ..utilities.threads import ordered_map
+from ...utilities.parameters import TENSOR_READER, NumpyReader
+from ...utilities.threads import ordered_map
+from ..nearness import CELL_ROWS
+from ..point_block import points_of
 from .kriging import noisy_factor
-from .nearness import CELL_ROWS
-from .point_block import points_of
 
 _MOST_LEFT_AT_A_ROW = 0.1
 """A row whose leftover exceeds this fraction of its noise is one that the points miss."""

@@ -1,0 +1,1 @@
+"""What trains the default model: a likelihood of a few thousand rows."""

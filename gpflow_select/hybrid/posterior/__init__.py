@@ -1,0 +1,1 @@
+"""How the default model is conditioned on its rows, and predicts from the result."""

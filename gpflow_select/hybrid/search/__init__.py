@@ -1,0 +1,1 @@
+"""The steps of a fit of the default model. `selection.py` has them from top to bottom."""
