@@ -18,7 +18,7 @@ import gpflow_select as gs
 from . import likelihoods, problems
 from .problems.series import hourly_load
 from .protocol import Rows, fit_exact, fit_peer, matern
-from .releases import BEFORE_LAST, LAST, run_on
+from .releases import LAST, run_on
 from .timing import report, rough_map, seconds, synthetic_rows
 
 
@@ -128,7 +128,7 @@ def peer() -> None:
 
 def stream() -> None:
     fits = [("in_between", "")]
-    (old,), (new,) = (run_on(commit, times, fits) for commit in (BEFORE_LAST, None))
+    (old,), (new,) = (run_on(commit, times, fits) for commit in (LAST, None))
     _compare("in_between on a stream of 5e6 rows, 0.2.0 / now", old, new, 1.2)
 
 

@@ -9,10 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-LAST = "b82dcb4"
-"""This is the commit of version 0.3.0."""
-BEFORE_LAST = "8ce621c"
-"""This is the commit of version 0.2.0."""
+LAST = "3b1523e"
+"""The commit of version 0.4.0."""
 
 _ROOT = Path(__file__).parents[1]
 

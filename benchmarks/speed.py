@@ -184,27 +184,6 @@ def looking() -> None:
         report(f"seasons: {name}. {ours:.1f} s / {blind:.1f} s", ours / blind, f"at most {target}")
 
 
-def scale() -> None:
-    """What the local scale costs: a fit and predictions with it, over the same without."""
-    gs.Selector().fit(synthetic_rows(100), matern(4))
-    for name in "airfoil", "protein":
-        train, test = problems.rows(name, 101)
-        times = []
-        for pays in True, False:
-            with mock.patch.object(selection, "scale_pays", return_value=pays):
-                times.append(_fit_and_prediction(train, test[0][:2000]))
-        for label, scaled, plain in zip(("a fit", "predictions"), *times, strict=True):
-            label = f"{name}: {label} with the scale, {scaled:.2f} s / without, {plain:.2f} s"
-            report(label, scaled / plain, "at most 1.2")
-
-
-def _fit_and_prediction(train: Rows, X: NumpyArray) -> tuple[float, float]:
-    fitted = []
-    fitting = seconds(lambda: fitted.append(gs.Selector().fit(train, matern(X.shape[1]))))
-    predict = tf.function(fitted[0].predict_y)
-    return fitting, seconds(lambda: predict(X), 3)
-
-
 def _in_a_process(function: Any, *arguments: Any) -> Any:
     """Peak memory only rises."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -214,7 +193,7 @@ def _in_a_process(function: Any, *arguments: Any) -> Any:
 # These two are first, because a new process starts from its parent's peak memory.
 PARTS = {
     each.__name__: each
-    for each in (stream, million, large, looking, scale, budget, step, direct_pass, whole_fit)
+    for each in (stream, million, large, looking, budget, step, direct_pass, whole_fit)
 }
 
 if __name__ == "__main__":

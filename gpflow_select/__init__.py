@@ -15,6 +15,8 @@ from .hybrid.family import Hybrid
 from .hybrid.inducing_variable import SelectedHybrid
 from .kernel_rules.densities import register_log_spectral_density
 from .kernel_rules.terms import register_kernel_rule
+from .legacy import conditioning as _conditioning  # noqa: F401  registers the old classes
+from .legacy import fading as _fading  # noqa: F401
 from .legacy import names as _names
 from .selector import Selector
 from .tools.diagnosis import Diagnosis, diagnose

@@ -19,7 +19,6 @@ from .core.family import Family, PureFamily
 from .core.selection import Criterion
 from .data.checking import as_weights, unmasked
 from .kernel_rules.seasons import periods_of
-from .model.posterior import SelectedPosterior
 from .model.sgpr import SelectedSGPR
 from .selector import Selector
 from .utilities.arrays import NumpyArray
@@ -182,20 +181,19 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         rows = self._new_inputs(X)
         y_scaler = self._scalers[1]
         mean, variance = np.zeros((2, len(rows), len(y_scaler.mean_)))
-        covariance = np.zeros((len(rows), len(rows)) if return_cov else ())
+        covariance = np.zeros((len(rows), len(rows), mean.shape[1]) if return_cov else ())
         if self.model_ is None:
             variance[:, self._modelled] = (y_scaler.var_ > 0)[self._modelled]
         else:
             mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(rows)
             if return_cov:
-                covariance = np.asarray(self.model_.predict_f(rows, full_cov=True)[1][0])
+                for_each_output = self.model_.predict_f(rows, full_cov=True)[1]
+                covariance[..., self._modelled] = np.moveaxis(for_each_output, 0, -1)
 
         mean = y_scaler.inverse_transform(mean)
         spread = np.sqrt(variance) * y_scaler.scale_
         if return_cov:
-            is_modelled = np.zeros(len(y_scaler.mean_))
-            is_modelled[self._modelled] = 1.0
-            spread = covariance[:, :, None] * (is_modelled * y_scaler.scale_**2)
+            spread = covariance * y_scaler.scale_**2
             spread[np.diag_indices(len(rows))] = variance * y_scaler.scale_**2
         if self._is_flat:
             mean = mean[:, 0]
@@ -219,7 +217,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         if self.model_ is None:
             draws[..., self._modelled] = noise * (y_scaler.var_ > 0)[self._modelled]
         else:
-            posterior = cast(SelectedPosterior, cast(SelectedSGPR, self.model_).posterior())
+            posterior = cast(SelectedSGPR, self.model_).present_posterior()
             f = posterior.samples(as_model_float(rows), count, normal).numpy()
             # The noise may be scaled by place, so it is what y has beyond f.
             deviation = np.sqrt(
@@ -315,7 +313,7 @@ def _merged(
     X: NumpyArray, Y: NumpyArray, sample_weight: ArrayLike | None
 ) -> tuple[NumpyArray, ...]:
     """
-    Returns the rows with copies merged into weights, so that either gives the very same model.
+    Returns the rows in one form for copies and for weights, so that either gives the same model.
     """
     weights = np.asarray(1.0 if sample_weight is None else unmasked(sample_weight))
     if weights.ndim > 1:
@@ -330,7 +328,12 @@ def _merged(
     _, first, groups = np.unique(np.c_[X, Y], axis=0, return_index=True, return_inverse=True)
     if is_plain and len(first) == len(X):
         return X, Y, weights
-    return X[first], Y[first], np.bincount(groups.ravel(), weights)
+    weights = np.bincount(groups.ravel(), weights)
+    # Weighted rows get no local scale, which a few copies should not cost a model.
+    if np.all(weights % 1 == 0) and weights.sum() <= 2 * len(first):
+        first = np.repeat(first, weights.astype(int))
+        weights = np.ones(len(first))
+    return X[first], Y[first], weights
 
 
 def _dates_as_numbers(X: Any) -> tuple[Any, list[int]]:

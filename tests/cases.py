@@ -18,6 +18,9 @@ import gpflow_select as gs
 
 ROOT = Path(__file__).parents[1]
 
+DEFAULTS = "default", "exact", "neighbours"
+"""The default in each of its three forms."""
+
 
 def make_data(num_rows=150, num_inputs=2, num_outputs=1, seed=0):
     rng = np.random.default_rng(seed)
@@ -55,7 +58,7 @@ class Case(NamedTuple):
     @property
     def is_default(self):
         """Whether this is `Selector()`, whose loss is no bound."""
-        return self.name in ("default", "neighbours")
+        return self.name in DEFAULTS
 
     @contextlib.contextmanager
     def active(self):
@@ -63,6 +66,9 @@ class Case(NamedTuple):
         with contextlib.ExitStack() as stack:
             if self.name == "neighbours":
                 stack.enter_context(overridden("affordable", lambda num_rows: 10))
+                stack.enter_context(overridden("MOST_EXACT_ROWS", 0))
+            if self.name == "exact":
+                stack.enter_context(overridden("affordable", lambda num_rows: 2))
             yield self
 
     def selector(self, budget=12, criterion="in_between", **settings):
@@ -83,7 +89,7 @@ class Case(NamedTuple):
 
     def build(self, data, **options):
         model = self.selector().build(data, self.fixed_kernel(), **options)
-        assert (model.num_neighbours > 0) == (self.name == "neighbours")
+        assert (model.num_neighbours > 0) == (self.name in ("exact", "neighbours"))
         return model
 
     def reference(self, model, data=None):
@@ -92,7 +98,7 @@ class Case(NamedTuple):
 
     @property
     def tolerance(self):
-        return {"default": 2e-3, "neighbours": 2e-2}.get(self.name, 1e-8)
+        return {"default": 2e-3, "exact": 1e-6, "neighbours": 2e-2}.get(self.name, 1e-8)
 
     def assert_equals_reference(self, model, data=None):
         """The default's loss on few rows is the exact GP's, plus its weak prior."""
@@ -120,7 +126,7 @@ CASES = {
 }
 HYBRID = CASES["hilbert"]._replace(name="hybrid", family=gs.Hybrid)
 EVERY_CASE = CASES | {"hybrid": HYBRID, "phases": CASES["spherical"]._replace(name="phases")}
-MODEL_CASES = EVERY_CASE | {name: HYBRID._replace(name=name) for name in ("default", "neighbours")}
+MODEL_CASES = EVERY_CASE | {name: HYBRID._replace(name=name) for name in DEFAULTS}
 
 
 def stock_twin(model, data=None):
@@ -185,3 +191,7 @@ def run_python(*arguments, cwd=ROOT, python=sys.executable):
     result = subprocess.run([python, *map(str, arguments)], cwd=cwd, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout
+
+
+def sites_of(model):
+    return model.conditioning().conditioned().sites.rows

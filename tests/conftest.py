@@ -76,11 +76,12 @@ def any_case(request):
         "hybrid",
         PHASES,
         pytest.param("default", marks=pytest.mark.slow),
+        pytest.param("exact", marks=pytest.mark.slow),
         pytest.param("neighbours", marks=pytest.mark.slow),
     ]
 )
 def model_case(request):
-    """Every kind of SGPR that a selector makes, the default's two included."""
+    """Every kind of SGPR that a selector makes, the default's three included."""
     from .cases import MODEL_CASES
 
     with MODEL_CASES[request.param].active() as case:

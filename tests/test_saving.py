@@ -10,6 +10,7 @@ import gpflow_select as gs
 
 from .cases import (
     CASES,
+    DEFAULTS,
     EVERY_CASE,
     MODEL_CASES,
     ROOT,
@@ -17,6 +18,7 @@ from .cases import (
     assert_equals_stock,
     make_data,
     run_python,
+    sites_of,
 )
 
 STORED = ROOT / "tests" / "stored"
@@ -75,7 +77,7 @@ def restore_everything(folder, names):
 
 @pytest.mark.parametrize(
     "names",
-    [list(EVERY_CASE), pytest.param(["default", "neighbours"], marks=pytest.mark.slow)],
+    [list(EVERY_CASE), pytest.param(list(DEFAULTS), marks=pytest.mark.slow)],
     ids=["fixed budgets", "the default"],
 )
 def test_every_format_is_restored_in_a_new_process(tmp_path, names):
@@ -259,10 +261,14 @@ def test_the_fourth_formats_default_opens_with_its_patches_and_merged_rows():
     model, posterior = unpickled("merged", folder)
     other = gs.Selector(gs.Hybrid(None), 2).build(model.data, gpflow.kernels.Matern52())
     tf.train.Checkpoint(model=other).read(str(folder / "merged")).assert_consumed()
+    mean, variance = np.load(folder / "merged.npy")
     for each in model, posterior, other:
-        assert_close(each.predict_f(X), tuple(np.load(folder / "merged.npy")), 1e-6)
+        assert_close(each.predict_f(X), (mean, model.predict_f(X)[1]), 1e-6)
+    # Its local scale is corrected. That is one far from the rows, and the rest is as it was.
+    assert_close(model.predict_f(X)[1][0], variance[0], 0.01)
+    assert_close(model.predict_f(X)[1], variance, 0.03)
     assert_close(other.training_loss(), model.optimizer_result.fun)
-    assert other.num_neighbours == 128 < other.conditioning().neighbour_rows().size < other.num_data
+    assert other.num_neighbours == 128 < sites_of(other).size < other.num_data
 
 
 def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from ..kernel_rules.terms import Term
 from ..utilities.arrays import Array, NumpyArray, namespace, ones_per_row, row_blocks
 from ..utilities.checks import warn
+from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 from .block import (
     Block,
@@ -122,7 +123,7 @@ class Basis:
         scaled_Kuu = self.scaled_Kuu(read)
         if scaled_Kuu is None:
             return None
-        return functools.partial(read.xp.solve_lower, read.xp.cholesky(scaled_Kuu))
+        return functools.partial(solve_lower, cholesky(scaled_Kuu))
 
     def whitened(self, read: ParameterReader, X: Array, summand: int | None = None) -> Array:
         """Returns the features v(x) as [M, N], whose weights are independent with unit variance."""

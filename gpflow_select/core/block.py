@@ -7,8 +7,10 @@ kind of term, so a `Basis` is a list of blocks.
 """
 
 import dataclasses
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -237,13 +239,20 @@ class SelectableBlock(Block):
         return 0.0
 
 
-def remainder_matrix(remainders: list[Remainder], A: Array, B: Array | None = None) -> Array:
+def remainder_matrix(
+    remainders: list[Remainder],
+    A: Array,
+    B: Array | None = None,
+    read: ParameterReader = TENSOR_READER,
+) -> Array:
     """Returns the remainders' covariance between A and B, or of A with itself."""
-    total: Array = np.float64(0.0)
+    each = []
     for terms, scale, gate in remainders:
-        gates = gate(A)[..., None] * gate(A if B is None else B)[..., None, :]
-        total = scale * gates * matrices.matrix(TENSOR_READER, terms, A, B) + total
-    return total
+        if gate is not ones_per_row:
+            scale = scale * gate(A)[..., None] * gate(A if B is None else B)[..., None, :]
+        K = matrices.matrix(read, terms, A, B)
+        each.append(K if isinstance(scale, float) and scale == 1 else scale * K)
+    return functools.reduce(operator.add, each) if each else np.float64(0.0)
 
 
 def remainder_variance(
@@ -254,3 +263,12 @@ def remainder_variance(
     for terms, scale, gate in remainders:
         total = scale * gate(A) ** 2 * matrices.diagonal(read, terms, A) + total
     return total
+
+
+def of_summand(summand: int | None, remainders: Iterable[Remainder]) -> list[Remainder]:
+    """Returns the part of the remainders that belongs to one summand, or all of them for None."""
+    kept = (
+        each._replace(terms=tuple(term for term in each.terms if summand in (None, term.summand)))
+        for each in remainders
+    )
+    return [each for each in kept if each.terms]

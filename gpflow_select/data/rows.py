@@ -36,6 +36,11 @@ class Rows(NamedTuple):
         return Rows(X, Y, weights, np.arange(first, first + len(X)))
 
     @staticmethod
+    def none(widths: tuple[int, int]) -> "Rows":
+        """Returns no rows, of X and Y with this many columns."""
+        return Rows.of(np.zeros((0, widths[0])), np.zeros((0, widths[1])))
+
+    @staticmethod
     def joined(pieces: list["Rows"]) -> "Rows":
         """Returns the rows of all the pieces, one after another."""
         return (

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..utilities.arrays import NumpyArray, cholesky, inverse_from, solve_lower
+from ..utilities.arrays import NumpyArray
+from ..utilities.linear_algebra import cholesky, inverse_from, solve_lower
 
 _ROUND_OFF = 1e-13
 """This is the round-off of a Gram matrix, relative to its diagonal."""

@@ -20,7 +20,8 @@ from ..model.nufft_sums import NUFFT_CHUNK_ROWS, NufftPlan
 from ..model.parts import ModelParts
 from ..model.sums import sum_directly
 from ..model.sums_layout import SumsLayout
-from ..utilities.arrays import NumpyArray, row_blocks, solve_lower
+from ..utilities.arrays import NumpyArray, row_blocks
+from ..utilities.linear_algebra import solve_lower
 from ..utilities.parameters import ParameterReader
 from ..utilities.threads import shared_sum
 from .exchange import Problem

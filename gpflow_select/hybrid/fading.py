@@ -20,7 +20,6 @@ from ..core.block import Block, Remainder, ones_per_function
 from ..core.hilbert.kernel_blocks import waves_in
 from ..data.rows import Summary
 from ..kernel_rules import matrices
-from ..legacy.fading import Format2Region
 from ..utilities.arrays import Array, NumpyArray, namespace
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 from .point_block import Amplitude
@@ -132,7 +131,7 @@ class FadingBlock(Block):
     inner: tuple[Block]
     stored_log_weights: Array
     amplitude: Amplitude
-    region: DataRegion | Format2Region | None
+    region: DataRegion | None
     """This is None for functions that go on for ever."""
 
     def feature_parameters(self) -> list[Leaf]:
@@ -161,7 +160,7 @@ class FadingBlock(Block):
 class FadedBlock(Block):
     """This block has no functions, only the variance that takes the features' place."""
 
-    region: DataRegion | Format2Region
+    region: DataRegion
     amplitude: Amplitude
     read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
 

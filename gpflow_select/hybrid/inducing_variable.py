@@ -1,6 +1,7 @@
 """This module has the hybrid's inducing variable, and the kernel that goes with it."""
 
 import re
+from typing import cast
 
 import gpflow
 import numpy as np
@@ -14,10 +15,9 @@ from ..core.hilbert.family import OnHilbertBoxes
 from ..core.hilbert.kernel_blocks import boxes_of, first_frequency, hilbert_blocks, waves_in
 from ..core.inducing_variables import WrappedKernel, base_kernel, constructor_indices
 from ..kernel_rules.terms import Term, columns_of, noise_terms, signal_terms, terms_of
-from ..legacy.fading import Format2Region
 from ..utilities.arrays import NumpyArray
 from ..utilities.internals import FollowsCheckpoints
-from ..utilities.saving import SavedState, python_value, resizable, stored, tensor_value
+from ..utilities.saving import STORED, SavedState, python_value, resizable, stored, tensor_value
 from .fading import DataRegion, FadedBlock, FadedCorrelation, FadingBlock
 from .point_block import Amplitude, point_block
 
@@ -120,8 +120,10 @@ class SelectedHybrid(OnHilbertBoxes):
         if not empty_blocks:
             return Basis((points,), noise_terms(kernel))
         features = self._filled(empty_blocks, kernel)
-        kind: type[DataRegion | Format2Region] = (
-            Format2Region if hasattr(state, "fades") else DataRegion
+        kind = (
+            cast(type[DataRegion], STORED["Format2Region"])
+            if hasattr(state, "fades")
+            else DataRegion
         )
         region = kind(*(tf.convert_to_tensor(getattr(state, name)) for name in kind._fields))
         blocks: list[Block] = [points]

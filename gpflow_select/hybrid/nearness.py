@@ -1,7 +1,8 @@
 """
 This module finds rows that are near one another, in NumPy, as a fit and its sums need them.
 
-Distances here are Euclidean, in inputs that are scaled by how fast the kernel falls along each.
+Distances here are Euclidean, between positions. Those are the inputs times their multipliers, which
+say how fast the kernel falls along each.
 """
 
 import math
@@ -9,6 +10,7 @@ import math
 import numpy as np
 import scipy.spatial
 
+from ..data.rows import Rows
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import columns_of, signal_terms
 from ..model.parts import ModelParts
@@ -25,7 +27,26 @@ CELL_ROWS = 128
 """A cell has at most this many rows, and over half as many."""
 
 
-def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
+def multipliers_at(parts: ModelParts, distinct: Rows) -> NumpyArray:
+    """
+    Returns the multipliers that suit the spacing of some distinct rows.
+
+    With a trend and a local term in the kernel, the inputs compare in another way at each distance.
+    What counts is where the kernel falls by the noise, plus its fall from one row to the next.
+    """
+    X = distinct.X[np.random.default_rng(0).permutation(distinct.size)]
+    noise = np.median(parts.noise_at(distinct) / distinct.weights)
+    multipliers = input_multipliers(parts, X, noise)
+    if distinct.size == 1:
+        return multipliers
+    positions = (X - X[0]) * multipliers
+    closeness = 2 * positions[:_NUM_PROBES] @ positions.T - np.sum(positions**2, axis=1)
+    np.fill_diagonal(closeness, -np.inf)
+    pairs = np.stack([X[:_NUM_PROBES], X[closeness.argmax(axis=1)]], axis=1)
+    return input_multipliers(parts, X, noise + max(np.median(_falls(parts, pairs)), 0.0))
+
+
+def input_multipliers(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     """Returns, for each input, one over the step at which the kernel has fallen by `level`."""
     here = X[:_NUM_PROBES]
     there = X[::-1][:_NUM_PROBES]
@@ -37,8 +58,7 @@ def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
         moved = here + np.eye(width)[columns, None, None, :] * steps
         moved = np.where(is_whole, np.round(moved), moved)  # A kernel may look rows up by number.
         pairs = np.stack(np.broadcast_arrays(here, moved), axis=-2).reshape(-1, 2, width)
-        K = matrices.matrix(NumpyReader(), signal_terms(parts.kernel), pairs)
-        falls.append(((K[:, 0, 0] + K[:, 1, 1]) / 2 - K[:, 0, 1]).reshape(moved.shape[:3]).mean(2))
+        falls.append(_falls(parts, pairs).reshape(moved.shape[:3]).mean(2))
     fall = np.maximum(np.concatenate(falls), 0.0)
     reached = np.argmax(fall >= np.minimum(level, fall.max(axis=1, keepdims=True)), axis=1)
     lengths = _SHARES[reached] * np.sqrt(np.mean((there - here) ** 2, axis=0))
@@ -48,6 +68,12 @@ def input_scale(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     fallback = np.divide(1.0, spread, out=np.zeros(width), where=spread > 0)
     is_read = np.isin(np.arange(width), columns_of(signal_terms(parts.kernel), width))
     return np.asarray(np.divide(heights, lengths, out=fallback * is_read, where=lengths > 0))
+
+
+def _falls(parts: ModelParts, pairs: NumpyArray) -> NumpyArray:
+    """Returns half the prior variance of the difference of f, within each pair [N, 2, D]."""
+    K = matrices.matrix(NumpyReader(), signal_terms(parts.kernel), pairs)
+    return np.asarray((K[:, 0, 0] + K[:, 1, 1]) / 2 - K[:, 0, 1])
 
 
 def whole_columns(X: NumpyArray) -> NumpyArray:
@@ -91,6 +117,11 @@ def cell_labels(positions: NumpyArray) -> NumpyArray:
     labels = np.empty(members.size, np.int64)
     labels[members] = np.arange(len(members))[:, None]
     return labels[: len(positions)]
+
+
+def cells_of(positions: NumpyArray) -> NumpyArray:
+    """Returns the `members_of` the cells that these positions are split into."""
+    return members_of(cell_labels(positions), positions)
 
 
 def members_of(labels: NumpyArray, positions: NumpyArray) -> NumpyArray:

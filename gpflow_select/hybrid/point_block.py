@@ -1,36 +1,25 @@
 """This module makes inducing points one more kind of basis function."""
 
 import functools
-import weakref
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
-import tensorflow as tf
 
 from ..core.basis import Basis
-from ..core.block import Block, Remainder, ones_per_function
+from ..core.block import Block, Remainder, of_summand, ones_per_function, remainder_matrix
 from ..kernel_rules import matrices
+from ..kernel_rules.compiled import CompilingReader
 from ..kernel_rules.terms import Term, parameters_of
 from ..utilities.arrays import (
     Array,
     NumpyArray,
-    TensorFunction,
     as_float,
-    differentiable_cholesky,
-    double,
     namespace,
     row_blocks,
-    solve_lower,
 )
-from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
-
-_ROWS_WORTH_A_TRACE = 1024
-"""A pass comes in blocks of at least this many rows, so fewer are all the rows there are."""
-
-_COMPILED: weakref.WeakKeyDictionary[Block, TensorFunction] = weakref.WeakKeyDictionary()
-"""Compiled kernels are kept here, because the block has to travel to Dask's workers."""
+from ..utilities.linear_algebra import solve_lower, stable_cholesky
+from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, ParameterReader
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +51,10 @@ class PointBlock(Block):
     read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
     rounds_probes: bool = True
     """This is false for formats 2 and 3, whose saved keys were made without rounding."""
+    is_observed: Array = field(default=False, metadata={"is_array": False})
+    """Whether the inducing variables are observations. L Lᵀ is then their whole covariance."""
+    observed_beside: tuple[Remainder, ...] = field(default=(), metadata={"is_array": False})
+    """The rest of the prior, which observations hold too."""
 
     keeps_residual = True
 
@@ -69,9 +62,11 @@ class PointBlock(Block):
         return matrices.variables_read(self.terms, self.Z)
 
     def with_parameters(self, read: ParameterReader) -> "PointBlock":
-        K = double(matrices.matrix(read, self.terms, self.Z, self.Z))
-        factor = differentiable_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
-        return self.replace(factor=read.xp.cast(factor, np.float64), read=read)
+        K = matrices.matrix(read, self.terms, self.Z, self.Z)
+        factor = stable_cholesky(K, matrices.round_off(self.terms, self.Z.shape[1]))
+        if type(read) is NumpyReader:  # It is about to be used in a pass over rows.
+            read = CompilingReader()
+        return self.replace(factor=factor, read=read)
 
     def key(self, read: ParameterReader) -> list[Array]:
         # A few of the kernel's values stand for whatever else defines it. They are offset, so that
@@ -87,30 +82,18 @@ class PointBlock(Block):
 
     def features(self, X: Array) -> Array:
         if not isinstance(X, np.ndarray):
-            return self._whitened(self.terms, X)
+            return solve_lower(self.factor, self.covariances(X))
         out = np.empty((len(self), len(X)))
         self.write_features(X, out)
         return out
 
-    def _whitened(self, terms: Sequence[Term], X: Array) -> Array:
-        return self.read.xp.solve_lower(self.factor, matrices.matrix(self.read, terms, self.Z, X))
+    def covariances(self, X: Array) -> Array:
+        """Returns k(Z, X)."""
+        return matrices.matrix(self.read, self.terms, self.Z, X)
 
     @functools.cached_property
     def _inverse_factor(self) -> NumpyArray:
         return solve_lower(self.factor, np.eye(len(self)))
-
-    def covariances(self, X: NumpyArray) -> NumpyArray:
-        """Returns k(Z, X). In a long pass the kernel is compiled, which is four times as fast."""
-        if len(X) < _ROWS_WORTH_A_TRACE and self not in _COMPILED:
-            return np.asarray(matrices.matrix(self.read, self.terms, self.Z, X))
-        if self not in _COMPILED:
-            with tf.init_scope():
-                matrix = functools.partial(
-                    matrices.matrix, TENSOR_READER, self.terms, double(self.Z)
-                )
-                rows = tf.TensorSpec([None, X.shape[1]], tf.float64)
-                _COMPILED[self] = tf.function(matrix, autograph=False).get_concrete_function(rows)
-        return np.asarray(_COMPILED[self](tf.constant(X)))
 
     def write_features(self, X: NumpyArray, out: NumpyArray) -> None:
         for rows in row_blocks(len(X), len(self) // 4):
@@ -125,9 +108,14 @@ class PointBlock(Block):
         self, read: ParameterReader, X: Array, summand: int | None = None
     ) -> Array:
         terms = [term for term in self.terms if summand in (None, term.summand)]
-        scale = read.xp.sqrt(self.amplitude(read)) * float(bool(terms))
+        amplitude = self.amplitude(read)
+        factor = read.xp.where(self.is_observed, amplitude, read.xp.sqrt(amplitude))
+        K = matrices.matrix(read, terms or self.terms, self.Z, X) * (factor * float(bool(terms)))
+        beside = of_summand(summand, self.observed_beside)
+        if beside:
+            K += as_float(read.xp, self.is_observed) * remainder_matrix(beside, self.Z, X, read)
         block = self.with_parameters(read) if self.factor is None else self
-        return scale * block._whitened(terms or self.terms, X)
+        return solve_lower(block.factor, K)
 
     def remainders(self, read: ParameterReader) -> list[Remainder]:
         return [Remainder(self.terms, self.amplitude(read)[0, 0])]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..core.basis import Basis, leftover_variance
+from ..core.basis import Basis
 from ..data.rows import Rows
 from ..evidence.exchange import Forward, Problem
 from ..kernel_rules import matrices
@@ -17,17 +17,16 @@ from ..model.sums import weighted_gram
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.parameters import NumpyReader
 from .point_block import Amplitude, point_block
+from .survey import NEGLIGIBLE, functions_suffice
 
-NEGLIGIBLE = 0.02
-"""A leftover variance of this fraction of the noise costs a hundredth of a nat."""
 _TINY = 1e-4
 """Picking stops at this fraction of the noise, where the model is the exact GP to two digits."""
-_EXACT_ROWS = 1500
-"""This many rows can all be points, in about a second. More rows get the same N M²."""
+_WORK = 1500**3
+"""The points keep N M² below this, which takes about a second."""
 _FEWEST_POINTS = 256
-"""However many rows there are, this many points are affordable."""
-CHECKED_ROWS = 512
-"""This many rows give a mean leftover to within a tenth."""
+"""This many points are always affordable."""
+_POINTS_BESIDE_NEIGHBOURS = 128
+"""This many are kept of points that fall short. Every neighbour of every test row pays for each."""
 _WORTH_GROWING = 0.004
 """The last fifth of the points has to gain this many nats a target."""
 _FEWEST_BY_GAIN = 128
@@ -35,25 +34,14 @@ _FEWEST_BY_GAIN = 128
 
 
 def affordable(num_rows: int) -> int:
-    """Returns how many points a model of this many rows can afford beside its neighbours."""
-    return max(math.isqrt(_EXACT_ROWS**3 // num_rows), _FEWEST_POINTS)
-
-
-def relative_leftover(basis: Basis, parts: ModelParts, rows: Rows) -> float:
-    """
-    Returns the mean of diag(K - Q) / σ² on the last rows, which are least likely to be points.
-    """
-    rows = rows.take(slice(-CHECKED_ROWS, None))
-    read = NumpyReader()
-    basis = basis.with_parameters(read)
-    left = leftover_variance(basis, rows.X, basis.scaled_features(read, rows.X), read)
-    return float(np.mean(left * rows.weights / parts.noise_at(rows)))
+    """Returns how many points a model of this many rows can afford."""
+    return max(math.isqrt(_WORK // num_rows), _FEWEST_POINTS)
 
 
 def points_suffice(parts: ModelParts, Z: NumpyArray, rows: Rows) -> bool:
     """Returns whether a model on these points is all but the exact GP."""
     block = point_block(signal_terms(parts.kernel), Z, Amplitude(1.0))
-    return relative_leftover(Basis((block,)), parts, rows) < NEGLIGIBLE
+    return functions_suffice(Basis((block,)).with_parameters(NumpyReader()), parts, rows)
 
 
 def points_by_variance(
@@ -73,18 +61,22 @@ def points_beside_neighbours(
     parts: ModelParts, rows: Rows, num_rows: int, given: NumpyArray | None = None
 ) -> NumpyArray:
     """
-    Returns as many points as are affordable, for a model that may have neighbours too.
+    Returns affordable points that suffice or else the best few, for a model that has other forms.
 
     A forecast needs more cycles than neighbours reach, so a series gets as many again among its
     latest rows.
     """
-    most = affordable(num_rows)
+    # With more points than half the rows, the exact GP predicts at less cost.
+    most = min(affordable(num_rows), max(num_rows // 2, _FEWEST_POINTS))
     Z = points_by_variance(parts, rows, most, given)
+    if points_suffice(parts, Z, rows):
+        return Z
+    Z = Z[:_POINTS_BESIDE_NEIGHBOURS]
     seasons = seasons_of(parts.kernel, rows.X.shape[1])
-    if not seasons or points_suffice(parts, Z, rows):
+    if not seasons:
         return Z
     times = rows.X[:, active_columns(seasons[0], rows.X.shape[1])[0]]
-    latest = points_by_variance(parts, rows.take(np.argsort(-times)[:most]), most)
+    latest = points_by_variance(parts, rows.take(np.argsort(-times)[: len(Z)]), len(Z))
     return _distinct(np.concatenate([Z, latest]))
 
 

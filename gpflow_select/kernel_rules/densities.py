@@ -16,6 +16,7 @@ from gpflow import kernels
 from gpflow.kernels import Kernel
 
 from ..utilities.arrays import NUMPY, Array, NumpyArray, double, take_columns
+from ..utilities.indexing import take_for_each
 from ..utilities.parameters import ParameterReader
 from .matrices import with_values
 from .seasons import HIGHEST_HARMONIC, harmonic_range, log_harmonic_weights, period_of
@@ -106,7 +107,7 @@ class Spectrum:
         inner = replace(self, seasons=self.seasons[1:])
         densities = inner.log_density(read, xp.reshape(shifted, [*flat, width]), spacing)
         numbers = xp.reshape(xp.minimum(abs(harmonics), HIGHEST_HARMONIC + 1.0), flat)
-        weights = xp.take_along(log_harmonic_weights(read, season), xp.cast(numbers, np.int64))
+        weights = take_for_each(log_harmonic_weights(read, season), xp.cast(numbers, np.int64))
         halves = xp.minimum(numbers, 1.0) * np.log(2)
         total = densities + weights - halves
         return xp.logsumexp(xp.reshape(total, [xp.shape(total)[0], shape[1], shape[2]]), axis=-1)

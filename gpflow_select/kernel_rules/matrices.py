@@ -9,7 +9,7 @@ stock one gets exact differences along any input that is long even then.
 import copy
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import gpflow
 import numpy as np
@@ -17,9 +17,9 @@ import tensorflow as tf
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
-from ..utilities.arrays import Array, double, flattened
+from ..utilities.arrays import Array, double, flattened, take_columns, unflattened
 from ..utilities.internals import call_users, is_compiling_with_xla
-from ..utilities.loops import for_each, in_blocks
+from ..utilities.loops import for_each, in_blocks, when
 from ..utilities.parameters import (
     TENSOR_READER,
     Leaf,
@@ -48,12 +48,22 @@ _ROWS_A_CALL = 200
 
 def matrix(read: ParameterReader, terms: Iterable[Term], A: Array, B: Array | None = None) -> Array:
     """Returns k(A, B), or k(A) with any `White` in it. A and B may share one batch dimension."""
-    return _combined(terms, lambda kernel: _matrix(read, kernel, A, B))
+    return _evaluated(read, terms, _matrix, A, *([] if B is None else [B]))
 
 
 def diagonal(read: ParameterReader, terms: Iterable[Term], A: Array) -> Array:
     """Returns k(a, a) for each row of A."""
-    return _combined(terms, lambda kernel: _called(read, kernel, A, full_cov=False))
+    return _evaluated(read, terms, _diagonal, A)
+
+
+def correlation(read: ParameterReader, terms: Sequence[Term], A: Array, B: Array) -> Array:
+    """Returns k(a, b) / √(k(a, a) k(b, b)). A and B may share one batch dimension."""
+
+    def of_rows(read: ParameterReader, A: Array, B: Array) -> Array:
+        left, right = (unflattened(diagonal(read, terms, flattened(X))[:, None], X) for X in (A, B))
+        return matrix(read, terms, A, B) / read.xp.sqrt(left * read.xp.transpose(right) + 1e-300)
+
+    return read.evaluate((correlation, _identity_of(terms)), of_rows, A, B)
 
 
 def variables_read(terms: Sequence[Term], X: Array) -> list[Leaf]:
@@ -85,19 +95,36 @@ def with_values(kernel: Kernel, value_of: Callable[[Leaf], Array]) -> Kernel:
     return view
 
 
-def _combined(terms: Iterable[Term], evaluate: Callable[[Kernel], Array]) -> Array:
-    """Returns the sum over the terms of the product of their kernels' values."""
-    products = (functools.reduce(operator.mul, map(evaluate, term.kernels)) for term in terms)
-    return functools.reduce(operator.add, products)
+def _evaluated(
+    read: ParameterReader, terms: Iterable[Term], of_kernel: Callable[..., Array], *rows: Array
+) -> Array:
+    """Returns the sum over the terms of the product of `of_kernel` of their kernels."""
+    terms = tuple(terms)
+
+    def combined(read: ParameterReader, *rows: Array) -> Array:
+        values = ([of_kernel(read, kernel, *rows) for kernel in term.kernels] for term in terms)
+        return functools.reduce(operator.add, (functools.reduce(operator.mul, v) for v in values))
+
+    return read.evaluate((of_kernel, _identity_of(terms)), combined, *rows)
 
 
-def _matrix(read: ParameterReader, kernel: Kernel, A: Array, B: Array | None) -> Array:
+def _identity_of(terms: Iterable[Term]) -> Hashable:
+    return tuple(tuple(map(id, term.kernels)) for term in terms)
+
+
+def _diagonal(read: ParameterReader, kernel: Kernel, A: Array) -> Array:
+    return _called(read, kernel, A, full_cov=False)
+
+
+def _matrix(read: ParameterReader, kernel: Kernel, A: Array, B: Array | None = None) -> Array:
     if _is_stationary(kernel):
         origin = read.xp.stop_gradient(read.xp.sum(A[..., :1, :], axis=-2, keepdims=True))
         A = A - origin
         B = None if B is None else B - origin
     if len(A.shape) == 3 and B is not None and type(kernel) not in ISOTROPIC:
         # GPflow would pair every matrix of A with every one of B.
+        if isinstance(A, np.ndarray):
+            return np.stack([_called(read, kernel, *pair) for pair in zip(A, B, strict=True)])
         return for_each(functools.partial(_called, read, kernel), [A, B])
     if len(A.shape) == 3 and not _takes_batches(kernel):
         return read.run(_set_by_set, kernel, as_model_float(A))
@@ -124,26 +151,46 @@ def _called(read: ParameterReader, kernel: Kernel, *rows: Array, **options: bool
         return read.run(kernel, *map(as_model_float, rows), **options)
     view = with_values(kernel, lambda each: read.xp.reshape(read(each), each.shape))
     if type(kernel) in ISOTROPIC and not options:
-        scaled = (view.scale(view.slice(double(each), None)[0]) for each in rows)
-        return read.xp.cast(view.K_r2(_square_distance(*scaled)), np.float64)
+        return read.xp.cast(view.K_r2(_scaled_square_distance(read, view, *rows)), np.float64)
     return read.xp.cast(view(*map(double, rows), **options), np.float64)
 
 
-def _square_distance(*rows: tf.Tensor) -> tf.Tensor:
+def _scaled_square_distance(read: ParameterReader, kernel: Kernel, *rows: Array) -> tf.Tensor:
+    """Returns square distances in the lengthscales of a stock isotropic kernel."""
+    width = rows[0].shape[-1]
+    columns = active_columns(kernel, width)
+    if len(rows) == 2 and rows[0].shape[-2] == 1:  # One product then does all that is broadcast.
+        inverse_squares = tf.reshape(kernel.lengthscales**-2 * np.ones(len(columns)), [-1, 1])
+        weights = tf.scatter_nd(np.array(columns)[:, None], inverse_squares, [width, 1])
+        squares = tf.math.squared_difference(double(rows[1]), double(rows[0]))
+        return tf.linalg.matrix_transpose(squares @ weights)
+    return _square_distance(read, *(kernel.scale(take_columns(double(X), columns)) for X in rows))
+
+
+def _square_distance(read: ParameterReader, *rows: tf.Tensor) -> tf.Tensor:
     """Returns square distances by a fast product, and exactly along inputs that span far."""
     width = rows[0].shape[-1]
     if is_compiling_with_xla() or width == 1:
         return tf.reduce_sum(tf.square(rows[0][..., None, :] - rows[-1][..., None, :, :]), axis=-1)
     is_far = tf.reduce_any(tf.reshape(tf.abs(tf.stop_gradient(rows[0])) > _FAR, [-1, width]), 0)
-    near = [each * tf.cast(~is_far, tf.float64) for each in rows]
-    squares = [tf.reduce_sum(tf.square(each), axis=-1, keepdims=True) for each in near]
-    left = tf.concat([near[0], squares[0], tf.ones_like(squares[0])], axis=-1)
-    right = tf.concat([-2 * near[-1], tf.ones_like(squares[-1]), squares[-1]], axis=-1)
-    # With the inputs first, an empty set of them costs nothing.
-    picker = tf.one_hot(tf.where(is_far)[:, 0], width, dtype=tf.float64)
-    far = [tf.matmul(picker, each, transpose_b=True) for each in rows]
-    exact = tf.square(tf.expand_dims(far[0], -1) - tf.expand_dims(far[-1], -2))
-    return tf.matmul(left, right, transpose_b=True) + tf.reduce_sum(exact, axis=-3)
+
+    def by_product(*rows: tf.Tensor) -> tf.Tensor:
+        squares = [tf.reduce_sum(tf.square(each), axis=-1, keepdims=True) for each in rows]
+        left = tf.concat([rows[0], squares[0], tf.ones_like(squares[0])], axis=-1)
+        right = tf.concat([-2 * rows[-1], tf.ones_like(squares[-1]), squares[-1]], axis=-1)
+        return tf.matmul(left, right, transpose_b=True)
+
+    def with_far_inputs() -> tf.Tensor:
+        # With the inputs first, an empty set of them costs little.
+        picker = tf.one_hot(tf.where(is_far)[:, 0], width, dtype=tf.float64)
+        far = [tf.matmul(picker, each, transpose_b=True) for each in rows]
+        exact = tf.square(tf.expand_dims(far[0], -1) - tf.expand_dims(far[-1], -2))
+        near = (each * tf.cast(~is_far, tf.float64) for each in rows)
+        return by_product(*near) + tf.reduce_sum(exact, axis=-3)
+
+    if read.is_differentiated:  # A branch would slow the trace of a gradient more than it saves.
+        return with_far_inputs()
+    return when(tf.reduce_any(is_far), with_far_inputs, lambda: by_product(*rows))
 
 
 def _runs_in_double(kernel: Kernel, width: int) -> bool:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..utilities.arrays import Array, namespace
+from ..utilities.saving import stored
 
 _SHARE_IN_GAPS = 0.5
 """This fraction of the features' variance is added in a gap where they carry on."""
 
 
+@stored
 class Format2Region(NamedTuple):
     """This is format 2's `DataRegion`. Its fields enter saved keys, so their order must stay."""
 

@@ -9,7 +9,8 @@ import tensorflow as tf
 from ..core.basis import Basis
 from ..core.block import remainder_variance
 from ..data.rows import Rows
-from ..utilities.arrays import Array, double, tensor_gram
+from ..utilities.arrays import Array, double
+from ..utilities.linear_algebra import gram
 from ..utilities.parameters import TENSOR_READER, ParameterReader
 from .means import mean_at
 from .noise import noise_level
@@ -69,7 +70,7 @@ def from_rows(basis: Basis, parts: ModelParts, rows: Rows) -> Moments:
     features = basis.weighted_features(TENSOR_READER, rows.X) * roots
     residual = (rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None]
     return Moments(
-        gram=tensor_gram(features),
+        gram=gram(features),
         cross=features @ residual,
         squares=tf.reduce_sum(residual**2),
         trace=tf.reduce_sum(remainder_variance(basis.remainders(TENSOR_READER), rows.X) * roots**2),

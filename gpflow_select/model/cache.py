@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 
 from ..core.basis import Basis
 from ..data.rows import Extent, Rows
-from ..utilities.arrays import Array, NumpyArray, double
+from ..utilities.arrays import Array, NumpyArray, as_float, double, namespace
 from ..utilities.internals import LeftOutOfCheckpoints, is_compiling_with_xla, is_saving
 from ..utilities.loops import added_up, gradients_of
 from ..utilities.parameters import (
@@ -115,7 +115,6 @@ class CachedSums(tf.Module):
     as it was. Nothing has to announce a change: each use compares, in a compiled function too.
     """
 
-    sums: tf.Variable
     key: tf.Variable
     """This holds the `dependencies` as they were when the sums were made."""
     rows_id: tf.Variable
@@ -125,18 +124,13 @@ class CachedSums(tf.Module):
         """Returns every number, apart from the rows, that the sums depend on."""
         raise NotImplementedError
 
-    def keep(self, basis: Basis, parts: ModelParts, sums: Array) -> None:
-        """Stores sums that were made at the present values, in place for compiled functions."""
-        self.key.assign(self._present_key(basis, parts))
-        self.sums.assign(sums)
-
     def are_of(self, rows_id: tf.Variable) -> tf.Tensor:
         """Returns whether they are of these rows. A stream's sums stand for themselves."""
         return (self.rows_id == rows_id) | (tf.minimum(self.rows_id, rows_id) == STREAMED)
 
     def are_current(self, basis: Basis, parts: ModelParts, rows_id: tf.Variable) -> tf.Tensor:
         """Returns whether summing the rows with this checksum now would give the same sums."""
-        key = self._present_key(basis, parts)
+        key = self.present_key(basis, parts)
         saved = tf.convert_to_tensor(self.key)
         size = tf.minimum(tf.size(key), tf.size(saved))
         # Compiled code may round a parameter's transform differently.
@@ -159,9 +153,10 @@ class CachedSums(tf.Module):
             return _with_gradient(sums, variables, weakref.proxy(gradients))
         return _with_gradient(sums, variables, gradients)
 
-    def _present_key(self, basis: Basis, parts: ModelParts) -> tf.Tensor:
+    def present_key(self, basis: Basis, parts: ModelParts) -> tf.Tensor:
         numbers = self.dependencies(basis, parts)
-        return tf.concat([tf.reshape(double(each), [-1]) for each in numbers], 0)
+        xp = namespace(basis.blocks[0].indices)
+        return double(xp.concat([xp.reshape(as_float(xp, each), [-1]) for each in numbers], 0))
 
 
 @stored
@@ -209,7 +204,8 @@ class StoredSums(CachedSums):
         self.y_origin.assign(summed.layout.y_origin)
         rng = np.random.default_rng(0)
         self.probes.assign(rng.uniform(extent.lowest, extent.highest, self.probes.shape))
-        self.keep(basis, parts, summed.sums)
+        self.key.assign(self.present_key(basis, parts))
+        self.sums.assign(summed.sums)
         self.rows_id.assign(rows_id)
 
     def forget(self) -> None:
@@ -224,25 +220,34 @@ class StoredSums(CachedSums):
 
     def dependencies(self, basis: Basis, parts: ModelParts) -> list[Array]:
         numbers = [each for block in basis.blocks for each in block.key(TENSOR_READER)]
-        probes = tf.convert_to_tensor(self.probes)
-        if not is_affine(parts.mean):
-            numbers += [mean_at(parts.mean, probes), *leaves(parts.mean)]
-        noise = parts.row_noise()
-        if noise is not None:
-            if is_per_row(parts.likelihood):
-                array = noise_parameter(parts.likelihood)
-                numbers += [_checksums(variable_of(array))]
-                numbers += [each for each in noise.leaves() if each is not array]
-            else:
-                numbers += [noise(Rows(probes, None, None, None)), *noise.leaves()]
-        return numbers
+        return numbers + probed_mean_and_noise(parts, tf.convert_to_tensor(self.probes))
+
+
+def probed_mean_and_noise(parts: ModelParts, probes: tf.Tensor) -> list[Array]:
+    """
+    Returns numbers that change with a mean that is not affine, and with a noise that varies.
+
+    Their values at the probes stand for whatever defines them beside their variables.
+    """
+    numbers = []
+    if not is_affine(parts.mean):
+        numbers += [mean_at(parts.mean, probes), *leaves(parts.mean)]
+    noise = parts.row_noise()
+    if noise is not None:
+        if is_per_row(parts.likelihood):
+            array = noise_parameter(parts.likelihood)
+            numbers += [_checksums(variable_of(array))]
+            numbers += [each for each in noise.leaves() if each is not array]
+        else:
+            numbers += [noise(Rows(probes, None, None, None)), *noise.leaves()]
+    return numbers
 
 
 def _checksums(values: tf.Variable) -> tf.Tensor:
     """Returns small integers that change with the values or their order, and have no round-off."""
     bits = tf.bitcast(tf.reshape(double(values), [-1]), tf.int64)
-    some = bits[::7]
-    totals = [tf.reduce_sum(bits), tf.reduce_sum(some * tf.range(tf.size(some, tf.int64)))]
+    residues = bits % 1_000_003
+    totals = [tf.reduce_sum(bits), tf.reduce_sum(residues * tf.range(tf.size(bits, tf.int64)))]
     return tf.stack(totals)[:, None] % np.array([10_007, 10_009, 10_037])
 
 

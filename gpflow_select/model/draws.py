@@ -5,9 +5,10 @@ The weights are drawn first. The leftover is then drawn in tiles of nearby rows,
 fine, each given the nearest rows that were drawn before it. That is Vecchia's approximation.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.spatial
@@ -15,10 +16,13 @@ import tensorflow as tf
 
 from ..kernel_rules import matrices
 from ..kernel_rules.terms import columns_of
-from ..utilities.arrays import NumpyArray, differentiable_cholesky, take_rows
-from .predictor import Pointwise, Predictor, Weights
+from ..utilities.arrays import Array, NumpyArray, as_float, namespace, take_columns
+from ..utilities.indexing import take_rows, with_rows
+from ..utilities.linear_algebra import solve_lower, stable_cholesky
+from ..utilities.threads import ordered_map
+from .predictor import Pointwise, Predictor
 
-_TILE_ROWS = 96
+TILE_ROWS = 96
 """A tile has about this many rows. Larger ones cost more for each row, and smaller ones too."""
 
 _EARLIER_ROWS = 128
@@ -28,61 +32,83 @@ Normal: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 """This gives independent standard normal numbers of a shape, in float64."""
 
 
+class Plan(NamedTuple):
+    """The order in which to draw rows."""
+
+    rows: Array
+    starts: Array
+    """Where each tile starts among those rows, and where the last one ends."""
+    earlier: Array
+    """The rows that each tile is given, as [tiles, `_EARLIER_ROWS`] and padded with -1."""
+
+    def tile(self, number: Array) -> tuple[Array, Array]:
+        """Returns the rows that a tile is given, and its own."""
+        earlier = self.earlier[number]
+        return earlier[earlier >= 0], self.rows[self.starts[number] : self.starts[number + 1]]
+
+
 def draws_in_tiles(
-    predictor: Predictor, X: tf.Tensor, LB: tf.Tensor, c: tf.Tensor, count: int, normal: Normal
-) -> tf.Tensor:
-    """Returns `count` draws of f less the mean function, at the rows X, as [count, N, P]."""
-    num_rows = tf.shape(X)[0]
-    num_outputs = c.shape[1]
+    predictor: Predictor, X: Array, count: int, normal: Normal
+) -> tuple[Array, Array]:
+    """Returns the mean [N, P] at the rows X, and `count` draws of f less it, as [count, N, P]."""
+    xp = namespace(X)
+    num_rows = xp.shape(X)[0]
+    weights = predictor.weights
+    num_outputs = weights.columns.shape[1]
     width = count * num_outputs
-    spread = normal(tf.stack([tf.shape(c)[0], width]))
-    found = predictor.pointwise(X, Weights.of(LB, tf.concat([c, spread], axis=1)))
-    mean = tf.tile(found.projected[:, :num_outputs] + found.shift, [1, count])
 
+    def normals(length: Array) -> Array:
+        return as_float(xp, normal(tf.stack([length, width])))
+
+    found = dataclasses.replace(predictor, weights=weights.beside(normals(weights.rank))).pointwise(
+        X
+    )
     errors = found.projected[:, num_outputs:]
-    errors += _leftover_draws(predictor, X, found, normal(tf.stack([num_rows, width])))
+    errors += _leftover_draws(predictor, X, found, normals(num_rows))
     if predictor.basis.noise_terms:
-        deviations = tf.sqrt(predictor.white_variance(X))
-        errors += deviations[:, None] * normal(tf.stack([num_rows, width]))
-    draws = mean + tf.sqrt(found.scale)[:, None] * errors
-    return tf.transpose(tf.reshape(draws, [num_rows, count, num_outputs]), [1, 0, 2])
+        errors += xp.sqrt(predictor.white_variance(X))[:, None] * normals(num_rows)
+    errors = tf.transpose(tf.reshape(errors, [num_rows, count, num_outputs]), [1, 0, 2])
+    return found.projected[:, :num_outputs] + found.shift, errors
 
 
-def _leftover_draws(
-    predictor: Predictor, X: tf.Tensor, found: Pointwise, innovations: tf.Tensor
-) -> tf.Tensor:
+def _leftover_draws(predictor: Predictor, X: Array, found: Pointwise, innovations: Array) -> Array:
     """Returns a draw of the leftover for each column of standard normal `innovations`."""
+    xp = namespace(X)
     terms = [term for remainder in predictor.remainders for term in remainder.terms]
     if not terms:
-        return tf.zeros_like(innovations)
-    inputs = tf.gather(X, columns_of(terms, X.shape[1]) or [0], axis=1)
-    given = [tf.stop_gradient(each) for each in (inputs, found.centres, found.leftover > 0)]
-    rows, starts, earlier = tf.numpy_function(plan_tiles, given, [tf.int64] * 3, stateful=False)
-    rows = tf.ensure_shape(rows, [None])
-    starts = tf.ensure_shape(starts, [None])
-    earlier = tf.ensure_shape(earlier, [None, _EARLIER_ROWS])
-    neighbours = predictor.nearest(tf.gather(found.centres, tf.gather(rows, starts[:-1])))
+        return xp.zeros_like(innovations)
+    inputs = take_columns(X, tuple(columns_of(terms, X.shape[1]) or [0]))
+    plan = _planned(inputs, predictor.regions(found.centres), found.leftover > 0)
     jitter = matrices.round_off(terms, X.shape[1])
 
-    def draw_tile(number: tf.Tensor, draws: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        own = rows[starts[number] : starts[number + 1]]
-        before = tf.boolean_mask(earlier[number], earlier[number] >= 0)
-        both = take_rows(X, tf.concat([before, own], axis=0))
-        features = tf.transpose(predictor.features(both))
-        given = both[None], features[None], neighbours[number][None]
+    def factor_of(number: Array) -> Array:
+        before, own = plan.tile(number)
+        both = take_rows(X, xp.concat([before, own], axis=0))
+        features = xp.transpose(predictor.features(both))
+        neighbours = predictor.nearest_to_any(xp.gather(found.centres, own))
+        given = both[None], features[None], neighbours[None]
         covariance, prior = predictor.leftover_covariance(*given)
-        factor = differentiable_cholesky(covariance, jitter, prior)[0]
+        return stable_cholesky(covariance, jitter, prior)[0]
 
-        size = tf.size(before)
-        past = tf.linalg.triangular_solve(factor[:size, :size], take_rows(draws, before))
-        new = factor[size:] @ tf.concat([past, take_rows(innovations, own)], axis=0)
-        return number + 1, tf.tensor_scatter_nd_update(draws, own[:, None], new)
+    def with_tile(draws: Array, number: Array, factor: Array) -> Array:
+        before, own = plan.tile(number)
+        size = xp.size(before)
+        past = solve_lower(factor[:size, :size], take_rows(draws, before))
+        new = factor[size:] @ xp.concat([past, take_rows(innovations, own)], axis=0)
+        return with_rows(draws, own, new)
+
+    if isinstance(X, np.ndarray):
+        draws = np.zeros_like(innovations)
+        for number, factor in enumerate(ordered_map(factor_of, zip(range(len(plan.earlier))))):
+            with_tile(draws, number, factor)
+        return draws
 
     def draw_all() -> tf.Tensor:
-        start = tf.constant(0), tf.zeros_like(innovations)
-        num_tiles = tf.shape(earlier)[0]
         _, draws = tf.while_loop(
-            lambda number, _: number < num_tiles, draw_tile, start, parallel_iterations=1
+            lambda number, _: number < tf.shape(plan.earlier)[0],
+            lambda number, draws: (number + 1, with_tile(draws, number, factor_of(number))),
+            (tf.constant(0), tf.zeros_like(innovations)),
+            parallel_iterations=1,
         )
         return draws
 
@@ -90,24 +116,25 @@ def _leftover_draws(
     return tf.function(draw_all, autograph=False)() if tf.executing_eagerly() else draw_all()
 
 
-def plan_tiles(
-    X: NumpyArray, centres: NumpyArray, is_needed: NumpyArray
-) -> tuple[NumpyArray, NumpyArray, NumpyArray]:
-    """
-    Returns the order in which to draw rows, where each tile starts in it, and what each is given.
+def _planned(X: Array, labels: Array, is_needed: Array) -> Plan:
+    if isinstance(X, np.ndarray):
+        return plan_tiles(X, labels, is_needed)
+    given = [tf.stop_gradient(each) for each in (X, labels, is_needed)]
+    found = tf.numpy_function(plan_tiles, given, [tf.int64] * 3, stateful=False)
+    return Plan(*map(tf.ensure_shape, found, ([None], [None], [None, _EARLIER_ROWS])))
 
-    The last is [tiles, `_EARLIER_ROWS`], and is padded with -1. A tile lies within one patch.
-    """
+
+def plan_tiles(X: NumpyArray, labels: NumpyArray, is_needed: NumpyArray) -> Plan:
+    """Returns a plan for the rows that are needed, in which a tile's rows all have one label."""
     rng = np.random.default_rng(0)
     needed = rng.permutation(np.flatnonzero(is_needed))
     if needed.size == 0:
-        return needed, np.zeros(1, np.int64), np.zeros((0, _EARLIER_ROWS), np.int64)
+        return Plan(needed, np.zeros(1, np.int64), np.zeros((0, _EARLIER_ROWS), np.int64))
     spread = X[needed].std(axis=0)
     positions = X / np.where(spread > 0, spread, 1.0)
 
-    by_patch = needed[np.lexsort(centres[needed].T)]
-    is_first = np.any(np.diff(centres[by_patch], axis=0) != 0, axis=1)
-    regions = np.split(by_patch, np.flatnonzero(is_first) + 1)
+    by_label = needed[np.argsort(labels[needed], kind="stable")]
+    regions = np.split(by_label, np.flatnonzero(np.diff(labels[by_label])) + 1)
 
     # Each region gives a random tile, and what is left of it is quartered for the next level.
     tiles = []
@@ -115,23 +142,23 @@ def plan_tiles(
         finer = []
         for number in rng.permutation(len(regions)):
             rows = regions[number]
-            if len(rows) <= 3 * _TILE_ROWS // 2:
+            if len(rows) <= 3 * TILE_ROWS // 2:
                 tiles.append(rows)
                 continue
-            tiles.append(rows[:_TILE_ROWS])
-            halves = _halved(rows[_TILE_ROWS:], positions)
+            tiles.append(rows[:TILE_ROWS])
+            halves = _halved(rows[TILE_ROWS:], positions)
             finer += [quarter for half in halves for quarter in _halved(half, positions)]
         regions = finer
 
     order = np.concatenate(tiles)
     starts = np.cumsum([0, *map(len, tiles)])
     earlier = _nearest_earlier(positions[order], starts)
-    return order, starts, np.where(earlier >= 0, order[earlier], -1)
+    return Plan(order, starts, np.where(earlier >= 0, order[earlier], -1))
 
 
 def _halved(rows: NumpyArray, positions: NumpyArray) -> list[NumpyArray]:
     """Returns the rows in two halves along their widest input, unless they fit in one tile."""
-    if len(rows) <= 3 * _TILE_ROWS // 2:
+    if len(rows) <= 3 * TILE_ROWS // 2:
         return [rows]
     own = positions[rows]
     ranks = np.argsort(np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable"))

@@ -14,7 +14,14 @@ from ..core.inducing_variables import base_kernel
 from ..data.rows import Rows, Summary
 from ..kernel_rules.terms import Term, noise_terms, parameters_of
 from ..utilities.arrays import Array, NumpyArray, double, ones_per_row
-from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, is_trainable, variables_read_by
+from ..utilities.parameters import (
+    TENSOR_READER,
+    Leaf,
+    NumpyReader,
+    ParameterReader,
+    is_trainable,
+    variables_read_by,
+)
 from .means import is_affine, is_trained_curve, mean_at
 from .noise import RowNoise, is_constant, noise_level
 
@@ -35,12 +42,12 @@ class ModelParts(NamedTuple):
         """Returns the noise as a function of rows, or None if it is the same for all."""
         return None if is_constant(self.likelihood) else RowNoise(self.likelihood, self.noise_terms)
 
-    def noise_at(self, rows: Rows) -> Array:
+    def noise_at(self, rows: Rows, read: ParameterReader | None = None) -> Array:
         """Returns each row's noise variance before weights, as [N] in the rows' kind of array."""
         noise = self.row_noise()
         if noise:
             return noise(rows)
-        read = NumpyReader() if isinstance(rows.X, np.ndarray) else TENSOR_READER
+        read = read or (NumpyReader() if isinstance(rows.X, np.ndarray) else TENSOR_READER)
         return noise_level(self.likelihood, self.noise_terms, read)[0] * ones_per_row(rows.X)
 
     def summed_leaves(self, X: Array) -> list[Leaf]:

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import InputData, MeanAndVariance, RegressionData
 from gpflow.models import SGPR
-from gpflow.posteriors import PrecomputeCacheType, SGPRPosterior
+from gpflow.posteriors import PrecomputeCacheType, PrecomputedValue, SGPRPosterior
 from scipy.optimize import OptimizeResult
 
 from ..data.checking import as_new_values
@@ -16,7 +16,7 @@ from ..utilities.internals import without_autograph
 from ..utilities.saving import stored
 from . import bound
 from .noise import is_constant, is_per_row, noise_parameter
-from .posterior import SelectedPosterior
+from .posterior import NOT_FINITE, SelectedPosterior
 from .summed_model import SummedModel
 
 
@@ -71,14 +71,17 @@ class SelectedSGPR(SummedModel):
         if isinstance(precompute_cache, str):
             precompute_cache = PrecomputeCacheType(precompute_cache.lower())
         if self.is_selected:
-            return self._posterior_class()(self, precompute_cache)
+            return self.posterior_class()(self, precompute_cache)
         return self._stock().posterior(cast(PrecomputeCacheType, precompute_cache))
 
     @without_autograph
     def predict_f(
         self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        return super().predict_f(as_new_values(Xnew, self.columns), full_cov, full_output_cov)
+        Xnew = as_new_values(Xnew, self.columns)
+        if not self.is_selected:
+            return super().predict_f(Xnew, full_cov, full_output_cov)
+        return self.present_posterior().predict_f(Xnew, full_cov, full_output_cov)
 
     def predict_y(
         self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
@@ -103,18 +106,26 @@ class SelectedSGPR(SummedModel):
         Xnew = as_new_values(Xnew, self.columns)
         if not (self.is_selected and full_cov) or full_output_cov:
             return super().predict_f_samples(Xnew, num_samples, full_cov, full_output_cov)
-        return self._posterior_class()(self, PrecomputeCacheType.TENSOR).samples(Xnew, num_samples)
+        return self.present_posterior().samples(Xnew, num_samples)
+
+    def present_posterior(self) -> SelectedPosterior:
+        """Returns the posterior for use at once, which has no copy of the parameters."""
+        return self.posterior_class()(self, PrecomputeCacheType.TENSOR, keeps_values=False)
+
+    def precomputed(self) -> tuple[PrecomputedValue, ...]:
+        """Returns the arrays that `posterior_class` predicts from."""
+        LB, c = self.weights_posterior()
+        return PrecomputedValue(LB, (True, True)), PrecomputedValue(c, (True, False))
 
     def weights_posterior(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the posterior of the whitened weights, as GPflow's LB and c in float64."""
         basis = self.basis()
         LB, c = bound.condition(basis, self._moments(basis))
-        message = "The posterior is not finite. Check the kernel's and the likelihood's values."
         size = self.inducing_variable.num_inducing
-        c = tf.reshape(tf.debugging.check_numerics(c, message), [-1, self.num_latent_gps])
+        c = tf.reshape(tf.debugging.check_numerics(c, NOT_FINITE), [-1, self.num_latent_gps])
         return (tf.ensure_shape(LB, [size, size]), c) if tf.executing_eagerly() else (LB, c)
 
-    def _posterior_class(self) -> type[SelectedPosterior]:
+    def posterior_class(self) -> type[SelectedPosterior]:
         return SelectedPosterior
 
     def _stock_upper_bound(self) -> tf.Tensor:

@@ -143,7 +143,10 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         with lock_of(self), restored(self.parts, only_on_error=True):
             twin = self._twin()
             twin._add(source)
-            assign_together(self._state_variables(), twin._state_variables())
+            self._take_state_of(twin)
+
+    def _take_state_of(self, twin: "SummedModel") -> None:
+        assign_together(self._state_variables(), twin._state_variables())
 
     def _holders(self) -> list[str]:
         """Returns the names of the attributes whose variables `_add` may change."""

@@ -9,7 +9,8 @@ from ..core.basis import Basis
 from ..core.waves import MadeOfWaves
 from ..data.rows import Rows
 from ..data.sources import Source
-from ..utilities.arrays import Array, NumpyArray, namespace, row_blocks, tensor_gram
+from ..utilities.arrays import Array, NumpyArray, namespace, row_blocks
+from ..utilities.linear_algebra import gram
 from ..utilities.threads import ordered_map
 from .nufft_sums import NUFFT_CHUNK_ROWS, NufftPlan, is_wave
 from .sums_layout import SumsLayout
@@ -19,7 +20,7 @@ def sum_rows(basis: Basis, layout: SumsLayout, rows: Rows) -> Array:
     """Returns Z W Zᵀ for a basis that is `with_parameters`. In NumPy it takes the faster way."""
     if not isinstance(rows.X, np.ndarray):
         extras, roots = layout.extras(basis, rows)
-        return tensor_gram(namespace(rows.X).concat([basis.features(rows.X), extras], 0) * roots)
+        return gram(namespace(rows.X).concat([basis.features(rows.X), extras], 0) * roots)
     extras, roots = layout.extras(basis, rows)
     basis = basis.with_blocks([block.at_rows(rows.X) for block in basis.blocks])
     plan = NufftPlan.if_faster(_waves_of(basis), layout, rows.size)

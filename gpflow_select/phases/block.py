@@ -19,6 +19,7 @@ import scipy.special
 from ..core.block import ones_per_function
 from ..core.spherical.block import ArcCosineBlock, shell_size
 from ..utilities.arrays import Array, NumpyArray, as_float, namespace
+from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import Leaf, ParameterReader
 
 LEAST_LAST_DEGREE = 8
@@ -59,7 +60,7 @@ class PhaseBlock(ArcCosineBlock):
 
     def with_parameters(self, read: ParameterReader) -> "PhaseBlock":
         block = self.on_sphere(read)
-        return block.replace(factor=read.xp.cholesky(block.correlations()))
+        return block.replace(factor=cholesky(block.correlations()))
 
     def key(self, read: ParameterReader) -> list[Array]:
         block = super().with_parameters(read)
@@ -92,7 +93,7 @@ class PhaseBlock(ArcCosineBlock):
         return within + xp.diag(jitter * ones_per_function(self))
 
     def harmonics(self, Z: Array) -> Array:
-        return namespace(Z).solve_lower(self.factor, self.zonal(Z))
+        return solve_lower(self.factor, self.zonal(Z))
 
     def log_weights(self, read: ParameterReader) -> Array:
         degrees = range(self.last_degree + 1)

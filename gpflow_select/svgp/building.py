@@ -24,8 +24,9 @@ from ..model.sums import weighted_gram
 from ..training.coordinates import Coordinates
 from ..training.optimizer import MAX_ITERATIONS
 from ..training.units import warn_about_weights
-from ..utilities.arrays import NumpyArray, solve_lower
+from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
+from ..utilities.linear_algebra import solve_lower
 from ..utilities.parameters import NumpyReader, Snapshot, as_model_float, frozen, leaves
 from ..utilities.progress import progress_bar
 from ..utilities.threads import single_threaded_blas

@@ -14,7 +14,8 @@ from ..kernel_rules.terms import noise_variance
 from ..model.means import mean_at
 from ..model.parts import ModelParts
 from ..model.sums import weighted_gram
-from ..utilities.arrays import NumpyArray, cholesky, row_blocks, solve_lower
+from ..utilities.arrays import NumpyArray, row_blocks
+from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import shared_sum
 from .sites import Slopes, slopes

@@ -19,12 +19,14 @@ from ..core.linear import is_linear
 from ..core.spherical.family import has_phases
 from ..data.rows import Rows
 from ..hybrid.model import HybridSGPR
-from ..hybrid.posterior.local_scale import LeftOut, scales_from_the_others
-from ..kernel_rules.terms import columns_of, noise_variance, signal_terms
+from ..hybrid.posterior.conditioning import Choices, can_be_scaled
+from ..hybrid.posterior.held_out import held_out_errors
+from ..kernel_rules.terms import columns_of, signal_terms
+from ..model.left_out import FittedWeights, sgpr_errors
 from ..model.means import mean_at
 from ..model.sgpr import SelectedSGPR
 from ..model.sums import weighted_gram
-from ..utilities.arrays import NumpyArray, cholesky, double, solve_lower
+from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map
 from .remedies import reselected_on
@@ -38,11 +40,14 @@ _FOLDS = 4
 _JUDGED_ROWS = 5000
 """At most this many rows are left out one by one, where that has a closed form."""
 
-_PREDICTED_ROWS = 600
-"""With neighbours, this many rows are held out at random, and half as many are judged in blocks."""
+_DEFAULT_FOLDS = 5
+"""The default, unless it is an SGPR, predicts every fifth cluster from the others."""
+
+_PREDICTED_ROWS = 300
+"""It predicts at most this many of their rows at a time."""
 
 _CONDITIONED_ROWS = 50_000
-"""With neighbours, they are predicted from at most this many others."""
+"""They are predicted from at most this many others."""
 
 _LEAST_COVERAGE = 0.87
 """95% intervals that hold less than this miss, unless chance can explain it."""
@@ -73,8 +78,8 @@ class Errors(NamedTuple):
 def left_out_errors(model: SelectedSGPR, rows: Rows) -> Errors:
     """Returns the model's errors on a sample of its rows, which are in a random order."""
     blocks = _clusters(_positions(model, rows.X))
-    if isinstance(model, HybridSGPR) and model.num_neighbours > 0:
-        return _by_holding_out(model, rows, blocks)
+    if isinstance(model, HybridSGPR) and model.is_conditioned:
+        return _of_the_default(model, rows, blocks)
     family = model.origin.family
     if not model.origin.was_searched or not isinstance(family, PureFamily) or has_phases(family):
         return _in_closed_form(model, rows, blocks)
@@ -186,58 +191,53 @@ def _in_closed_form(model: SelectedSGPR, rows: Rows, blocks: NumpyArray) -> Erro
         return weighted_gram(columns, own.weights / model.parts.noise_at(own), size)
 
     sums = sums_of(rows)
-    factor = cholesky(np.eye(size) + sums[:size, :size])
-    features = basis.whitened(read, judged.X)
-    solved = solve_lower(factor, features)
-    fitted = solved.T @ solve_lower(factor, sums[:size, size:])
-    residuals = judged.Y - mean_at(model.mean_function, judged.X)
-    precisions = judged.weights / model.parts.noise_at(judged)
-    beyond_weights = _noise(model, judged) + leftover_variance(basis, judged.X, features, read)
 
-    def without(own: NumpyArray) -> NumpyArray:
+    def without(is_in_block: NumpyArray) -> NumpyArray:
         """Returns the errors of the judged rows in a block, given none of the block's rows."""
-        kept = sums - sums_of(rows.take(own))
-        factor = cholesky(np.eye(size) * (1 + 1e-12 * sums.diagonal().max()) + kept[:size, :size])
-        inside = own[: judged.size]
-        solved = solve_lower(factor, features[:, inside])
-        errors = residuals[inside] - solved.T @ solve_lower(factor, kept[:size, size:])
-        return errors / np.sqrt(beyond_weights[inside] + np.sum(solved**2, axis=0))[:, None]
+        kept = sums - sums_of(rows.take(is_in_block))
+        weights = FittedWeights.of(kept + 1e-12 * sums.diagonal().max() * np.eye(len(kept)), size)
+        own = judged.take(is_in_block[: judged.size])
+        features = basis.whitened(read, own.X)
+        errors = own.Y - mean_at(model.mean_function, own.X) - features.T @ weights.mean
+        variances = _noise(model, own) + leftover_variance(basis, own.X, features, read)
+        return errors / np.sqrt(variances + np.sum((weights.root @ features) ** 2, axis=0))[:, None]
 
-    # Taking one row out is a change of rank one.
-    weights_variance = np.sum(solved**2, axis=0)
-    others_share = np.maximum(1 - precisions * weights_variance, 1e-9)
-    variances = beyond_weights + weights_variance / others_share
-    errors = (residuals - fitted) / (others_share * np.sqrt(variances))[:, None]
-    if isinstance(model, HybridSGPR) and model.has_local_scale:
-        positions = (judged.X - judged.X[0]) * model.conditioning().scale.numpy()
-        left_out = LeftOut(np.mean(errors**2, axis=1), variances)
-        errors /= np.sqrt(scales_from_the_others(positions, left_out))[:, None]
-
-    in_blocks = ordered_map(without, ((blocks == each,) for each in np.unique(blocks[blocks >= 0])))
+    errors, variances = sgpr_errors(basis, model.parts, judged, sums)
+    errors = errors / np.sqrt(variances + _further_noise(model, judged))[:, None]
+    numbers = np.unique(blocks[: judged.size])
+    in_blocks = ordered_map(without, ((blocks == each,) for each in numbers[numbers >= 0]))
     return Errors(judged, errors, np.concatenate([errors[:0], *in_blocks]))
 
 
-def _by_holding_out(model: HybridSGPR, rows: Rows, blocks: NumpyArray) -> Errors:
-    """Predicts some rows, and some whole clusters, from the rest."""
+def _of_the_default(model: HybridSGPR, rows: Rows, blocks: NumpyArray) -> Errors:
+    """Reads the left-out errors that the local scale does, and predicts clusters from the rest."""
+    state = model.conditioning()
+    found = state.conditioned()
+    functions = model.basis().numpy().with_parameters(NumpyReader())
+    own, judgement = model.judged()
+    errors, variances = judgement.of_rows
+    variances = (variances + _further_noise(model, own))[:, None]
+    if model.has_local_scale and can_be_scaled(model.parts, own):
+        variances = variances * judgement.ratios[judgement.site_of_row]
+    judged = np.random.default_rng(0).permutation(own.size)[:_JUDGED_ROWS]
+    of_rows = own.take(judged), (errors / np.sqrt(variances))[judged]
+    if found.is_sgpr:
+        return Errors(*of_rows, _in_closed_form(model, rows, blocks).in_blocks)
+
     rows = rows.take(slice(_CONDITIONED_ROWS))
-    in_block = blocks[: rows.size] % 5 == 2
-    at_random = ~in_block & (np.cumsum(~in_block) <= min(_PREDICTED_ROWS, rows.size // 5))
-    posterior = model.given_only(rows.take(~in_block & ~at_random))
-
-    def errors_of(own: Rows) -> NumpyArray:
-        found = posterior.marginals(double(own.X))
-        # The noise here includes any White terms, which the variance of f has too.
-        white = noise_variance(model.parts.noise_terms, NumpyReader())
-        variances = found.variance + found.scale * (_noise(model, own)[:, None] - white)
-        return np.asarray(
-            (own.Y - mean_at(model.mean_function, own.X) - found.mean) / variances**0.5
-        )
-
-    held = rows.take(at_random)
-    both = errors_of(
-        Rows.joined([held, rows.take(np.flatnonzero(in_block)[: _PREDICTED_ROWS // 2])])
-    )
-    return Errors(held, both[: held.size], both[held.size :])
+    blocks = blocks[: rows.size]
+    # With neighbours, conditioning again takes too long to do more than once.
+    folds = range(_DEFAULT_FOLDS) if found.is_exact else [_DEFAULT_FOLDS // 2]
+    choices = Choices(state.choices.neighbours)
+    in_blocks = [errors[:0]]
+    for fold in folds:
+        is_held = (blocks >= 0) & (blocks % _DEFAULT_FOLDS == fold)
+        held = rows.take(np.flatnonzero(is_held)[:_PREDICTED_ROWS])
+        if held.size:
+            left_out = held_out_errors(functions, model.parts, rows.take(~is_held), choices, held)
+            noise = _further_noise(model, held)
+            in_blocks.append(left_out.errors / np.sqrt(left_out.variances + noise)[:, None])
+    return Errors(*of_rows, np.concatenate(in_blocks))
 
 
 def _clusters(positions: NumpyArray) -> NumpyArray:
@@ -261,3 +261,8 @@ def _noise(model: SelectedSGPR, rows: Rows) -> NumpyArray:
     """Returns each row's noise. A weight counts copies if that was learnt, and else divides it."""
     noise = model.parts.noise_at(rows)
     return np.asarray(noise if model.likelihood.trainable_variables else noise / rows.weights)
+
+
+def _further_noise(model: SelectedSGPR, rows: Rows) -> NumpyArray:
+    """Returns what `_noise` has beyond the noise that conditioning gives a row of its weight."""
+    return np.asarray(_noise(model, rows) - model.parts.noise_at(rows) / rows.weights)

@@ -15,8 +15,9 @@ from ..core.basis import Basis, warn_if_outside
 from ..core.inducing_variables import SelectedFeatures, base_kernel, basis_at
 from ..data.checking import as_matrix, as_new_values
 from ..kernel_rules.terms import summands, terms_of
-from ..model.predictor import Marginals, Predictor, Weights, remainders_of
+from ..model.predictor import Marginals, Predictor, marginals_in_batches
 from ..model.sgpr import SelectedSGPR
+from ..model.weights import Weights
 from ..utilities.arrays import Array, double
 from ..utilities.internals import without_autograph
 from ..utilities.saving import python_value, stored
@@ -72,7 +73,7 @@ def predict_terms(
     summand_numbers = range(len(listed))
     relabel = functools.partial(_renumbered, listed)
     if is_sgpr:
-        found = model.posterior().of_terms(
+        found = model.present_posterior().of_terms(
             double(as_new_values(Xnew, model.columns)), summand_numbers, relabel
         )
     else:
@@ -121,11 +122,10 @@ def _of_svgp(
     basis, X = basis_at(model.inducing_variable, model.kernel, Xnew)
     warn_if_outside(basis, X)
     basis = relabel(basis)
-    predictor = Predictor(basis, remainders_of(basis))
-    outputs = _whitened(model)
+    outputs = [Predictor(basis, weights) for weights in _whitened(model)]
     found = []
     for summand in summand_numbers:
-        each = [predictor.marginals(X, output, summand) for output in outputs]
+        each = [marginals_in_batches(output.marginals, X, summand) for output in outputs]
         found.append(Marginals(*(tf.concat(own, -1) for own in zip(*each, strict=True))))
     return found
 
@@ -141,6 +141,11 @@ def _whitened(model: gpflow.models.SVGP) -> list[Weights]:
         mean = tf.linalg.triangular_solve(factor, mean)
         roots = tf.linalg.triangular_solve(factor, roots)
     return [
-        Weights(mean[:, p : p + 1], functools.partial(tf.matmul, tf.transpose(roots[p])))
+        Weights(
+            columns=mean[:, p : p + 1],
+            root=functools.partial(tf.matmul, roots[p], transpose_a=True),
+            transposed_root=functools.partial(tf.matmul, roots[p]),
+            rank=tf.shape(mean)[0],
+        )
         for p in range(mean.shape[1])
     ]

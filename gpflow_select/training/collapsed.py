@@ -8,7 +8,8 @@ from ..core.block import LowRankKuu
 from ..model.noise import noise_level
 from ..model.parts import ModelParts
 from ..model.sums_layout import SumsLayout
-from ..utilities.arrays import Array, NumpyArray, cholesky, inverse_from
+from ..utilities.arrays import Array, NumpyArray
+from ..utilities.linear_algebra import cholesky, inverse_from
 from ..utilities.parameters import ParameterReader
 from .coordinates import Coordinates
 

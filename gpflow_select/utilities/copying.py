@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 import gpflow
 import tensorflow as tf
 
+from .parameters import leaves
+from .saving import SavedState
+
 T = TypeVar("T")
 
 
@@ -19,9 +22,24 @@ def independent_copy(module: T, shared: Sequence[object] = ()) -> T:
 
     :param shared: Objects that the copy goes on sharing with `module`.
     """
+    return _copied(module, {id(each): each for each in shared})
+
+
+def frozen_copy(module: T) -> T:
+    """Returns an `independent_copy` that has constants in place of parameters and saved state."""
+    constants: dict[int, object] = {id(leaf): tf.convert_to_tensor(leaf) for leaf in leaves(module)}
+    for inner in tf.nest.flatten(module):
+        for each in inner, *getattr(inner, "submodules", ()):
+            states = (value for value in vars(each).values() if isinstance(value, SavedState))
+            constants |= {id(state): state.frozen() for state in states}
+    return _copied(module, constants)
+
+
+def _copied(module: T, replacements: dict[int, object]) -> T:
+    """Returns a deep copy in which the objects with these ids are replaced."""
     functions = {id(each): each for each in _functions(module, set())}
     memo: dict[int, Any] = {key: _blank(each) for key, each in functions.items()}
-    memo |= {id(each): each for each in shared}
+    memo |= replacements
     copied = gpflow.utilities.deepcopy(module, memo)
 
     def new(value: object) -> object:

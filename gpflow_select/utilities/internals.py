@@ -102,3 +102,8 @@ def call_users(function: Callable[..., tf.Tensor], *args: object, **kwargs: obje
 def upstream_of(dataset: tf.data.Dataset) -> list[tf.data.Dataset]:
     """Returns the datasets that this one reads from."""
     return list(dataset._inputs())
+
+
+def is_plain_call() -> bool:
+    """Returns whether only values are wanted, with no graph or tape to follow the parameters."""
+    return tf.executing_eagerly() and not is_taping()

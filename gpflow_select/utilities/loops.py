@@ -1,49 +1,59 @@
-"""This module has loops that keep TensorFlow's memory bounded, eagerly and in a graph alike."""
+"""Loops and branches that keep memory bounded: in NumPy, in eager TensorFlow and in a graph."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import numpy as np
 import tensorflow as tf
 
-from .arrays import take_rows
+from .arrays import Array, namespace
+from .indexing import take_rows
 from .internals import is_compiling_with_xla, is_saving, without_autograph
+from .threads import ordered_map
 
 BLOCK_FLOATS = 2**22
 """A block's largest temporary has at most this many entries, which take 32 MB."""
 
 
-def cache_floats() -> int:
+def cache_floats(like: Array) -> int:
     """
-    Returns how many entries a temporary should have for elementwise work to be fastest.
+    Returns how many entries a temporary should have, for work on arrays like this to be fastest.
 
-    In a graph it then stays in a core's cache. Eagerly, the cost of each call matters more.
+    It then stays in a core's cache. In eager TensorFlow, the cost of each call matters more.
     """
-    return 2**20 if tf.executing_eagerly() else 2**17
+    return 2**20 if tf.executing_eagerly() and not isinstance(like, np.ndarray) else 2**17
 
 
 Results = TypeVar("Results")
 
+State = TypeVar("State", bound=tuple[object, ...])
+
 
 def in_blocks(
     function: Callable[..., Results],
-    rows: Sequence[tf.Tensor],
-    size: int | tf.Tensor,
-    dtypes: object = tf.float64,
+    rows: Sequence[Array],
+    size: int | Array,
+    dtypes: object = np.float64,
+    in_threads: bool = True,
 ) -> Results:
     """
     Returns `function(*rows)`, computed on at most `size` rows of each tensor at a time.
 
     :param dtypes: The type of the result or, if it is a tuple of tensors, of each of them.
+    :param in_threads: Whether blocks of NumPy's arrays are shared between the cores.
     """
     known_size = tf.get_static_value(size)
     known_count = rows[0].shape[0]
     is_one_block = None not in (known_size, known_count) and known_count <= known_size
     if is_one_block or is_compiling_with_xla():
         return function(*rows)
-    if tf.executing_eagerly():
-        starts = range(0, known_count, int(size))
-        parts = [function(*(each[start : start + size] for each in rows)) for start in starts]
-        return tf.nest.map_structure(lambda *own: tf.concat(own, axis=0), *parts)
+    if isinstance(rows[0], np.ndarray) or tf.executing_eagerly():
+        edges = np.linspace(0, known_count, -(-known_count // int(size)) + 1).astype(int)
+        given = ([each[start:stop] for each in rows] for start, stop in itertools.pairwise(edges))
+        shares = in_threads and isinstance(rows[0], np.ndarray)
+        parts = (ordered_map if shares else itertools.starmap)(function, given)
+        return tf.nest.map_structure(lambda *own: namespace(own[0]).concat(own, 0), *parts)
 
     # The blocks are equal, and the last is padded with copies of the last row.
     count = tf.shape(rows[0])[0]
@@ -51,7 +61,7 @@ def in_blocks(
     size = (count + num_blocks - 1) // num_blocks
     positions = tf.reshape(tf.minimum(tf.range(num_blocks * size), count - 1), [num_blocks, size])
     blocks = [take_rows(each, positions) for each in rows]
-    results = for_each(function, blocks, dtypes)
+    results = for_each(function, blocks, tf.nest.map_structure(tf.as_dtype, dtypes))
 
     def joined(result: tf.Tensor) -> tf.Tensor:
         flat = tf.reshape(result, tf.concat([[num_blocks * size], tf.shape(result)[2:]], axis=0))
@@ -64,12 +74,34 @@ def for_each(
     function: Callable[..., Results], batches: Sequence[tf.Tensor], dtypes: object = tf.float64
 ) -> Results:
     """Returns `function` of the tensors' entries along their first axis, one by one, stacked."""
-    function = without_autograph(function)
-    if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
-        function = tf.function(function, autograph=False)
+    function = _for_a_body(function)
     step = without_autograph(lambda entries: function(*entries))
     overlap = 1 if tf.executing_eagerly() else 2  # Small operations leave a second core idle.
     return tf.map_fn(step, tuple(batches), fn_output_signature=dtypes, parallel_iterations=overlap)
+
+
+def repeated(
+    step: Callable[..., State],
+    is_unfinished: Callable[..., Array],
+    start: State,
+    most_steps: int,
+    shapes: object = None,
+) -> State:
+    """
+    Returns the state, a tuple, after applying `step` to it for as long as it is unfinished.
+
+    :param shapes: Lists that give a graph the shapes of the state, if steps can change those.
+    """
+    if isinstance(tf.nest.flatten(start)[0], np.ndarray):
+        state = start
+        for _ in range(most_steps):
+            if not is_unfinished(*state):
+                break
+            state = step(*state)
+        return state
+    if shapes is not None:
+        shapes = tf.__internal__.nest.map_structure_up_to(start, tf.TensorShape, shapes)
+    return tf.while_loop(is_unfinished, step, start, shapes, maximum_iterations=most_steps)
 
 
 def added_up(
@@ -97,3 +129,21 @@ def gradients_of(
     """Returns dense gradients, which are zero in a variable that the targets do not depend on."""
     found = tape.gradient(targets, variables, upstream, unconnected_gradients="zero")
     return list(map(tf.convert_to_tensor, found))
+
+
+def when(
+    condition: Array | bool, if_true: Callable[[], Results], if_false: Callable[[], Results]
+) -> Results:
+    """Returns what `tf.cond` would, and traces only one branch if the condition is known."""
+    known = tf.get_static_value(condition)
+    if known is not None:
+        return if_true() if known else if_false()
+    return tf.cond(condition, _for_a_body(if_true), _for_a_body(if_false))
+
+
+def _for_a_body(function: Callable[..., Results]) -> Callable[..., Results]:
+    """Returns the function in the form that a loop or a branch should call."""
+    function = without_autograph(function)
+    if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
+        return tf.function(function, autograph=False)
+    return function

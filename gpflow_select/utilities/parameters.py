@@ -1,6 +1,6 @@
 """This module finds a module's parameters, reads their values, and puts them back."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import TypeAlias
@@ -30,6 +30,8 @@ class ParameterReader:
     """
 
     xp: SimpleNamespace = TENSORFLOW
+    is_differentiated = True
+    """Whether a gradient may be asked of what is computed from the values."""
 
     def __call__(self, parameter: Leaf | tf.Tensor | float) -> Array:
         """Returns the value as float64 [B, size], where B is 1 unless several are tried at once."""
@@ -46,11 +48,16 @@ class ParameterReader:
         """
         return double(call_with_any_shapes(function, *args, **kwargs))
 
+    def evaluate(self, key: Hashable, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Returns `function(self, *arrays)`. A reader may compile it, and keep it by `key`."""
+        return function(self, *arrays)
+
 
 class NumpyReader(ParameterReader):
     """This reader gives the present values as NumPy arrays, and reads each only once."""
 
     xp = NUMPY
+    is_differentiated = False
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[object, Array]] = {}
@@ -200,7 +207,7 @@ def frozen(parameters: Iterable[Leaf]) -> Iterator[None]:
             set_trainable(each, True)
 
 
-def stock_structure(module: tf.Module) -> list[object] | None:
+def stock_structure(module: Modules) -> list[object] | None:
     """
     Returns every object that a module is built of, or None if any part is the user's own class.
 
@@ -209,7 +216,7 @@ def stock_structure(module: tf.Module) -> list[object] | None:
     """
     found: dict[int, object] = {}
     structure: list[object] = []
-    waiting: list[object] = [module]
+    waiting: list[object] = [module] if isinstance(module, tf.Module) else list(module)
     while waiting:
         value = waiting.pop()
         structure.append(value)
@@ -220,6 +227,6 @@ def stock_structure(module: tf.Module) -> list[object] | None:
             if not type(value).__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow")):
                 return None
             waiting += [each for name, each in vars(value).items() if not name.startswith("_self_")]
-        elif isinstance(value, list):
+        elif isinstance(value, list | tuple):
             waiting += value
     return structure

@@ -1,18 +1,21 @@
 """This module keeps state in checkpoints, SavedModels and pickles, in a form that lasts."""
 
+import copy
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
 
 from .arrays import Array, NumpyArray
-from .internals import is_compiling_with_xla
+from .internals import LeftOutOfCheckpoints, is_compiling_with_xla
 
 T = TypeVar("T", bound=type)
 
 Kept = TypeVar("Kept")
+
+Nested = TypeVar("Nested", bound=tuple[object, ...])
 
 STORED: dict[str, type] = {}
 """These are the classes that users' pickles can hold, by the names that they have there."""
@@ -77,6 +80,15 @@ class SavedState(tf.Module):
         for name in state.get("_resizes", ()):  # A variable's pickle has a fixed shape.
             setattr(self, name, resizable(state[name], name))
 
+    def frozen(self) -> "SavedState":
+        """Returns a copy whose arrays are constants."""
+        view: SavedState = object.__new__(type(self))
+        for name, value in vars(self).items():
+            if not name.startswith("_self_"):
+                constant = value.value() if isinstance(value, tf.Variable) else value
+                object.__setattr__(view, name, constant)
+        return view
+
 
 class ResizableState(tf.Module):
     """
@@ -97,6 +109,19 @@ class ResizableState(tf.Module):
             if name in state:
                 setattr(self, name, resizable(state[name], name, count))
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "ResizableState":
+        """Returns a copy whose variables are made once, and share their buffers until assigned."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        for name, value in vars(self).items():
+            if isinstance(value, tf.Variable):
+                with tf.init_scope():
+                    setattr(
+                        twin, name, tf.Variable(value.value(), False, name=name, shape=value.shape)
+                    )
+            elif not name.startswith("_self_"):
+                setattr(twin, name, copy.deepcopy(value, memo))
+        return twin
+
     def assign(self, **arrays: Array) -> None:
         """Replaces arrays in place, so that functions that were compiled earlier see them."""
         for name, array in arrays.items():
@@ -104,10 +129,42 @@ class ResizableState(tf.Module):
             variable.assign(np.asarray(array, variable.dtype.as_numpy_dtype), read_value=False)
 
 
+def with_free_axes(arrays: dict[str, Array]) -> dict[str, tuple[Array, int]]:
+    """Returns the arguments of `ResizableState`, for arrays whose empty axes can change."""
+    return {name: (array, np.shape(array).count(0)) for name, array in arrays.items()}
+
+
+@stored
+class SavedTuple(ResizableState):
+    """
+    The arrays of a nested `NamedTuple`, each saved under the names of the fields that lead to it.
+
+    :param blank: One whose axes of length zero are those that can change.
+    """
+
+    def __init__(self, blank: tuple[object, ...]) -> None:
+        super().__init__(**with_free_axes(_by_name(blank)))
+
+    def read(self, blank: Nested, read: Callable[[tf.Variable], Array]) -> Nested:
+        """Returns a tuple like `blank`, with `read` of each variable."""
+        values = (read(getattr(self, name)) for name in _by_name(blank))
+        return tf.nest.map_structure(lambda each: None if each is None else next(values), blank)
+
+    def write(self, value: tuple[object, ...]) -> None:
+        self.assign(**_by_name(value))
+
+
+def _by_name(value: object, path: tuple[str, ...] = ()) -> dict[str, Array]:
+    if not isinstance(value, tuple):
+        return {} if value is None else {"_".join(path): value}
+    fields = zip(value._fields, value, strict=True)  # type: ignore[attr-defined]
+    return {k: v for name, each in fields for k, v in _by_name(each, (*path, name)).items()}
+
+
 def python_value(variable: tf.Variable) -> NumpyArray:
-    """Returns the present value, even while a graph is being traced."""
+    """Returns the present value, even while a graph is being traced. It may be read-only."""
     with tf.init_scope():
-        return variable.numpy()
+        return np.asarray(tf.convert_to_tensor(variable))
 
 
 def tensor_value(variable: tf.Variable) -> tf.Tensor:
@@ -147,7 +204,7 @@ def variables_of(holder: object) -> Iterator[tf.Variable]:
     for _, value in sorted(vars(holder).items()):
         if isinstance(value, tf.Variable):
             yield value
-        elif isinstance(value, tf.Module):
+        elif isinstance(value, tf.Module | LeftOutOfCheckpoints):
             yield from variables_of(value)
 
 

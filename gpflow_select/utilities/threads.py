@@ -7,7 +7,7 @@ import operator
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
@@ -94,7 +94,7 @@ def scratch(name: Hashable, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(buffers[name][:size].reshape(shape))
 
 
-def ordered_map(function: Callable[..., T], arguments: Iterable[tuple[object, ...]]) -> Iterator[T]:
+def ordered_map(function: Callable[..., T], arguments: Iterable[Sequence[object]]) -> Iterator[T]:
     """
     Yields `function(*each)` in order, from as many threads as BLAS may use.
 

@@ -13,7 +13,7 @@ import gpflow_select as gs
 from benchmarks import layouts
 from benchmarks.protocol import draw
 
-from ..cases import assert_close, make_data, overridden
+from ..cases import assert_close, make_data, overridden, sites_of
 
 
 def held_fixed(data, kernel, noise, family=None, **options):
@@ -33,7 +33,8 @@ def rough():
     rng = np.random.default_rng(0)
     X, kernel = rng.uniform(size=(1200, 2)), k.Matern32(lengthscales=0.08)
     with overridden("affordable", lambda _: 40):
-        model, exact = held_fixed((X, draw(kernel, X, 0.1, rng)), kernel, 0.01)
+        data = X, draw(kernel, X, 0.1, rng)
+        model, exact = held_fixed(data, kernel, 0.01, gs.Hybrid(neighbours=128))
     assert model.num_neighbours == 128
     return model, exact
 
@@ -61,9 +62,8 @@ def test_rows_share_patches_and_the_mean_steps_little_between_them(rough):
     (mean, variance), best = model.predict_f(line), exact.predict_f(line)[0]
     steps = np.abs(np.diff(mean - best, axis=0)) / np.sqrt(variance[1:])
     assert steps.max() < 0.05
-    posterior = model.posterior()
-    search = posterior._predictor_at(posterior.cache, line).search
-    patches = search.patches(tf.constant(line), search.lattice_centres(tf.constant(line)))
+    search = model.posterior().prepare().predictor.search
+    patches = search.patches(line, search.lattice_centres(line))
     assert len(patches.centres) < 50
 
 
@@ -73,7 +73,9 @@ def test_rows_that_are_not_finite_leave_the_rest_of_a_compiled_batch_alone(rough
     found = np.hstack(predict(np.r_[[[np.nan, 0.5], [0.5, np.inf]], X]))
     assert np.isnan(found[:2]).all()
     assert_close(found[2:], np.hstack(model.predict_f(X)))
-    assert predict(X[:0])[0].shape == (0, 1)
+    assert predict(X[:0])[0].shape == model.predict_f(X[:0])[0].shape == (0, 1)
+    assert model.predict_f(X[:0], full_cov=True)[1].shape == (1, 0, 0)
+    assert model.predict_f_samples(X[:0], 2).shape == (2, 0, 1)
 
 
 def test_a_full_covariance_is_a_covariance_in_any_order_and_in_batches(rough):
@@ -107,6 +109,13 @@ def test_draws_in_tiles_are_the_exact_gps(rough, override):
     override("_DENSE_DRAW_ROWS", 100)
     tf.random.set_seed(0)
     assert_draws_have_the_covariance(*rough, grid(45, 0.3, 0.6))
+
+
+def test_draws_at_scattered_rows_share_tiles_and_are_the_exact_gps(rough, override):
+    override("_DENSE_DRAW_ROWS", 100)
+    tf.random.set_seed(0)
+    X = np.random.default_rng(1).uniform(size=(300, 2))
+    assert_draws_have_the_covariance(*rough, np.stack([X, X + 0.005], axis=1).reshape(-1, 2))
 
 
 def test_every_familys_draws_in_tiles_have_its_covariance_and_repeat(any_case, data, override):
@@ -146,9 +155,9 @@ def test_replicates_and_a_dense_track_are_merged_whatever_the_mean_and_the_weigh
     mean = gpflow.functions.Polynomial(2, 2, w=[0.0, 0.0, 3.0, 0.0, 0.0, 0.01])
     gpflow.set_trainable(mean, False)
     Y = draw(kernel, X, 0.1, rng) + mean(X).numpy()
-    with overridden("affordable", lambda _: 20):
+    with overridden("affordable", lambda _: 20), overridden("MOST_EXACT_ROWS", 0):
         model, exact = held_fixed((X, Y), kernel, 0.01, mean_function=mean)
-    merged = model.conditioning().neighbour_rows()
+    merged = sites_of(model)
     assert merged.size < 300 and set(merged.X[:, 1]) == {0, 1}
     (found, variance), (best, least) = model.predict_f(X[::10]), exact.predict_f(X[::10])
     assert np.abs((found - best) / np.sqrt(least)).max() < 0.5
@@ -163,7 +172,7 @@ def test_merging_keeps_the_slope_of_an_input_that_matters_little(length):
     data = X, draw(kernel, X, 0.5, rng)
     model, exact = held_fixed(data, kernel, 0.25, gs.Hybrid(neighbours=128))
     (found, variance), (best, least) = model.predict_f(X[::10]), exact.predict_f(X[::10])
-    assert model.conditioning().neighbour_rows().size < len(X)
+    assert sites_of(model).size < len(X)
     assert np.abs((found - best) / np.sqrt(least)).max() < 0.5
     assert np.asarray(variance / least) == pytest.approx(1, abs=0.1)
 
@@ -276,6 +285,7 @@ class Lookup(k.Kernel):
 
 def test_a_kernel_that_looks_rows_up_gets_only_their_numbers(override):
     override("affordable", lambda _: 20)
+    override("MOST_EXACT_ROWS", 0)
     rng = np.random.default_rng(0)
     kernel = Lookup(k.Matern52(lengthscales=15.0)(np.arange(400.0)[:, None]))
     X = rng.permutation(400)[:, None] + 1.0

@@ -17,9 +17,11 @@ from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import nearness
 from gpflow_select.hybrid.inducing_variable import HybridKernel
 from gpflow_select.hybrid.loss.objective import Objective, Size
-from gpflow_select.hybrid.posterior.patches import Cells, Lattice, NeighbourSearch
+from gpflow_select.hybrid.posterior.cells import Cells
+from gpflow_select.hybrid.posterior.patches import Lattice, NeighbourSearch
 from gpflow_select.kernel_rules.terms import terms_of
 from gpflow_select.model.parts import ModelParts
+from gpflow_select.utilities.parameters import TENSOR_READER, NumpyReader
 
 from ..cases import assert_close, make_data
 
@@ -113,12 +115,17 @@ def test_the_cells_give_the_nearest_rows_by_distance_and_by_the_kernel(
     rows, new = np.split(rng.normal(size=(num_rows + 9, width)) * 3 + 1e6, [num_rows])
     rows, scale = rows.round() if is_discrete else rows, rng.uniform(0.1, 2, width)
     members = nearness.split_into_cells(rows * scale)
-    cells = Cells.of(*map(tf.constant, (rows, members, scale)))
     distances = np.linalg.norm((new[:, None] - rows) * scale, axis=2)
     terms = terms_of(k.Matern32(lengthscales=1 / scale))
-    for lattice in None, Lattice(0.0, -np.inf, np.inf, False):
-        search = NeighbourSearch(tf.constant(rows), cells, count, terms, lattice)
-        found = search.nearest(tf.constant(new)).numpy()
+    arrays = rows, Cells.of(rows, members, scale), new
+    tensors = tf.nest.map_structure(tf.constant, arrays)
+    for read, (sites, cells, X), by_kernel in (
+        (NumpyReader(), arrays, False),
+        (NumpyReader(), arrays, True),
+        (TENSOR_READER, tensors, True),
+    ):
+        search = NeighbourSearch(read, sites, cells, count, terms, Lattice.none(width), by_kernel)
+        found = np.asarray(search.nearest(X))
         assert all(len(set(each)) == count for each in found)
         assert_close(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :count], 1e-5)
 
@@ -126,7 +133,7 @@ def test_the_cells_give_the_nearest_rows_by_distance_and_by_the_kernel(
 def test_nearness_follows_the_lengthscales_and_ignores_unread_columns():
     rows = np.random.default_rng(0).normal(size=(200, 3))
     parts = ModelParts(k.Matern52(1.0, [0.5, 5.0], active_dims=[0, 2]), Gaussian(), None)
-    scale = nearness.input_scale(parts, rows, 1e-4)
+    scale = nearness.input_multipliers(parts, rows, 1e-4)
     assert scale[1] == 0 and scale[0] / scale[2] == pytest.approx(10, rel=0.02)
 
 

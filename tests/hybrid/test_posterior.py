@@ -14,10 +14,11 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, scores
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import points
-from gpflow_select.hybrid.posterior.conditioning import Conditioning
+from gpflow_select.hybrid.posterior import kriging
+from gpflow_select.hybrid.posterior.state import KeptConditioning
 from gpflow_select.model.parts import ModelParts
 
-from ..cases import assert_close, make_data, overridden
+from ..cases import assert_close, make_data, overridden, sites_of
 
 X, Y = make_data(200, num_outputs=2)
 WEIGHTS = 0.5 + np.arange(200) % 2 / 2
@@ -40,40 +41,30 @@ def model(fitted, override):
 
 
 def cells_of(model, X):
-    state = model.conditioning()
-    rows, members = state.neighbour_rows().X, state.members.numpy()
+    rows, members = sites_of(model).X, model.conditioning().conditioned().cells.members
     found = {rows[n].tobytes(): cell for cell, own in enumerate(members) for n in own[own < len(X)]}
     return np.array([found[row.tobytes()] for row in X])
 
 
-def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW, is_plain=False):
+def dense(model, X=X, Y=Y, weights=WEIGHTS, new=XNEW):
     """The formulas of docs/hybrid.md, with the nearest rows by brute force."""
     both, size = np.r_[X, new], len(X)
     V = Kuf(model.inducing_variable, model.kernel, both).numpy()
     R, noise = model.kernel(both).numpy() - V.T @ V, model.likelihood.variance.numpy() / weights
     residual = Y - model.mean_function(X).numpy()
-    cells = np.arange(size) if is_plain else cells_of(model, X)
+    cells = cells_of(model, X)
     within_cells = R[:size, :size] * (cells[:, None] == cells) + np.diag(noise)
     scaled = np.linalg.solve(within_cells, V[:, :size].T).T
     covariance = np.linalg.inv(np.eye(len(V)) + scaled @ V[:, :size].T)
     means, variances = [], []
     for x in range(size, len(both)):
         distances = -model.kernel.kernel.kernels[0](X, both[x : x + 1]).numpy()[:, 0]
-        if is_plain:
-            distances = np.linalg.norm((X - both[x]) * model.conditioning().scale.numpy(), axis=1)
         n = np.argsort(distances)[: model.num_neighbours]
         b = np.linalg.solve(R[np.ix_(n, n)] + np.diag(noise[n]), R[n, x])
         a = V[:, x] - V[:, n] @ b
         means.append(b @ residual[n] + a @ covariance @ scaled @ residual)
         variances.append([R[x, x] - b @ R[n, x] + a @ covariance @ a] * Y.shape[1])
     return np.array(means) + model.mean_function(new).numpy(), np.array(variances)
-
-
-def made_plain(model):
-    """The setting that format 3 has."""
-    del model._conditioning.merged
-    model._conditioning.assign(key=[])
-    return model
 
 
 @pytest.mark.optimised_graphs
@@ -92,14 +83,18 @@ def test_predictions_are_the_formula_and_follow_further_training(model):
         assert_close(predict(XNEW), dense(model), 1e-6)
 
 
-def test_many_predictions_are_compiled_and_made_in_steps_and_the_same(model, override):
-    override("_SECONDS_WORTH_A_TRACE", 0)
-    override("_ROWS_A_STEP", 3)
+def test_many_predictions_are_made_in_blocks_with_or_without_kept_features(model, monkeypatch):
+    monkeypatch.setattr(kriging, "_ROWS_AT_ONCE", 3)
     assert_close(model.predict_f(XNEW), dense(model), 1e-6)
+    assert model.present_posterior()._in_numpy.value.predictor.known is None
+    model.predict_f(X)
+    assert model.present_posterior()._in_numpy.value.predictor.known is not None
+    assert_close(model.predict_f(XNEW), dense(model), 1e-6)
+    assert len(pickle.dumps(model)) == len(pickle.dumps(gpflow.utilities.deepcopy(model)))
 
 
-def test_compiled_eager_predictions_follow_every_kind_of_change(model, override):
-    override("_SECONDS_WORTH_A_TRACE", 0)
+def test_compiled_kernels_follow_every_kind_of_change(model, override):
+    override("_CALLS_WORTH_A_TRACE", 0)
     terms = model.kernel.kernel.kernels
     changes = [
         lambda: terms[0].variance.assign(0.4),
@@ -113,23 +108,6 @@ def test_compiled_eager_predictions_follow_every_kind_of_change(model, override)
         after = model.predict_f(XNEW)
         assert np.abs(after[0] - before[0]).max() > 1e-5
         assert_close(after, dense(model), 1e-6)
-
-
-def test_the_plain_setting_is_the_third_releases_formula(model):
-    assert_close(made_plain(model).predict_f(XNEW), dense(model, is_plain=True), 1e-6)
-    more = make_data(30, num_outputs=2, seed=2)
-    model.add_data(more)
-    everything = np.r_[X, more[0]], np.r_[Y, more[1]], np.r_[WEIGHTS, np.ones(30)]
-    assert_close(model.predict_f(XNEW), dense(model, *everything, is_plain=True), 1e-6)
-
-
-def test_a_left_out_row_is_predicted_as_by_a_model_without_it(model):
-    made_plain(model)
-    others = np.arange(200) != 17
-    mean, variance = dense(model, X[others], Y[others], WEIGHTS[others], X[17:18], is_plain=True)
-    variance = variance + model.likelihood.variance.numpy() / WEIGHTS[17]
-    expected = np.mean(np.log(2 * np.pi * variance) + (Y[17] - mean) ** 2 / variance) / 2
-    assert_close(model.posterior().leave_one_out_losses(np.array([17]))[0], expected, 1e-6)
 
 
 def test_the_joint_covariance_has_those_variances_and_smooth_samples(model):
@@ -219,7 +197,7 @@ def test_a_stream_goes_on_with_its_sample_once_the_model_changes_and_says_so(mod
 
 
 def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(override):
-    override("affordable", lambda _: 256)
+    override("MOST_EXACT_ROWS", 0)
     rng = np.random.default_rng(0)
     rows = rng.uniform(0, 10, (1300, 2))
     targets, errors = draw(k.Matern32(), rows, 0.0001, rng), rng.uniform(0.05, 0.15, (1300, 1))
@@ -229,7 +207,7 @@ def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(ov
     data, noise = (rows[own], targets[own]), gpflow.likelihoods.Gaussian(errors[own] ** 2)
     model = gs.Selector(gs.Hybrid(None, extend=False)).fit(data, k.Matern32(), likelihood=noise)
     exact = gpflow.models.GPR(data, model.kernel.kernel, likelihood=noise)
-    assert model.num_neighbours >= 30
+    assert 30 <= model.num_neighbours <= 128
     for test in in_hole, at_random:
         (mean, variance), (best, least) = model.predict_f(rows[test]), exact.predict_f(rows[test])
         # The NLL lost on average over the exact posterior. One hole is too few to sample it.
@@ -244,9 +222,7 @@ def series(start, stop):
     )
 
 
-def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_with_neighbours(
-    automatic, override
-):
+def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_exactly(automatic, override):
     model = gpflow.utilities.deepcopy(automatic)
     compiled = tf.function(model.predict_y, input_signature=[tf.TensorSpec([None, 1], tf.float64)])
     for start, most in (100, 500), (150, 40):
@@ -278,7 +254,7 @@ def test_a_stream_beyond_its_sample_turns_to_neighbours_unless_it_fails(automati
     model, far = gpflow.utilities.deepcopy(automatic), series(500, 560)
     override("SAMPLE_ROWS", 50)
     stream, before = tf.data.Dataset.from_tensors(far), model.predict_f(far[0])
-    interrupted = mock.patch.object(Conditioning, "keep", side_effect=KeyboardInterrupt)
+    interrupted = mock.patch.object(KeptConditioning, "keep_result", side_effect=KeyboardInterrupt)
     with interrupted, pytest.raises(KeyboardInterrupt):
         model.add_data(stream)
     assert model.num_neighbours == 0

@@ -27,7 +27,14 @@ from ...model.parts import ModelParts
 from ...utilities.arrays import NumpyArray
 from ...utilities.internals import FollowsCheckpoints, without_autograph
 from ...utilities.parameters import TENSOR_READER, has_prior, is_trainable
-from ...utilities.saving import ResizableState, python_value, resizable, stored, tensor_value
+from ...utilities.saving import (
+    ResizableState,
+    python_value,
+    resizable,
+    stored,
+    tensor_value,
+    with_free_axes,
+)
 from ..nearness import earlier_neighbours
 from .vecchia import Innovations, conditionals_loss, factor_of_sets, whitening_columns
 
@@ -60,12 +67,6 @@ _MOST_OUTLIERS = 10
 """The rows are arranged again without an outlier at most this many times."""
 
 
-def no_rows(widths: tuple[int, int]) -> dict[str, tuple[NumpyArray, int]]:
-    """Returns the empty fields of `Rows`, as `ResizableState` takes them."""
-    X, Y = (np.zeros((0, width)) for width in widths)
-    return {name: (array, 1) for name, array in Rows.of(X, Y)._asdict().items()}
-
-
 def spread_of(extent: Extent) -> NumpyArray:
     """Returns each input's standard deviation, or 1 where it is constant."""
     return np.where(extent.variance > 0, np.sqrt(extent.variance), 1.0)
@@ -86,7 +87,7 @@ class Objective(ResizableState, FollowsCheckpoints):
 
     def __init__(self, widths: tuple[int, int]) -> None:
         super().__init__(
-            **no_rows(widths),
+            **with_free_axes(Rows.none(widths)._asdict()),
             head=(np.zeros(0, np.int64), 1),
             sets=(np.zeros((0, 0, FULL.num_earlier + 1), np.int64), 3),
             spread=(np.ones(widths[0]), 0),
@@ -98,7 +99,7 @@ class Objective(ResizableState, FollowsCheckpoints):
     def arrange(
         self,
         rows: Rows,
-        scale: NumpyArray,
+        multipliers: NumpyArray,
         size: Size = FULL,
         scatter: NumpyArray | None = None,
     ) -> None:
@@ -114,7 +115,7 @@ class Objective(ResizableState, FollowsCheckpoints):
         num_chunks = -(-count * width**2 // _ENTRIES_AT_ONCE)
         length = count // max(num_chunks, 1)
         targets = np.linspace(head, rows.size - 1, num_chunks * length).round().astype(np.int64)
-        earlier = earlier_neighbours((rows.X - rows.X[0]) * scale, targets, size.num_earlier)
+        earlier = earlier_neighbours((rows.X - rows.X[0]) * multipliers, targets, size.num_earlier)
         wanted = np.r_[np.arange(head), np.c_[earlier, targets].ravel()]
         kept, places = np.unique(wanted, return_inverse=True)
         if scatter is not None and hasattr(self, "scatter"):
@@ -126,19 +127,28 @@ class Objective(ResizableState, FollowsCheckpoints):
         )
 
     def prepare(
-        self, parts: ModelParts, sites: Replicated, scale: NumpyArray, size: Size = FULL
+        self,
+        parts: ModelParts,
+        sites: Replicated,
+        multipliers: NumpyArray,
+        size: Size = FULL,
+        keeps_floor: bool = False,
     ) -> list[int]:
         """
         Arranges the rows and sets the noise's floor. Returns the numbers of any gross outliers.
 
         It leaves those out. Where the loss cannot read every row it would meet them by chance, and
         the noise would depend on the order of the rows.
+
+        :param keeps_floor: Whether the floor may stay as it is, to save a pass.
         """
         outliers: list[int] = []
         is_subset = sites.rows.size > FULL.num_exact + FULL.num_conditionals
         while True:
             is_kept = ~np.isin(sites.rows.numbers, outliers)
-            self.arrange(sites.rows.take(is_kept), scale, size, sites.scatter[is_kept])
+            self.arrange(sites.rows.take(is_kept), multipliers, size, sites.scatter[is_kept])
+            if keeps_floor and not is_subset:
+                return outliers
             if python_value(self.sets).size == 0:
                 self.assign(noise_floor=0.0)
                 return outliers

@@ -12,8 +12,9 @@ import tensorflow as tf
 
 from ...kernel_rules import matrices
 from ...kernel_rules.terms import Term
-from ...utilities.arrays import NumpyArray, double, jittered_cholesky
+from ...utilities.arrays import NumpyArray, double
 from ...utilities.internals import is_compiling_with_xla
+from ...utilities.linear_algebra import jittered_cholesky
 from ...utilities.loops import added_up, gradients_of
 from ...utilities.parameters import TENSOR_READER, float_variables
 

@@ -18,7 +18,7 @@ from ...kernel_rules.terms import signal_terms
 from ...model.means import is_affine, mean_at
 from ...model.noise import is_constant, is_per_row
 from ...model.parts import ModelParts
-from ...utilities.arrays import NumpyArray, double, row_blocks
+from ...utilities.arrays import Array, NumpyArray, double, row_blocks
 from ...utilities.parameters import NumpyReader
 from ...utilities.threads import ordered_map
 from ..nearness import split_into_cells, whole_columns
@@ -36,6 +36,18 @@ _WORTH_A_ROUND = 0.4
 """Another round follows one that left less than this fraction of the rows."""
 
 
+class Sites(NamedTuple):
+    """
+    Fewer rows that say the same about f as some others, or nearly, at the parts' present values.
+
+    Their Y and their weights are such that the user's mean and noise give the groups' own.
+    """
+
+    rows: Rows
+    of_row: Array
+    """The number of the site that each of the others went into."""
+
+
 class _Observed(NamedTuple):
     """These are rows in the form that averages: Y - m(X), and one over the noise."""
 
@@ -43,6 +55,19 @@ class _Observed(NamedTuple):
     residuals: NumpyArray
     precisions: NumpyArray
     numbers: NumpyArray
+    firsts: NumpyArray
+    """Each stands for a run of rows in some order, and this is where its run starts."""
+
+    @staticmethod
+    def of(parts: ModelParts, rows: Rows) -> "_Observed":
+        residuals = rows.Y - mean_at(parts.mean, rows.X)
+        precisions = rows.weights / parts.noise_at(rows)
+        return _Observed(rows.X, residuals, precisions, rows.numbers, np.arange(rows.size))
+
+    def as_rows(self, parts: ModelParts) -> Rows:
+        Y = self.residuals + mean_at(parts.mean, self.X)
+        rows = Rows(self.X, Y, np.ones(len(Y)), self.numbers)
+        return rows._replace(weights=self.precisions * parts.noise_at(rows))
 
     def take(self, rows: NumpyArray) -> "_Observed":
         return _Observed(*(array[rows] for array in self))
@@ -51,38 +76,48 @@ class _Observed(NamedTuple):
 class _Inputs(NamedTuple):
     """This says, for each input, how a group may differ in it."""
 
-    scale: NumpyArray
+    multipliers: NumpyArray
     is_whole: NumpyArray
     """These may be categories, which have no average."""
     most_variance: NumpyArray
 
 
-def merged_rows(basis: Basis, parts: ModelParts, rows: Rows, scale: NumpyArray) -> Rows:
-    """
-    Returns fewer rows that say nearly the same about f, at the parameters' present values.
+def distinct_sites(parts: ModelParts, rows: Rows) -> Sites:
+    """Returns a site for each distinct input, in an order that does not depend on the rows'."""
+    order = np.lexsort(rows.X.T)
+    observed = _Observed.of(parts, rows).take(order)
+    is_first = np.r_[True, np.any(np.diff(observed.X, axis=0) != 0, axis=1)]
+    starts = np.flatnonzero(is_first)
+    precisions = np.add.reduceat(observed.precisions, starts)
+    totals = np.add.reduceat(observed.precisions[:, None] * observed.residuals, starts)
+    sites = observed.take(starts)
+    sites = sites._replace(residuals=totals / precisions[:, None], precisions=precisions)
+    of_row = np.empty(rows.size, np.int64)
+    of_row[order] = np.cumsum(is_first) - 1
+    return Sites(sites.as_rows(parts), of_row)
 
-    Their Y and their weights are such that the user's mean and noise give the groups' own.
+
+def merged_sites(
+    basis: Basis, parts: ModelParts, rows: Rows, distinct: Sites, multipliers: NumpyArray
+) -> Sites:
+    """
+    Returns a site for each group of rows that the kernel cannot tell apart.
 
     :param basis: The model's functions in NumPy, `with_parameters`.
-    :param scale: The factors on the inputs that make distances comparable.
+    :param distinct: The rows' `distinct_sites`, which a k-d tree alone might split up.
     """
-    residuals = rows.Y - mean_at(parts.mean, rows.X)
-    observed = _Observed(rows.X, residuals, rows.weights / parts.noise_at(rows), rows.numbers)
     is_whole = whole_columns(rows.X) & _may_look_rows_up(parts, rows.X.shape[1])
-    observed = _without_replicates(observed)
     limits = np.where(is_whole, 0.0, _MOST_SPREAD * rows.X.var(axis=0))
-    limits = np.where(scale > 0, limits, np.inf)
+    inputs = _Inputs(multipliers, is_whole, np.where(multipliers > 0, limits, np.inf))
+    observed = _Observed.of(parts, distinct.rows)
+    of_row = distinct.of_row
     while len(observed.X) > 1:
         count = len(observed.X)
-        observed = _merged_once(basis, observed, _Inputs(scale, is_whole, limits))
+        observed, groups = _merged_once(basis, observed, inputs)
+        of_row = groups[of_row]
         if len(observed.X) > _WORTH_A_ROUND * count:
             break
-    if len(observed.X) == rows.size:
-        return rows
-
-    Y = observed.residuals + mean_at(parts.mean, observed.X)
-    merged = Rows(observed.X, Y, np.ones(len(Y)), observed.numbers)
-    return merged._replace(weights=observed.precisions * parts.noise_at(merged))
+    return Sites(observed.as_rows(parts), of_row)
 
 
 def _may_look_rows_up(parts: ModelParts, width: int) -> bool:
@@ -93,26 +128,19 @@ def _may_look_rows_up(parts: ModelParts, width: int) -> bool:
     return not (is_plain and matrices.takes_any_rows(signal_terms(parts.kernel), width))
 
 
-def _without_replicates(observed: _Observed) -> _Observed:
-    """Merges the rows that have the very same inputs, which a k-d tree might split up."""
-    observed = observed.take(np.lexsort(observed.X.T))
-    starts = np.flatnonzero(np.r_[True, np.any(np.diff(observed.X, axis=0) != 0, axis=1)])
-    precisions = np.add.reduceat(observed.precisions, starts)
-    totals = np.add.reduceat(observed.precisions[:, None] * observed.residuals, starts)
-    firsts = observed.take(starts)
-    return firsts._replace(residuals=totals / precisions[:, None], precisions=precisions)
-
-
-def _merged_once(basis: Basis, observed: _Observed, inputs: _Inputs) -> _Observed:
+def _merged_once(
+    basis: Basis, observed: _Observed, inputs: _Inputs
+) -> tuple[_Observed, NumpyArray]:
     """
-    Goes up a k-d tree from its single rows, for as long as its nodes are smooth.
+    Returns merged rows, and the one that each row went into.
 
-    Each largest smooth node becomes its two halves' merged rows. One row would lose the node's
-    slope, which nothing else tells if it lies apart from the others.
+    It goes up a k-d tree from its single rows, for as long as its nodes are smooth. Each largest
+    smooth node becomes its two halves' merged rows. One row would lose the node's slope, which
+    nothing else tells if it lies apart from the others.
     """
     count = len(observed.X)
-    order = split_into_cells((observed.X - observed.X[0]) * inputs.scale, most_rows=1).ravel()
-    leaves = observed.take(order % count)
+    order = split_into_cells((observed.X - observed.X[0]) * inputs.multipliers, most_rows=1).ravel()
+    leaves = observed.take(order % count)._replace(firsts=np.arange(len(order)))
     # Padding has next to no weight, and a group of padding alone is dropped.
     leaves = leaves._replace(precisions=leaves.precisions * np.where(order < count, 1.0, 1e-30))
     least_precision = 1e-10 * observed.precisions.min()
@@ -134,7 +162,11 @@ def _merged_once(basis: Basis, observed: _Observed, inputs: _Inputs) -> _Observe
         wholes = candidates.take(is_smooth)
     finished.append(halves)
     kept = (each.take(each.precisions > least_precision) for each in finished)
-    return _Observed(*map(np.concatenate, zip(*kept, strict=True)))
+    merged = _Observed(*map(np.concatenate, zip(*kept, strict=True)))
+    merged = merged.take(np.argsort(merged.firsts))
+    of_row = np.empty(len(order), np.int64)
+    of_row[order] = np.searchsorted(merged.firsts, leaves.firsts, side="right") - 1
+    return merged, of_row[:count]
 
 
 def _centroids(basis: Basis, groups: _Observed, inputs: _Inputs) -> tuple[_Observed, NumpyArray]:
@@ -145,7 +177,7 @@ def _centroids(basis: Basis, groups: _Observed, inputs: _Inputs) -> tuple[_Obser
     shifts = np.einsum("gn,gnd->gd", shares, offsets)
     squares = (offsets - shifts[:, None]) ** 2
     is_narrow = np.all(np.einsum("gn,gnd->gd", shares, squares) <= inputs.most_variance, axis=1)
-    nearest = np.arange(len(shifts)), np.argmin(squares @ inputs.scale**2, axis=1)
+    nearest = np.arange(len(shifts)), np.argmin(squares @ inputs.multipliers**2, axis=1)
     X = np.where(inputs.is_whole, groups.X[nearest], groups.X[:, 0] + shifts)
 
     sets = np.concatenate([groups.X, X[:, None]], axis=1)
@@ -154,7 +186,8 @@ def _centroids(basis: Basis, groups: _Observed, inputs: _Inputs) -> tuple[_Obser
     errors = np.concatenate([np.empty(0), *ordered_map(_variance_of, blocks)])
 
     residuals = np.einsum("gn,gnp->gp", shares, groups.residuals)
-    merged = _Observed(X, residuals, 1 / (1 / precisions + errors), groups.numbers[nearest])
+    noise = 1 / precisions + errors
+    merged = _Observed(X, residuals, 1 / noise, groups.numbers[nearest], groups.firsts[:, 0])
     return merged, is_narrow & (errors * precisions < _MOST_ERROR)
 
 

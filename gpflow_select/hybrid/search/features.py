@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import gpflow
 import numpy as np
-import tensorflow as tf
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
@@ -19,15 +18,17 @@ from ...evidence.selection import scored
 from ...kernel_rules.scales import input_scales
 from ...kernel_rules.seasons import seasons_of
 from ...kernel_rules.terms import signal_terms
+from ...model.left_out import FittedWeights
 from ...model.means import mean_at
 from ...model.parts import ModelParts
 from ...training.coordinates import Coordinates
-from ...utilities.arrays import NumpyArray, inverse_from, row_blocks, solve_lower
+from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.copying import independent_copy
+from ...utilities.linear_algebra import inverse_from, solve_lower
 from ...utilities.parameters import NumpyReader
 from ..fading import DataRegion
 from ..inducing_variable import HybridKernel, SelectedHybrid
-from ..point_block import PointBlock, points_of
+from ..point_block import PointBlock, point_block, points_of
 from .task import WORKING_ROWS, Contender, FeatureFit, Task
 
 MOST_FEATURES = 512
@@ -161,11 +162,17 @@ def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:
 
 def _residual_of(points: Contender) -> Callable[[Rows], NumpyArray]:
     """Returns a function for what the mean and the points leave of Y, at the present values."""
-    model = points.working_model
-    LB, c = model.conditioning().weights_posterior(model.basis(), model.parts)
-    block = points_of(model.basis().numpy().with_parameters(NumpyReader()))
-    whitened = tf.linalg.triangular_solve(LB, c, adjoint=True).numpy()
-    weights = solve_lower(block.factor, whitened, transpose=True)
+    found = points.conditioned
+    block = points_of(points.functions())
+    if found.is_exact:
+        sites = found.sites.rows
+        factor = found.exact.factor
+        block = point_block(block.terms, sites.X, block.amplitude).replace(read=block.read)
+        whitened = solve_lower(factor, sites.Y - mean_at(points.parts.mean, sites.X))
+    else:
+        factor = block.factor
+        whitened = FittedWeights.of(found.sums, len(block)).mean
+    weights = solve_lower(factor, whitened, transpose=True)
     return functools.partial(_residual, points.parts.mean, block, weights)
 
 

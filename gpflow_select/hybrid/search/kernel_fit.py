@@ -21,7 +21,7 @@ from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import Snapshot, is_trainable, leaves, log_prior
 from ..inducing_variable import HybridKernel
 from ..loss.objective import FULL, Objective, Size, spread_of
-from ..nearness import input_scale
+from ..nearness import input_multipliers
 from .task import Contender, FeatureFit, Task
 
 SMALL = Size(num_exact=256)
@@ -50,7 +50,7 @@ class KernelFit:
         self.kernel: HybridKernel = parts.kernel
         self.objective = Objective(task.source.columns.widths)
         self.objective.assign(spread=spread_of(task.source.summary.inputs))
-        self.scale = np.ones(task.rows.X.shape[1])
+        self.multipliers = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
         self.outliers: list[int] = []
         self._optimizer = gpflow.optimizers.Scipy()
@@ -91,13 +91,13 @@ class KernelFit:
     def _arrange(self, size: Size) -> None:
         """Finds each conditional's neighbours at the present values."""
         error = self.objective.innovations(self.parts).mean_square_error
-        self.scale = input_scale(self.parts, self.rows.X, max(error, 1e-300))
+        self.multipliers = input_multipliers(self.parts, self.rows.X, max(error, 1e-300))
         sites = self.task.sites._replace(rows=self.rows)
-        self.outliers = self.objective.prepare(self.parts, sites, self.scale, size)
+        self.outliers = self.objective.prepare(self.parts, sites, self.multipliers, size)
         self._weigh_features()
 
     def _arrange_exactly(self, size: Size) -> None:
-        self.objective.arrange(self.rows, self.scale, size, self.task.sites.scatter)
+        self.objective.arrange(self.rows, self.multipliers, size, self.task.sites.scatter)
         self._weigh_features()
 
     def _weigh_features(self) -> None:
@@ -113,7 +113,7 @@ class KernelFit:
     def with_points(
         self,
         Z: NumpyArray,
-        num_neighbours: int = 0,
+        neighbours: int | None = 0,
         was_capped: bool = False,
         loss: float | None = None,
     ) -> Contender:
@@ -123,23 +123,19 @@ class KernelFit:
         :param loss: The loss a target, if it is known better than the objective estimates it.
         """
         self.kernel.inducing_variable.move_points(Z)
-        innovations = None
         if loss is None:
-            innovations = self.objective.innovations(self.parts)
-            loss = innovations.loss_of_all(self.rows.size)
+            loss = self.objective.innovations(self.parts).loss_of_all(self.rows.size)
         return Contender(
             task=self.task,
             parts=self.parts,
             values=Snapshot(self.parts),
             features=self.features,
             objective=self.objective,
-            scale=self.scale,
             result=self.result,
             loss=loss + self.features.selection_penalty,
-            num_neighbours=num_neighbours,
+            neighbours=neighbours,
             was_capped=was_capped,
             outliers=tuple(self.outliers),
-            innovations=innovations,
         )
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:

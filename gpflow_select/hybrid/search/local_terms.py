@@ -57,7 +57,7 @@ def try_local_terms(fit: KernelFit) -> None:
     limits = _short_in_one_input(fit, list(terms.values()))
     if limits:
         few_rows = Objective(fit.task.source.columns.widths)
-        few_rows.arrange(fit.rows, fit.scale, SMALL)
+        few_rows.arrange(fit.rows, fit.multipliers, SMALL)
         _, grouped = _best([partial(start, longest=each) for each in limits], fit, few_rows)
         own = _best([grouped], fit, fit.objective)[0]
         if own < loss - _CHANCE:

@@ -5,7 +5,6 @@ This module hands over what the hybrid's selection found: its functions, their t
 from typing import cast
 
 import numpy as np
-import tensorflow as tf
 from gpflow.kernels import Kernel
 
 from ...core.inducing_variables import SelectedFeatures
@@ -13,21 +12,25 @@ from ...core.score_table import Levels, ScoreTable
 from ...data.sources import Source
 from ...kernel_rules.scales import scale_is_free
 from ...kernel_rules.terms import parameters_of, signal_terms
+from ...model.left_out import FittedWeights
 from ...model.means import mean_at
+from ...model.noise import noise_parameter
 from ...model.parts import ModelParts
 from ...model.selection import Selection, WarmStart, warn_of_cap
 from ...model.summed_model import Origin
-from ...utilities.arrays import NumpyArray, solve_lower
+from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
 from ...utilities.copying import independent_copy
 from ...utilities.internals import set_trainable
-from ...utilities.parameters import NumpyReader, restored, variable_of
+from ...utilities.linear_algebra import solve_lower
+from ...utilities.parameters import is_trainable, restored, variable_of
 from ...utilities.progress import progress_bar
 from ...utilities.threads import single_threaded_blas
 from ..family import Hybrid
 from ..inducing_variable import HybridKernel, SelectedHybrid
 from ..model import HybridSGPR
 from ..point_block import points_of
+from ..posterior.conditioning import Choices
 from .features import MOST_FEATURES
 from .selection import select_contender
 from .task import Contender, Task
@@ -100,8 +103,26 @@ class HybridSelection(Selection):
             return HybridSGPR(
                 task.source, parts, self.features(), Origin(task.family, was_searched=True)
             )
-        model = best.on(task.source)
+        model = self._conditioned_model()
         model.optimizer_result = best.result
+        return model
+
+    def _conditioned_model(self) -> HybridSGPR:
+        """Returns the model, with a local scale if the left-out errors call for one."""
+        best = self.best
+        task = best.task
+        model = HybridSGPR(
+            task.source,
+            best.parts,
+            best.inducing_variable,
+            Origin(task.family, was_searched=True),
+            objective=best.objective,
+            choices=Choices(best.neighbours),
+            is_automatic=task.budget is None,
+        )
+        may_extend = task.family.extend and task.budget is None
+        if may_extend and is_trainable(noise_parameter(best.parts.likelihood)):
+            model.try_local_scale()
         return model
 
     def _for_a_stream(self) -> ModelParts:
@@ -122,13 +143,14 @@ class HybridSelection(Selection):
         best = self.best
         rows = self.best.task.rows
         with restored(best.task.parts):
-            self.assign()
-            model = best.working_model
-            LB, c = model.conditioning().weights_posterior(model.basis(), model.parts)
-            points = points_of(model.basis().numpy().with_parameters(NumpyReader()))
-            root = tf.linalg.triangular_solve(LB, np.eye(len(LB))[:, : len(points)]).numpy()
-            root = solve_lower(points.factor, root.T, transpose=True)
-            scores = np.sum((root @ c.numpy()) ** 2, axis=1) / np.sum(root**2, axis=1) / 2
+            functions = best.functions()
+            points = points_of(functions)
+            weights = FittedWeights.of(best.conditioned.sums, len(functions))
+            mean, root = (
+                solve_lower(points.factor, each[: len(points)], transpose=True)
+                for each in (weights.mean, weights.root.T)
+            )
+            scores = np.sum(mean**2, axis=1) / np.sum(root**2, axis=1) / 2
             residual = rows.weights[:, None] * (rows.Y - mean_at(best.parts.mean, rows.X))
             projection = points.factor @ points.project(rows.X, residual)
             features = None if best.features.table is None else best.features.table()

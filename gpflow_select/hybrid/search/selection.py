@@ -1,16 +1,11 @@
 """This module has the steps that select and fit the default model."""
 
-from dataclasses import replace
-
 from gpflow.kernels import Kernel
 
 from ...kernel_rules.scales import scale_is_free
-from ...model.noise import is_constant, noise_parameter
 from ...utilities.copying import independent_copy
-from ...utilities.parameters import Snapshot, is_trainable
-from ..points import points_beside_neighbours, points_suffice, points_without_neighbours
-from ..posterior.conditioning import usual_neighbours
-from ..posterior.local_scale import SCALE_NEIGHBOURS, scale_pays
+from ...utilities.parameters import Snapshot
+from ..points import points_beside_neighbours, points_without_neighbours
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .fixed_budget import select_with_fixed_budget
 from .kernel_fit import KernelFit
@@ -30,7 +25,7 @@ def select_contender(task: Task) -> Contender:
     if task.budget is not None and not task.has_objective:
         return select_with_fixed_budget(task, unfitted)
     if task.warm_start.added_terms is not None:
-        return _with_local_scale(_finished(_resumed(task, task.warm_start.added_terms)))
+        return _finished(_resumed(task, task.warm_start.added_terms))
     users_values = Snapshot(task.parts)
 
     # 1. Fit the user's kernel roughly, on a subset of the rows and on some conditionals.
@@ -43,10 +38,10 @@ def select_contender(task: Task) -> Contender:
     # 3. Finish the fit, and pick the points and the neighbours for the fitted kernel.
     best = _finished(fit)
     if unfitted is None or task.budget is not None:
-        return _with_local_scale(best)
+        return best
 
     # 4. Try features for what the points leave, unless neighbours take that up already.
-    found = features_for_residual(best) if best.num_neighbours == 0 else None
+    found = features_for_residual(best) if not best.needs_neighbours else None
     if found is not None:
         best.values.restore()
         fit = KernelFit(task, parts_on_features(task, found, best.parts.kernel), found)
@@ -59,9 +54,7 @@ def select_contender(task: Task) -> Contender:
     if found is not None:
         users_values.restore()
         best = better_contender(best, _finished(_rough_fit(task, found)))
-
-    # 6. Let the variances follow the place, if left-out rows call for that.
-    return _with_local_scale(best)
+    return best
 
 
 def _rough_fit(task: Task, found: FeatureFit) -> KernelFit:
@@ -105,22 +98,7 @@ def _finished(fit: KernelFit) -> Contender:
         return fit.with_points(Z, neighbours or 0, was_capped)
 
     Z = points_beside_neighbours(fit.parts, fit.rows, task.num_rows, given)
-    if neighbours is None:
-        is_exact = points_suffice(fit.parts, Z, fit.rows)
-        neighbours = 0 if is_exact else usual_neighbours(fit.rows.X, fit.scale)
     return fit.with_points(Z, neighbours)
-
-
-def _with_local_scale(best: Contender) -> Contender:
-    task = best.task
-    likelihood = task.parts.likelihood
-    is_allowed = task.family.extend and task.budget is None and task.has_objective
-    has_one_noise = is_constant(likelihood) and is_trainable(noise_parameter(likelihood))
-    if not (is_allowed and has_one_noise and best.innovations):
-        return best
-    if 0 < best.num_neighbours < SCALE_NEIGHBOURS:
-        return best
-    return replace(best, is_scaled=scale_pays(best.innovations, best.scale))
 
 
 def _tries_features(task: Task) -> bool:

@@ -5,35 +5,30 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from gpflow.posteriors import PrecomputeCacheType
 from scipy.optimize import OptimizeResult
 
 from ...core.basis import Basis
 from ...core.score_table import ScoreTable
 from ...data.rows import Rows
-from ...data.sources import InMemorySource, Source
+from ...data.sources import Source
 from ...model.distinct import Distinct, Replicated, by_site, distinct_sample
+from ...model.left_out import sgpr_errors
 from ...model.parts import ModelParts
 from ...model.selection import WarmStart
-from ...model.summed_model import Origin
 from ...utilities.arrays import NumpyArray
-from ...utilities.parameters import Snapshot
+from ...utilities.parameters import NumpyReader, Snapshot
 from ...utilities.progress import Tick
 from ..family import Hybrid
 from ..inducing_variable import SelectedHybrid
 from ..loss.objective import Objective
-from ..loss.vecchia import Innovations
-from ..model import HybridSGPR
-from ..posterior.conditioning import Conditioning
-from ..posterior.posterior import NeighbourPosterior
+from ..posterior.conditioning import MOST_EXACT_ROWS, Choices, Conditioned, condition, site_errors
+from ..posterior.held_out import held_out_errors
+from ..survey import functions_suffice
 
 WORKING_ROWS = 50_000
 """Models are compared on at most this many rows. Only the winner reads the rest."""
-_LEAVE_ONE_OUT_ROWS = 1000
+_JUDGED_ROWS = 1000
 """This many rows tell two models apart to about a hundredth of a nat."""
-
-_COMPARED_NEIGHBOURS = 60
-"""Contenders are compared with at most this many neighbours, which is cheaper than all of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,67 +124,68 @@ class Contender:
     values: Snapshot
     features: FeatureFit
     objective: Objective
-    scale: NumpyArray
-    """The inputs are multiplied by this to find neighbours."""
     result: OptimizeResult
     loss: float
     """This is an estimate of -log p(Y) for each target."""
-    num_neighbours: int
-    """If this is 0, the pass over every row may still find that some are needed."""
+    neighbours: int | None
+    """The number that was asked for, or None to have the posterior's form chosen."""
     was_capped: bool = False
 
     outliers: tuple[int, ...] = ()
     """These are the numbers of the rows that the objective leaves out."""
 
-    innovations: Innovations | None = None
-    """These are the objective's terms at the fitted values, unless the loss is the bound."""
-
-    is_scaled: bool = False
-    """This says whether the model's variances get a local scale."""
-
     @property
     def inducing_variable(self) -> SelectedHybrid:
         return self.parts.kernel.inducing_variable
 
-    def on(self, source: Source, is_plain: bool = False) -> HybridSGPR:
-        """
-        Returns the model of the source. It assigns the parts.
-
-        :param is_plain: Whether to keep each row by itself, so that it can be left out.
-        """
+    def functions(self) -> Basis:
+        """Assigns the parts, and returns the points and the features in NumPy."""
         self.values.restore()
-        count = min(self.num_neighbours, _COMPARED_NEIGHBOURS) if is_plain else self.num_neighbours
-        conditioning = Conditioning(source.columns.widths, is_plain)
-        conditioning.assign(scale=self.scale, num_neighbours=count)
-        if self.is_scaled and not is_plain:
-            conditioning.use_local_scale()
-        return HybridSGPR(
-            source,
-            self.parts,
-            self.inducing_variable,
-            Origin(self.task.family, was_searched=True),
-            objective=self.objective,
-            conditioning=conditioning,
-            is_automatic=self.task.budget is None,
-        )
+        basis = self.inducing_variable.as_basis(self.parts.kernel, self.task.rows.X.shape[1])
+        return basis.numpy().with_parameters(NumpyReader())
 
     @functools.cached_property
-    def working_model(self) -> HybridSGPR:
-        """Returns the model of the rows that contenders are compared on."""
-        return self.on(InMemorySource(self.task.rows), is_plain=True)
+    def needs_neighbours(self) -> bool:
+        """Whether its posterior is neither an SGPR nor the exact GP."""
+        if self.neighbours is not None or self.task.rows.size <= MOST_EXACT_ROWS:
+            return bool(self.neighbours)
+        return not functions_suffice(self.functions(), self.parts, self.task.rows)
+
+    @functools.cached_property
+    def conditioned(self) -> Conditioned:
+        """The result of conditioning on the rows that contenders are compared on."""
+        return condition(self.functions(), self.parts, self.task.rows, Choices(self.neighbours))
 
     @functools.cached_property
     def leave_one_out_losses(self) -> NumpyArray:
-        """Returns the NLL of some rows, each given the others, plus the selection penalty."""
-        self.values.restore()
-        posterior = NeighbourPosterior(self.working_model, PrecomputeCacheType.TENSOR)
-        rows = np.random.default_rng(0).permutation(self.task.rows.size)[:_LEAVE_ONE_OUT_ROWS]
-        return posterior.leave_one_out_losses(rows) + self.features.selection_penalty
+        """The NLL of some rows, each given the others, plus the penalty. It has no neighbours."""
+        rows = self.task.rows
+        found = self.conditioned
+        functions = self.functions()
+        if found.is_exact:
+            of_sites = site_errors(functions, self.parts, rows, found)[1].left_out.losses
+            losses = of_sites[found.sites.of_row[:_JUDGED_ROWS]]
+        else:
+            judged = rows.take(slice(_JUDGED_ROWS))
+            losses = sgpr_errors(functions, self.parts, judged, found.sums).losses
+        return losses + self.features.selection_penalty
+
+    @functools.cached_property
+    def held_out_losses(self) -> NumpyArray:
+        """The NLL of some rows, given only the rest, plus the selection penalty."""
+        rows = self.task.rows
+        count = min(_JUDGED_ROWS, max(rows.size // 5, 1))
+        given = rows.take(slice(count, None))
+        held = rows.take(slice(count))
+        choices = Choices(self.neighbours)
+        losses = held_out_errors(self.functions(), self.parts, given, choices, held).losses
+        return losses + self.features.selection_penalty
 
 
 def better_contender(favourite: Contender, challenger: Contender) -> Contender:
-    """
-    Returns the favourite, unless the challenger leads on left-out rows by two standard errors.
-    """
-    gains = favourite.leave_one_out_losses - challenger.leave_one_out_losses
+    """Returns the favourite, unless the challenger leads on unseen rows by two standard errors."""
+    if favourite.needs_neighbours or challenger.needs_neighbours:
+        gains = favourite.held_out_losses - challenger.held_out_losses
+    else:
+        gains = favourite.leave_one_out_losses - challenger.leave_one_out_losses
     return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
