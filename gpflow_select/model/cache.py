@@ -8,6 +8,7 @@ import functools
 import weakref
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gpflow
@@ -19,7 +20,7 @@ from ..core.basis import Basis
 from ..data.rows import Extent, Rows
 from ..utilities.arrays import Array, NumpyArray, as_float, double, namespace
 from ..utilities.internals import LeftOutOfCheckpoints, is_compiling_with_xla, is_saving
-from ..utilities.loops import added_up, gradients_of
+from ..utilities.loops import added_up, gradients_of, when
 from ..utilities.parameters import (
     TENSOR_READER,
     Leaf,
@@ -139,7 +140,7 @@ class CachedSums(tf.Module):
         return tf.reduce_all(is_close) & (tf.size(key) == tf.size(saved)) & self.are_of(rows_id)
 
     def with_gradient_of(
-        self, again: "RowSum", parameters: Sequence[Leaf | Modules], sums: tf.Tensor
+        self, again: "RowSum | EitherSum", parameters: Sequence[Leaf | Modules], sums: tf.Tensor
     ) -> tf.Tensor:
         """Returns `sums`, which equal `again.total()`, with a gradient that reads the rows."""
         variables = float_variables(parameters)
@@ -287,6 +288,25 @@ class RowSum(NamedTuple):
         # A model without rows has one empty chunk, and fails in it.
         count = tf.maximum(-(-tf.shape(rows.X)[0] // self.rows_at_once), 1)
         return added_up(chunk, count, zeros)
+
+
+@dataclass(frozen=True, eq=False)
+class EitherSum:
+    """One of two sums. Each takes its own gradient, since a tape cannot follow nested branches."""
+
+    condition: tf.Tensor
+    if_true: "RowSum | EitherSum"
+    if_false: "RowSum | EitherSum"
+
+    def total(self) -> tf.Tensor:
+        return when(self.condition, self.if_true.total, self.if_false.total)
+
+    def gradients(self, variables: Sequence[tf.Variable], upstream: tf.Tensor) -> list[tf.Tensor]:
+        return when(
+            self.condition,
+            lambda: self.if_true.gradients(variables, upstream),
+            lambda: self.if_false.gradients(variables, upstream),
+        )
 
 
 def _with_gradient(

@@ -85,12 +85,12 @@ def repeated(
     is_unfinished: Callable[..., Array],
     start: State,
     most_steps: int,
-    shapes: object = None,
+    shapes: Sequence[Sequence[int | None]] | None = None,
 ) -> State:
     """
     Returns the state, a tuple, after applying `step` to it for as long as it is unfinished.
 
-    :param shapes: Lists that give a graph the shapes of the state, if steps can change those.
+    :param shapes: Those of the state's arrays in order, if steps can change them in a graph.
     """
     if isinstance(tf.nest.flatten(start)[0], np.ndarray):
         state = start
@@ -100,7 +100,7 @@ def repeated(
             state = step(*state)
         return state
     if shapes is not None:
-        shapes = tf.__internal__.nest.map_structure_up_to(start, tf.TensorShape, shapes)
+        shapes = tf.nest.pack_sequence_as(start, list(map(tf.TensorShape, shapes)))
     return tf.while_loop(is_unfinished, step, start, shapes, maximum_iterations=most_steps)
 
 

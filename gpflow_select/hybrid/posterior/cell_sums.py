@@ -39,7 +39,7 @@ def in_cells(rows: Rows, members: Array) -> Rows:
 
 
 def sums_by_cell(
-    functions: Basis, parts: ModelParts, rows: Rows, size: tf.Tensor, keeps_leftover: tf.Tensor
+    functions: Basis, parts: ModelParts, rows: Rows, size: Array | int, keeps_leftover: bool
 ) -> tf.Tensor:
     """
     Returns the sums of rows that come in cells of `size`, in TensorFlow.

@@ -139,7 +139,8 @@ class NeighbourSearch:
         no_neighbours = xp.zeros_like(X[:, :1], np.int64) * xp.cast(xp.range(self.count), np.int64)
         blank = Patches(xp.range(xp.shape(X)[0]), centres, no_neighbours)
         start = centres, blank, xp.cast(False, bool)
-        shapes: object = [None, X.shape[1]], Patches([None], [None, X.shape[1]], [None, None]), []
+        rows = None, X.shape[1]
+        shapes = rows, (None,), rows, (None, None), ()
         _, found, _ = repeated(attempt, lambda _, __, is_done: ~is_done, start, 2, shapes)
         return Patches(*map(xp.stop_gradient, found))
 

@@ -1,5 +1,6 @@
 """The last result of `condition`, kept in variables with a record of what it was made from."""
 
+import functools
 import zlib
 from collections.abc import Callable
 
@@ -9,13 +10,12 @@ import tensorflow as tf
 from ...core.basis import Basis
 from ...data.rows import Rows
 from ...kernel_rules import matrices
-from ...model.cache import CachedSums, RowSum, probed_mean_and_noise
+from ...model.cache import CachedSums, EitherSum, RowSum, probed_mean_and_noise
 from ...model.means import mean_at
 from ...model.parts import ModelParts
 from ...model.posterior import NOT_FINITE
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace
 from ...utilities.internals import FollowsCheckpoints, LeftOutOfCheckpoints
-from ...utilities.loops import when
 from ...utilities.parameters import TENSOR_READER, NumpyReader, float_variables
 from ...utilities.saving import (
     ResizableState,
@@ -200,30 +200,24 @@ class KeptConditioning(ResizableState, CachedSums, FollowsCheckpoints):
 
     def _sums_or_factor(self, functions: Basis, parts: ModelParts, found: Conditioned) -> tf.Tensor:
         """Returns what the pass over the rows makes, with a gradient that makes it again."""
-        has_neighbours = tf.cast(found.num_neighbours, tf.bool)
         sites = found.sites.rows
-        size = tf.where(has_neighbours, tf.shape(found.cells.members)[1], 1)
+        members = found.cells.members
+        size = tf.maximum(tf.shape(members)[1], 1)
 
-        def read_rows() -> Rows:
-            def summed_rows() -> Rows:
-                every_row = self.held_rows(tensor_value)
-                return when(
-                    has_neighbours, lambda: in_cells(sites, found.cells.members), lambda: every_row
-                )
+        def sums(size: tf.Tensor | int, keeps_leftover: bool, rows: Rows) -> tf.Tensor:
+            whitened = functions.with_parameters(TENSOR_READER)
+            return sums_by_cell(whitened, parts, rows, size, keeps_leftover)
 
-            return when(found.is_exact, lambda: sites, summed_rows)
-
-        def of_rows(rows: Rows) -> tf.Tensor:
-            def sums() -> tf.Tensor:
-                whitened = functions.with_parameters(TENSOR_READER)
-                return sums_by_cell(whitened, parts, rows, size, has_neighbours)
-
-            return when(
-                found.is_exact, lambda: exact_factor(TENSOR_READER, functions, parts, rows), sums
-            )
-
-        at_once = tf.where(found.is_exact, tf.shape(sites.X)[0], _ROWS_AT_ONCE // size * size)
-        again = RowSum(of_rows, read_rows, at_once)
+        of_sgpr = RowSum(functools.partial(sums, 1, False), lambda: self.held_rows(tensor_value))
+        of_cells = RowSum(
+            functools.partial(sums, size, True),
+            lambda: in_cells(sites, members),
+            _ROWS_AT_ONCE // size * size,
+        )
+        factor = functools.partial(exact_factor, TENSOR_READER, functions, parts)
+        of_exact_gp = RowSum(factor, lambda: sites, tf.shape(sites.X)[0])
+        summed = EitherSum(tf.cast(found.num_neighbours, tf.bool), of_cells, of_sgpr)
+        again = EitherSum(found.is_exact, of_exact_gp, summed)
         kept = found.summary
         summary = kept
         if not tf.executing_eagerly():
