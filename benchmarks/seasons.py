@@ -60,6 +60,7 @@ def forecasts() -> Iterator[Forecast]:
     yearly = {"periods": [1.0], "days": 365.25}
     series = {
         "CO₂": (co2(), (1985, 1992, 1999), 2, co2_kernel, yearly),
+        "CO₂, four years": (co2(), (1975, 1983, 1990, 1995, 1997), 4, None, yearly),
         "births": (
             (days, np.log(counts)),
             365.25 * (np.array([1977, 1980, 1982, 1983, 1986, 1988]) - 1969),

@@ -1,16 +1,15 @@
 """This module is the entry point: `Selector` checks its arguments, and has a model made."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass
 from typing import cast
 
 import gpflow
 import numpy as np
-import tensorflow as tf
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian, Likelihood
 from gpflow.models import SVGP, GPModel
-from gpflow.models.sgpr import SGPR_deprecated
 
 from .building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr, select_for_sgpr
 from .core.criteria import LOG_SCORES
@@ -23,20 +22,33 @@ from .core.spherical.family import has_phases
 from .data.reading import as_source
 from .data.sources import Source
 from .hybrid.family import Hybrid, functions_alone
-from .hybrid.model import HybridSGPR
 from .kernel_rules import matrices
 from .kernel_rules.terms import active_columns, check_outputs, has_rule, terms_of
 from .model.means import check_mean
 from .model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
 from .model.parts import ModelParts
-from .model.selection import Selection, WarmStart
+from .model.selection import Selection
 from .model.sgpr import SelectedSGPR
 from .svgp.building import build_svgp, fit_svgp, select_for_svgp
 from .svgp.likelihoods import check_likelihood, check_per_row
+from .swapping import (
+    copied_parts,
+    has_default_values,
+    source_for_swap,
+    warm_start_from,
+    warn_of_what_is_lost,
+)
 from .training.optimizer import MAX_ITERATIONS
-from .utilities.checks import positive_integer, require_memory
+from .utilities.checks import positive_integer, require_memory, warn
 from .utilities.copying import independent_copy
-from .utilities.parameters import NumpyReader, as_model_float, is_trainable, leaves, variable_of
+from .utilities.parameters import (
+    NumpyReader,
+    as_model_float,
+    is_trainable,
+    leaves,
+    variable_of,
+    variables_read_by,
+)
 from .utilities.saving import stored
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
@@ -174,6 +186,7 @@ class Selector:
         """
         positive_integer("max_iterations", max_iterations)
         request = self._request(data, kernel, noise_variance, mean_function, likelihood)
+        _warn_of_hidden_variables(request)
         with exclusive_use(request.parts, keeps_changes=True):
             if request.is_for_svgp:
                 return fit_svgp(request, max_iterations)
@@ -186,7 +199,8 @@ class Selector:
         Returns a new SGPR or SVGP, with copies of the kernel, likelihood and mean function of
         `model`.
 
-        A `GPR` becomes an SGPR.
+        A `GPR` becomes an SGPR, and an SVGP has a whitened q(u) with a full covariance. A warning
+        names anything else of `model` that is not kept, such as a class of your own.
 
         `model` is left untouched. With the paper's families the copies keep its values, unless the
         kernel's are all still GPflow's default of 1: then they start as in `build`. The hybrid
@@ -197,7 +211,7 @@ class Selector:
         """
         request = _request_for_swap(self._settings, model, data)
         with exclusive_use(request.parts, keeps_changes=True):
-            return _build(request, keep_values and not _has_default_values(request.parts.kernel))
+            return _build(request, keep_values and not has_default_values(request.parts.kernel))
 
     @property
     def _settings(self) -> Settings:
@@ -250,49 +264,15 @@ def _build(request: Request, keep_values: bool) -> SelectedSGPR | SVGP:
 
 def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Request:
     """Returns the request for a model like `model`, on copies of its parts."""
+    source = source_for_swap(model, data, settings.progress)
     is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
-    if not (is_svgp or isinstance(model, SGPR_deprecated | gpflow.models.gpr.GPR_deprecated)):
-        raise TypeError(
-            f"swap takes a gpflow.models.GPR, SGPR or SVGP, not {type(model).__name__}. For "
-            "other models, pass the result of select as their inducing_variable."
-        )
-    if is_svgp and data is None:
-        raise TypeError("An SVGP does not hold its rows. Call swap(model, data=(X, Y)).")
-    if data is None and isinstance(model, SelectedSGPR):
-        source: Source = as_source((*model.data, model.rows().weights), settings.progress)
-        source.columns = model.columns
-    else:
-        source = as_source(
-            model.data if data is None else data, settings.progress, getattr(model, "columns", None)
-        )
-    old = ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function)
-
     settings = _for_an_svgp(settings) if is_svgp else settings
+    old = ModelParts(base_kernel(model.kernel), model.likelihood, model.mean_function)
     _check(settings, source, old)
-    parts = independent_copy(old)
-    _require_independent(parts, old, source)
-    Z = getattr(getattr(model, "inducing_variable", None), "Z", None)
-    warm_start = WarmStart()
-    if Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]:
-        warm_start = WarmStart(np.array(Z.numpy(), np.float64))
-    if data is None and settings.budget is None and _has_search_to_resume(model, settings.family):
-        added = {name: getattr(model.kernel, name) for name in model.kernel.optional_names()}
-        warm_start = warm_start._replace(
-            added_terms=tuple(independent_copy(added).items()), starts_mean=False
-        )
-    return Request(settings, source, _with_known_noise(parts), warm_start, is_for_svgp=is_svgp)
-
-
-def _has_search_to_resume(model: GPModel, family: Family) -> bool:
-    """Returns whether this family has searched much the same rows for the model already."""
-    is_ours = isinstance(model, HybridSGPR) and model.is_much_as_searched()
-    return is_ours and repr(model.origin.family) == repr(family)
-
-
-def _has_default_values(kernel: Kernel) -> bool:
-    """Returns whether every trainable parameter is still at GPflow's default of 1."""
-    values = [leaf.numpy() for leaf in leaves(kernel) if leaf.trainable]
-    return bool(values) and all(np.allclose(each, 1.0) for each in values)
+    parts = _with_known_noise(copied_parts(old, source))
+    warn_of_what_is_lost(model)
+    warm_start = warm_start_from(model, settings, source, has_same_rows=data is None)
+    return Request(settings, source, parts, warm_start, is_for_svgp=is_svgp)
 
 
 def _for_an_svgp(settings: Settings) -> Settings:
@@ -359,14 +339,20 @@ def _with_known_noise(parts: ModelParts) -> ModelParts:
     return parts._replace(likelihood=likelihood)
 
 
-def _require_independent(copy: ModelParts, old: ModelParts, source: Source) -> None:
-    """Raises if the copy still reads a parameter of the old model."""
-    X = as_model_float(source.summary.sample.X[:2])
-    with tf.GradientTape() as tape:
-        copy.kernel(X)
-        copy.mean(X)
-    if {id(variable_of(each)) for each in leaves(old)} & set(map(id, tape.watched_variables())):
-        raise ValueError(
-            "The kernel or the mean function reads a parameter from outside itself, so a copy "
-            "would go on reading the old model's. Read it through self, or use Selector.build."
-        )
+def _warn_of_hidden_variables(request: Request) -> None:
+    """Warns of trainable variables that the parts read, and that GPflow's optimisers cannot see."""
+    kernel, likelihood, mean = request.parts
+    X = as_model_float(request.source.summary.sample.X[:2])
+    calls = {"kernel": (kernel, kernel), "mean function": (mean, mean)}
+    if isinstance(likelihood, Gaussian) and not is_per_row(likelihood):
+        calls["likelihood"] = likelihood, likelihood.variance_at
+    for name, (module, function) in calls.items():
+        read = variables_read_by([module], functools.partial(function, X))
+        known = {id(variable_of(each)) for each in leaves(request.parts)}
+        if any(id(variable_of(each)) not in known for each in read):
+            warn(
+                f"The {name} reads trainable variables that GPflow cannot see, as those of a Keras "
+                "3 layer or of a closure are. So fit leaves them as they are. Use a layer from "
+                "tf_keras, hold the variables as attributes, or train them in your own loop. To "
+                "keep them as they are, freeze them."
+            )

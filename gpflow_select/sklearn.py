@@ -1,6 +1,6 @@
 """This module has a scikit-learn regressor and classifier. No other module needs scikit-learn."""
 
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import gpflow
 import numpy as np
@@ -26,10 +26,16 @@ from .utilities.checks import positive_integer, warn
 from .utilities.copying import independent_copy
 from .utilities.parameters import as_model_float
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 __all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
 
 _NAMED_BUDGET = 64
 """The paper's families have this budget by default."""
+
+_KINDS_OF_OBJECTS = {"date": "M", "datetime": "M", "timedelta": "m"}
+"""NumPy's codes for the Python objects that pandas may find in a column."""
 
 E = TypeVar("E", bound="_Estimator")
 
@@ -127,7 +133,8 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     """
     This is GP regression on selected points and features, with X and y standardised.
 
-    Constant columns are skipped, and dates are read in seconds.
+    Constant columns are skipped, and dates are read in seconds. A y of shape [N, 1] counts as one
+    of several outputs, so predictions keep that axis. scikit-learn's own GP regressor drops it.
 
     :param num_inducing: By default automatic, or 64 with the paper's families or criteria.
     :param family: The hybrid by default. Any `bounds` are in standardised units.
@@ -338,15 +345,34 @@ def _merged(
 
 def _dates_as_numbers(X: Any) -> tuple[Any, list[int]]:
     """Returns X with dates and durations in seconds, and the columns that had them."""
+    if hasattr(X, "to_pandas"):  # An Arrow table or a Polars frame.
+        in_seconds, columns = _dates_as_numbers(X.to_pandas())
+        return in_seconds if columns else X, columns
     if hasattr(X, "iloc") and X.ndim == 2:
-        columns = [n for n, dtype in enumerate(X.dtypes) if dtype.kind in "Mm"]
+        times = {n: _as_times(X.iloc[:, n]) for n in range(X.shape[1])}
+        columns = [n for n, values in times.items() if values is not None]
         X = X.copy() if columns else X
         for column in columns:
-            X.isetitem(column, _seconds(X.iloc[:, column].values))
+            X.isetitem(column, _seconds(times[column]))
         return X, columns
     if isinstance(X, np.ndarray) and X.dtype.kind in "Mm" and X.ndim == 2:
         return _seconds(X), list(range(X.shape[1]))
     return X, []
+
+
+def _as_times(column: "pd.Series") -> NumpyArray | None:
+    """Returns a column of dates or durations in NumPy's types, whatever holds them. Else None."""
+    import pandas as pd
+
+    kind = column.dtype.kind
+    if kind == "O":
+        kind = _KINDS_OF_OBJECTS.get(pd.api.types.infer_dtype(column), kind)
+    if kind not in "Mm":
+        return None
+    if not isinstance(column.values, np.ndarray):
+        column = column.astype(object).where(column.notna(), None)
+    times = pd.to_datetime(column, utc=True) if kind == "M" else pd.to_timedelta(column)
+    return np.asarray(times.values)
 
 
 def _seconds(values: NumpyArray) -> NumpyArray:

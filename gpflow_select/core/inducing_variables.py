@@ -18,7 +18,7 @@ from gpflow.kernels import Kernel
 from numpy.typing import ArrayLike
 
 from ..data.rows import Extent
-from ..kernel_rules.terms import ExtendedKernel, noise_terms
+from ..kernel_rules.terms import ExtendedKernel, noise_terms, possible_widths
 from ..utilities.arrays import Array, NumpyArray, double, flattened, unflattened
 from ..utilities.internals import hiding, without_autograph
 from ..utilities.parameters import TENSOR_READER, Leaf
@@ -27,8 +27,8 @@ from .basis import Basis, as_indices, warn_if_outside
 from .block import Block, Remainder, remainder_matrix, remainder_variance
 from .linear import LinearBlock
 
-_WIDEST_GUESS = 1024
-"""The search for a number of columns that fits a kernel gives up here."""
+_BY_INPUT = "bounds", "axis_order"
+"""These saved arrays have an entry for each input, and perhaps one for a bias."""
 
 
 class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[misc]
@@ -72,13 +72,24 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
 
         It serves where X is not at hand, as in `Kuu`.
         """
-        errors = []
-        for num_columns in range(1, _WIDEST_GUESS):
+        errors = {}
+        for num_columns in possible_widths(kernel, self._input_counts()):
             try:
                 return self.as_basis(kernel, num_columns), num_columns
             except ValueError as error:
-                errors.append(error)
-        raise errors[min(self.indices.shape[1], len(errors)) - 1]
+                errors[num_columns] = error
+        raise errors.get(self.indices.shape[1], errors[max(errors)])
+
+    def _input_counts(self) -> set[int]:
+        """Returns the numbers of inputs that a term may need, to judge by the saved arrays."""
+        state = self._state
+        indices = python_value(state.indices)
+        sizes = [len(python_value(getattr(state, n))) for n in _BY_INPUT if hasattr(state, n)]
+        counts = {*sizes, *(size - 1 for size in sizes), indices.shape[1]}
+        if self.blocks is not None:  # A linear term has one function for each input.
+            blocks = python_value(self.blocks)
+            counts |= {int(indices[blocks == each].max()) + 1 for each in np.unique(blocks)}
+        return counts
 
     def state_values(self) -> list[NumpyArray]:
         """Returns every saved array, so that two selections can be compared."""

@@ -147,8 +147,9 @@ class Search:
             for number, block in enumerate(empty_basis.blocks):
                 heaviest = np.flatnonzero(pool.basis.multi_indices[:, 0] == number)[:1]
                 features = pool.basis.take(heaviest).with_parameters(setting.read).features(rows.X)
-                prior = pool.log_weights[heaviest[0]] + np.log(np.mean(features**2) + 1e-300)
-                point = amplified(coordinates, point, block.terms, wanted - prior)
+                if features.any():  # A term that these rows do not feel stays as it is.
+                    prior = pool.log_weights[heaviest[0]] + np.log(np.mean(features**2) + 1e-300)
+                    point = amplified(coordinates, point, block.terms, wanted - prior)
             attempts.append(Attempt(empty_basis, point))
         return [*attempts, Attempt(self.empty_bases[0], coordinates.start)]
 

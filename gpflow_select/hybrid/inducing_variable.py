@@ -21,7 +21,7 @@ from ..utilities.saving import STORED, SavedState, python_value, resizable, stor
 from .fading import DataRegion, FadedBlock, FadedCorrelation, FadingBlock
 from .point_block import Amplitude, point_block
 
-_ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_season\d+)")
+_ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_(season\d+|trend))")
 """An added term's name says all that it takes to make it again when a checkpoint is restored."""
 
 
@@ -173,6 +173,7 @@ class HybridKernel(WrappedKernel, FollowsCheckpoints):
 
     Each added term is an attribute. `term0_local` is a Matérn 3/2 on the inputs of the user's first
     term, and `term0_x2_season0` is a `Periodic` times a Matérn 3/2 on column 2 of those.
+    `term0_x2_trend` is a Matérn 3/2 on that column, which is far longer than the data.
     """
 
     inducing_variable: SelectedHybrid
@@ -207,6 +208,10 @@ class HybridKernel(WrappedKernel, FollowsCheckpoints):
         count = sum("season" in name for name in self.optional_names())
         return self._add(f"term{term}_x{column}_season{count}")
 
+    def add_trend(self, term: int, column: int) -> str:
+        """Adds a slow term on one column of the user's term of this number. Returns its name."""
+        return self._add(f"term{term}_x{column}_trend")
+
     def _add(self, name: str) -> str:
         setattr(self, name, self.blank(name))
         return name
@@ -223,6 +228,10 @@ class HybridKernel(WrappedKernel, FollowsCheckpoints):
             columns = columns_of([term], self.inducing_variable.Z.shape[1])
             return kernels.Matern32(lengthscales=np.ones(len(columns)), active_dims=columns)
         columns = [int(found["column"])]
+        if name.endswith("trend"):
+            slow = kernels.Matern32(active_dims=columns)
+            gpflow.set_trainable(slow.lengthscales, False)
+            return slow
         memory = kernels.Matern32(active_dims=columns)
         gpflow.set_trainable(memory.variance, False)  # The other factor has one too.
         return kernels.Periodic(kernels.SquaredExponential(active_dims=columns)) * memory

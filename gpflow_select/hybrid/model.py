@@ -21,6 +21,7 @@ from ..model.posterior import SelectedPosterior
 from ..model.sgpr import SelectedSGPR
 from ..model.summed_model import Origin, SummedModel
 from ..model.sums_layout import Summed
+from ..training.unusual import crowded_rows, remote_rows
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
 from ..utilities.internals import FollowsCheckpoints, hiding, is_plain_call, without_autograph
@@ -28,7 +29,7 @@ from ..utilities.parameters import NumpyReader
 from ..utilities.saving import STORED, Transient, python_value, stored
 from ..utilities.threads import lock_of
 from .inducing_variable import HybridKernel, SelectedHybrid
-from .loss.objective import Objective, spread_of
+from .loss.objective import CROWDED_AT, REMOTE_AT, Objective, is_subset, spread_of
 from .points import affordable, points_beside_neighbours, points_by_variance
 from .posterior.adding import updated
 from .posterior.conditioning import (
@@ -42,6 +43,7 @@ from .posterior.conditioning import (
 from .posterior.eager import EagerState
 from .posterior.held_out import Judgement
 from .posterior.posterior import HybridPosterior
+from .posterior.shortfall import warn_unless_neighbours_serve
 from .posterior.state import KeptConditioning
 from .survey import CHECKED_ROWS, are_lost, mean_leftover, survey
 
@@ -183,6 +185,12 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
                 found = with_misfits(functions, self.parts, rows, found)
             state.use_local_scale()
             self._keep(functions, found)
+
+    def check_neighbours(self) -> None:
+        """Warns if the model has neighbours, and they cannot serve its kernel."""
+        found = self.conditioning().conditioned()
+        if found.num_neighbours:
+            warn_unless_neighbours_serve(self._numpy_basis(), self.parts, found)
 
     def posterior_class(self) -> type[SelectedPosterior]:
         return HybridPosterior if self.is_conditioned else super().posterior_class()
@@ -413,16 +421,21 @@ class HybridSGPR(hiding(*_OPTIONAL, base=SelectedSGPR), FollowsCheckpoints):  # 
         :param is_much_the_same: Whether few of the rows are new, so that the noise's floor stays.
         """
         state = self._as_kept()
-        rows = distinct_sample(source.summary, self.parts).rows
+        distinct = distinct_sample(source.summary, self.parts)
+        sites = Replicated.single(distinct.rows)
+        if self._objective.optional_names():
+            sites = by_site(distinct.rows, self.parts)
+        if is_subset(sites.rows.size):
+            sites = sites.with_rows_at(CROWDED_AT, crowded_rows(self.parts, sites.rows))
+            remote = distinct.weighted_alike(remote_rows(self.parts, source))
+            sites = sites.with_rows_at(REMOTE_AT, remote)
         if len(self.inducing_variable.indices) > 0:
             functions = self._numpy_basis()
             features = functions.with_blocks(functions.blocks[1:])
             weights = np.asarray(state.arrays(functions, self.parts).weights().columns)
             weights = weights[-len(features) :] * np.exp(features.log_weights(NumpyReader()) / 2).T
-            rows = rows._replace(Y=rows.Y - features.combined(rows.X, weights))
-        sites = Replicated(rows, np.zeros(rows.size))
-        if self._objective.optional_names():
-            sites = by_site(rows, self.parts)
+            Y = sites.rows.Y - features.combined(sites.rows.X, weights)
+            sites = sites._replace(rows=sites.rows._replace(Y=Y))
         self._objective.assign(spread=spread_of(source.summary.inputs))
         multipliers = state.conditioned().cells.multipliers
         self._objective.prepare(self.parts, sites, multipliers, keeps_floor=is_much_the_same)

@@ -5,8 +5,6 @@ Distances here are Euclidean, between positions. Those are the inputs times thei
 say how fast the kernel falls along each.
 """
 
-import math
-
 import numpy as np
 import scipy.spatial
 
@@ -15,6 +13,7 @@ from ..kernel_rules import matrices
 from ..kernel_rules.terms import columns_of, signal_terms
 from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
+from ..utilities.k_d_tree import split_into_cells
 from ..utilities.parameters import NumpyReader
 
 _NUM_PROBES = 32
@@ -93,27 +92,9 @@ def earlier_neighbours(positions: NumpyArray, rows: NumpyArray, count: int) -> N
     return np.concatenate(found)
 
 
-def split_into_cells(positions: NumpyArray, most_rows: int = CELL_ROWS) -> NumpyArray:
-    """
-    Returns the leaves of a k-d tree as [cells, size], with nearby leaves next to each other.
-
-    An entry of N or more is padding, and has the position of the row that it equals modulo N.
-    """
-    num_rows = len(positions)
-    num_cells = 2 ** max(math.ceil(math.log2(num_rows / most_rows)), 0)
-    members = np.arange(-(-num_rows // num_cells) * num_cells)[None]
-    columns = np.ascontiguousarray(positions.T)
-    while len(members) < num_cells:
-        rows = members % num_rows
-        widest = np.ptp(columns[:, rows[:, :: max(rows.shape[1] // 64, 1)]], axis=2).argmax(axis=0)
-        order = np.argpartition(columns[widest[:, None], rows], rows.shape[1] // 2, axis=1)
-        members = np.take_along_axis(members, order, axis=1).reshape(2 * len(members), -1)
-    return members
-
-
 def cell_labels(positions: NumpyArray) -> NumpyArray:
     """Returns the number of each row's cell."""
-    members = split_into_cells(positions)
+    members = split_into_cells(positions, CELL_ROWS)
     labels = np.empty(members.size, np.int64)
     labels[members] = np.arange(len(members))[:, None]
     return labels[: len(positions)]

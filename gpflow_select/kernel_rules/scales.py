@@ -55,7 +55,7 @@ def _is_one_for_each_input(scale: InputScale) -> bool:
     return set(shape[:-1]) <= {1} and shape[-1] in (1, len(scale.columns))
 
 
-def amplitudes(terms: Iterable[Term], is_free: Callable[[Leaf | None], bool]) -> list[Leaf]:
+def amplitudes(terms: Iterable[Term], may_move: Callable[[Leaf | None], bool]) -> list[Leaf]:
     """Returns, for each term that has one, a free parameter that the term is proportional to."""
     found: dict[int, Leaf] = {}
     for term in terms:
@@ -65,23 +65,34 @@ def amplitudes(terms: Iterable[Term], is_free: Callable[[Leaf | None], bool]) ->
             for each in inner
             if type(each) is not kernels.Polynomial
         ]
-        free = list(filter(is_free, own))
+        free = list(filter(may_move, own))
         if free and not any(id(each) in found for each in free):
             found[id(free[0])] = free[0]
     return list(found.values())
 
 
+def is_free(parameter: Leaf | None, highest_floor: float = np.inf) -> bool:
+    """Returns whether a positive parameter trains, with no prior, no ceiling and no high floor."""
+    floor, positive = split_positive(getattr(parameter, "transform", None))
+    is_unbounded = positive is not None and floor <= highest_floor * (1 + 1e-6)
+    return is_trainable(parameter) and is_unbounded and not has_prior(parameter)
+
+
 def scale_is_free(kernel: Kernel) -> bool:
     """Returns whether every term's size trains, with no prior and no bound."""
+    return all(map(_is_scalable, signal_terms(kernel)))
 
-    def is_free(parameter: Leaf | None) -> bool:
-        is_positive = split_positive(getattr(parameter, "transform", None))[1] is not None
-        return is_trainable(parameter) and is_positive and not has_prior(parameter)
 
-    def is_scalable(term: Term) -> bool:
-        if amplitudes([term], lambda each: each is not None):
-            return bool(amplitudes([term], is_free))
-        own = parameters_of([term])  # A kernel of another kind may have its size in any of them.
-        return bool(own) and all(is_trainable(each) and not has_prior(each) for each in own)
+def is_without_limits(term: Term) -> bool:
+    """Returns whether the user has set no limit on the term's size, nor on how fast it varies."""
+    inner = (getattr(each, "base_kernel", each) for each in term.factors)
+    stationary = (each for each in inner if isinstance(each, kernels.IsotropicStationary))
+    least = gpflow.config.default_positive_minimum()
+    return _is_scalable(term) and all(is_free(each.lengthscales, least) for each in stationary)
 
-    return all(map(is_scalable, signal_terms(kernel)))
+
+def _is_scalable(term: Term) -> bool:
+    if amplitudes([term], lambda each: each is not None):
+        return bool(amplitudes([term], is_free))
+    own = parameters_of([term])  # A kernel of another kind may have its size in any of them.
+    return bool(own) and all(is_trainable(each) and not has_prior(each) for each in own)

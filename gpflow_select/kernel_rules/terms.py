@@ -187,6 +187,24 @@ def _check_per_input_shapes(kernel: Kernel, num_inputs: int) -> None:
             )
 
 
+def possible_widths(kernel: Kernel, input_counts: set[int]) -> list[int]:
+    """
+    Returns, in rising order, the numbers of columns that X may have for this kernel.
+
+    :param input_counts: How many inputs a kernel with open `active_dims` may be meant to read.
+    """
+    factors = [each for term in terms_of(kernel) for each in term.kernels]
+    counts = {1, *input_counts, *(size for leaf in leaves(factors) for size in leaf.shape[-1:])}
+    widths = set(counts)
+    for dims in (each.active_dims for each in factors):
+        if isinstance(dims, slice):
+            widths |= {abs(dims.start or 0) + (dims.step or 1) * (n - 1) + 1 for n in counts}
+            widths |= {n + abs(dims.stop or 0) for n in (0, *counts)}
+        else:
+            widths.add(int(np.abs(dims).max()) + 1)
+    return sorted(each for each in widths if each > 0)
+
+
 def columns_of(terms: Iterable[Term], num_columns: int) -> list[int]:
     """Returns the columns of X that any of `terms` reads."""
     factors = (each for term in terms for each in term.factors)

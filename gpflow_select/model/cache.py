@@ -330,6 +330,8 @@ def _with_gradient(
             )
             if is_xla or is_asked_for:
                 return exact()
+            if is_saving():
+                return list(map(tf.zeros_like, values))
             trains = tf.numpy_function(lambda: any(v.trainable for v in variables), [], tf.bool)
             return tf.cond(tf.reshape(trains, []), exact, lambda: list(map(tf.zeros_like, values)))
 

@@ -28,6 +28,10 @@ class Distinct(NamedTuple):
     is_merged: bool
     """This says whether exact copies were merged into one row."""
 
+    def weighted_alike(self, rows: Rows) -> Rows:
+        """Returns other rows of the source, with their weights scaled as these were."""
+        return rows._replace(weights=self.scale * rows.weights)
+
     @property
     def is_lighter(self) -> bool:
         """Returns whether the rows weigh noticeably less here than in the source."""
@@ -41,6 +45,29 @@ class Replicated(NamedTuple):
     scatter: NumpyArray
     """This is each one's weighted sum of squares about its mean, over all the outputs."""
 
+    @staticmethod
+    def single(rows: Rows) -> "Replicated":
+        """Returns the rows as they are, with nothing averaged."""
+        return Replicated(rows, np.zeros(rows.size))
+
+    def with_rows_at(self, start: int, wanted: Rows) -> "Replicated":
+        """
+        Returns these sites with those of the wanted rows from the position `start` on.
+
+        They trade places with what was there, so the others stay. Any that are lacking are added.
+        """
+        near = np.flatnonzero(np.isin(self.rows.X[:, 0], wanted.X[:, 0]))
+        matches = np.all(self.rows.X[near, None] == wanted.X, axis=2)
+        added = wanted.take(~matches.any(axis=0))
+        rows = Rows.joined([self.rows, added])
+        found = [near[each.argmax()] for each in matches.T if each.any()]
+        places = np.union1d(found, np.arange(self.rows.size, rows.size)).astype(np.int64)
+        slots = start + np.arange(len(places))
+        leaving, arriving = np.setdiff1d(slots, places), np.setdiff1d(places, slots)
+        order = np.arange(rows.size)
+        order[leaving], order[arriving] = arriving, leaving
+        return Replicated(rows.take(order), np.r_[self.scatter, np.zeros(added.size)][order])
+
 
 def by_site(rows: Rows, parts: ModelParts) -> Replicated:
     """
@@ -49,9 +76,8 @@ def by_site(rows: Rows, parts: ModelParts) -> Replicated:
     Replicates tell of the noise alone. Left apart, they crowd the other inputs out of any subset,
     and a row that is left out has its own site among the others.
     """
-    as_given = Replicated(rows, np.zeros(rows.size))
     if not (is_constant(parts.likelihood) and _repeats_inputs(rows)):
-        return as_given
+        return Replicated.single(rows)
     _, first, sites = np.unique(rows.X, axis=0, return_index=True, return_inverse=True)
     sites = sites.ravel()
     weights = np.bincount(sites, rows.weights)

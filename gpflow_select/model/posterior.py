@@ -30,12 +30,15 @@ from ..utilities.checks import require_memory
 from ..utilities.copying import frozen_copy
 from ..utilities.internals import (
     LeftOutOfCheckpoints,
+    hiding,
+    is_as_traced,
     is_compiling_with_xla,
     is_plain_call,
     is_saving,
     without_autograph,
 )
 from ..utilities.linear_algebra import stable_cholesky
+from ..utilities.loops import when
 from ..utilities.parameters import TENSOR_READER
 from ..utilities.progress import progress_bar
 from ..utilities.saving import stored
@@ -86,7 +89,7 @@ class KeptValues(LeftOutOfCheckpoints):
 
 
 @stored
-class SelectedPosterior(SGPRPosterior):
+class SelectedPosterior(hiding("cache", base=SGPRPosterior)):  # type: ignore[misc]
     """
     GPflow's posterior, with its cache taken from the model's sums.
 
@@ -265,10 +268,10 @@ class SelectedPosterior(SGPRPosterior):
         # The tiles are planned in NumPy, which neither XLA nor a SavedModel can call.
         if X.shape.rank > 2 or is_compiling_with_xla() or is_saving():
             mean, errors = dense()
-        elif X.shape[0] is None:
-            mean, errors = tf.cond(tf.shape(X)[0] > _DENSE_DRAW_ROWS, in_tiles, dense)
         else:
-            mean, errors = in_tiles() if X.shape[0] > _DENSE_DRAW_ROWS else dense()
+            are_many = (X.shape[0] or tf.shape(X)[0]) > _DENSE_DRAW_ROWS
+            has_tiles = when(are_many, is_as_traced, lambda: tf.constant(False))
+            mean, errors = when(has_tiles, in_tiles, dense)
         factors = self._factors_on_errors(X)
         if factors is not None:
             errors *= factors[..., None, :, :]

@@ -46,9 +46,6 @@ _PILOT_BUDGET = 32
 _MOST_ROUNDS = 4
 """This is a safeguard, since the sites usually settle in two rounds."""
 
-_MOST_ITERATIONS = 30
-"""This is a safeguard too, since a round usually takes ten."""
-
 _WORK = 2.5e9
 """The automatic budget keeps N M² below this, because each step here reads the rows."""
 
@@ -71,7 +68,7 @@ def select_for_svgp(request: Request) -> Selection:
     """Returns the selection that the request's criterion makes, on the likelihood's sites."""
     if isinstance(request.parts.likelihood, Gaussian):
         return select_for_sgpr(request)
-    return _alternate(request, _MOST_ITERATIONS).selection
+    return _alternate(request, MAX_ITERATIONS).selection
 
 
 def build_svgp(request: Request, keep_values: bool) -> SVGP:
@@ -82,7 +79,7 @@ def build_svgp(request: Request, keep_values: bool) -> SVGP:
     """
     keeps = keep_values and isinstance(request.settings.family, PureFamily)
     with frozen(leaves(request.parts) if keeps else []):
-        model = fit_svgp(request, _MOST_ITERATIONS)
+        model = fit_svgp(request, MAX_ITERATIONS)
     model.optimizer_result = None
     return model
 
@@ -92,7 +89,7 @@ def fit_svgp(request: Request, max_iterations: int) -> SVGP:
     if isinstance(request.parts.likelihood, Gaussian):
         return _from_sgpr(request, fit_sgpr(request, max_iterations))
 
-    best = _alternate(request, min(max_iterations, _MOST_ITERATIONS))
+    best = _alternate(request, max_iterations)
     features, parts, basis = best.assembled
     rows = _working_rows(request)
     with single_threaded_blas():
@@ -100,7 +97,7 @@ def fit_svgp(request: Request, max_iterations: int) -> SVGP:
     root, mean = posterior.root_and_mean()
     model = _svgp(request, features, parts, mean[:, None], root)
 
-    is_done = best.fitted.has_converged or max_iterations >= _MOST_ITERATIONS
+    is_done = best.fitted.has_converged
     model.optimizer_result = OptimizeResult(
         fun=loss - float(model.log_prior_density()), nit=best.fitted.num_iterations, success=is_done
     )

@@ -27,8 +27,11 @@ from ..utilities.progress import Tick
 from .latent import Latent, Posterior, divergence
 from .sites import Sites, expectations, slopes
 
-_CONVERGED = 1e-3
+_CONVERGED_GAIN = 1e-3
 """Training stops at a gain of this many nats a row. Fewer rows can afford to go further."""
+
+_SHORTEST_STEP = 0.1
+"""If steps this short still lower the bound, it is at its optimum."""
 
 
 class Fitted(NamedTuple):
@@ -80,7 +83,7 @@ class Trainer:
         step = 1.0
         calm = 0
         proposal = sites
-        enough = _CONVERGED * min(max(self._rows.size / 5000, 0.2), 1)
+        enough = _CONVERGED_GAIN * min(max(self._rows.size / 5000, 0.2), 1)
         for iteration in range(1, max_iterations + 1):
             self._tick()
             if best is not None:
@@ -98,7 +101,7 @@ class Trainer:
             else:
                 values.restore()
                 step /= 2
-            calm = calm + 1 if abs(gain) < enough or step < 0.1 else 0
+            calm = calm + 1 if abs(gain) < enough or step < _SHORTEST_STEP else 0
             if calm == 2:
                 return best._replace(num_iterations=iteration, has_converged=True)
         return cast(Fitted, best)._replace(num_iterations=max_iterations)

@@ -161,10 +161,11 @@ def residual_correlation(model: SelectedSGPR, errors: Errors) -> tuple[float, fl
 
 
 def trending_inputs(model: SelectedSGPR, rows: Rows) -> tuple[int, ...]:
-    """Returns the columns along which Y less the mean trends, with no linear term to carry on."""
+    """Returns the columns along which Y less the mean trends, with no term to carry that on."""
     terms = signal_terms(model.kernel)
     width = rows.X.shape[1]
-    linear = columns_of(filter(is_linear, terms), width)
+    carriers = (each for each in terms if is_linear(each) or str(each.added_as).endswith("trend"))
+    linear = columns_of(carriers, width)
     residuals = rows.Y - mean_at(model.mean_function, rows.X)
     ranks = scipy.stats.rankdata(np.c_[rows.X, residuals], axis=0)
     ranks -= ranks.mean(axis=0)

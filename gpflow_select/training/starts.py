@@ -104,8 +104,9 @@ def start_at_scale(
     point = smooth_start(coordinates, parts, extent, rows, factor=factor)
     wanted = np.log(mean_square(parts, coordinates.at(point), rows) / len(terms))
     for term in terms:
-        prior = np.mean(matrices.diagonal(coordinates.at(point), [term], rows.X[:256]))
-        point = amplified(coordinates, point, [term], wanted - np.log(prior + 1e-300))
+        prior = matrices.diagonal(coordinates.at(point), [term], rows.X[:256])
+        if np.any(prior > 0):  # A term that these rows do not feel stays as it is.
+            point = amplified(coordinates, point, [term], wanted - np.log(prior[prior > 0].mean()))
     coordinates.assign(point)
 
 

@@ -1,5 +1,6 @@
 """This module holds every private part of TensorFlow and GPflow that we use. Each has a test."""
 
+import functools
 import weakref
 from collections.abc import Callable, Mapping
 
@@ -71,6 +72,23 @@ class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
 def is_saving() -> bool:
     """Returns whether the calling code is being traced for a SavedModel."""
     return bool(in_save_context())
+
+
+def is_as_traced() -> tf.Tensor:
+    """
+    Returns whether the graph that runs this is the one that was traced, and so can call Python.
+
+    A concrete function may be saved long after its trace. Loading renames every shared resource,
+    so a loaded graph does not find the marker that is made here.
+    """
+    if tf.executing_eagerly():
+        return tf.constant(True)
+    marker = functools.partial(
+        tf.raw_ops.VarHandleOp, dtype=tf.bool, shape=[], shared_name="gpflow_select_marker"
+    )
+    with tf.init_scope():
+        tf.raw_ops.AssignVariableOp(resource=marker(), value=True)
+    return tf.raw_ops.VarIsInitializedOp(resource=marker())
 
 
 def is_taping() -> bool:

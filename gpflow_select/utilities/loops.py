@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from .arrays import Array, namespace
 from .indexing import take_rows
-from .internals import is_compiling_with_xla, is_saving, without_autograph
+from .internals import is_compiling_with_xla, without_autograph
 from .threads import ordered_map
 
 BLOCK_FLOATS = 2**22
@@ -144,6 +144,7 @@ def when(
 def _for_a_body(function: Callable[..., Results]) -> Callable[..., Results]:
     """Returns the function in the form that a loop or a branch should call."""
     function = without_autograph(function)
-    if is_saving():  # Once loaded, a loop's own body cannot find the gradient of a softplus.
-        return tf.function(function, autograph=False)
-    return function
+    if tf.executing_eagerly() or is_compiling_with_xla():
+        return function
+    # Any graph may be saved. Once loaded, a body of its own cannot find a custom gradient.
+    return tf.function(function, autograph=False)

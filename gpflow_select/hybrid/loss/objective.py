@@ -1,7 +1,7 @@
 """
 This module has the default model's training loss, whose cost does not depend on N.
 
-With the rows in a random order, it is
+With the rows in a random order, and any unusual ones among the first, it is
 
     -log p(the first 512 rows) - Σ over 2,500 later rows of log p(y | 30 nearest earlier rows).
 
@@ -10,6 +10,7 @@ conditionals, which see the short ones. The algebra stays off the tape: only the
 and the mean are differentiated.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import gpflow
@@ -19,7 +20,7 @@ import tensorflow as tf
 
 from ...data.rows import Extent, Rows
 from ...kernel_rules import matrices
-from ...kernel_rules.terms import active_columns, signal_terms
+from ...kernel_rules.terms import Term, active_columns, signal_terms
 from ...model.distinct import Replicated
 from ...model.means import mean_at
 from ...model.noise import is_constant, noise_parameter
@@ -51,6 +52,9 @@ class Size(NamedTuple):
 FULL = Size(num_exact=512, num_conditionals=2500)
 """At the model's own size, a step fixes a kernel about as well as 3,000 rows would."""
 
+CROWDED_AT, REMOTE_AT = 128, 192
+"""Unusual rows go here: in the smallest exact subset, but after the rows that serve as probes."""
+
 _ENTRIES_AT_ONCE = 120_000
 """Matrices with this many entries in all fit in a core's cache, which halves a step's time."""
 
@@ -65,6 +69,11 @@ _NOISE_FLOOR = 0.02
 
 _MOST_OUTLIERS = 10
 """The rows are arranged again without an outlier at most this many times."""
+
+
+def is_subset(num_rows: int) -> bool:
+    """Returns whether the model's loss reads only some of this many rows."""
+    return num_rows > FULL.num_exact + FULL.num_conditionals
 
 
 def spread_of(extent: Extent) -> NumpyArray:
@@ -143,17 +152,17 @@ class Objective(ResizableState, FollowsCheckpoints):
         :param keeps_floor: Whether the floor may stay as it is, to save a pass.
         """
         outliers: list[int] = []
-        is_subset = sites.rows.size > FULL.num_exact + FULL.num_conditionals
+        reads_some = is_subset(sites.rows.size)
         while True:
             is_kept = ~np.isin(sites.rows.numbers, outliers)
             self.arrange(sites.rows.take(is_kept), multipliers, size, sites.scatter[is_kept])
-            if keeps_floor and not is_subset:
+            if keeps_floor and not reads_some:
                 return outliers
             if python_value(self.sets).size == 0:
                 self.assign(noise_floor=0.0)
                 return outliers
             found = self.innovations(parts)
-            worst = found.gross_outlier() if is_subset else None
+            worst = found.gross_outlier() if reads_some else None
             if worst is None or len(outliers) == _MOST_OUTLIERS:
                 break
             outliers.append(int(self.numbers[worst]))
@@ -209,18 +218,28 @@ class Objective(ResizableState, FollowsCheckpoints):
             + self.weak_prior(parts)
         )
 
-    def innovations(self, parts: ModelParts) -> Innovations:
-        """Returns the terms of the loss at the present values, in NumPy."""
+    def innovations(self, parts: ModelParts, as_white: Sequence[Term] = ()) -> Innovations:
+        """
+        Returns the terms of the loss at the present values, in NumPy.
+
+        :param as_white: Terms of the kernel that keep their variance, but correlate no rows.
+        """
         rows, noise, residual = self._observed(parts)
-        terms = signal_terms(parts.kernel)
+        white_factors = [term.factors for term in as_white]
+        terms = tuple(t for t in signal_terms(parts.kernel) if t.factors not in white_factors)
         scale = TENSOR_READER(parts.kernel.point_scale)
+        noise /= rows.weights
+        if as_white:
+            noise += scale[0] * matrices.diagonal(TENSOR_READER, as_white, rows.X)
         head = self.head.numpy()
         sets = self.sets.numpy()
         sets = sets.reshape(-1, sets.shape[2])
 
         def whitening(own: NumpyArray, count: int) -> scipy.sparse.csr_array:
-            K = scale * matrices.matrix(TENSOR_READER, terms, tf.gather(rows.X, own))
-            factor, _ = factor_of_sets(terms, rows.X, K, tf.gather(noise / rows.weights, own))
+            K = np.zeros((*own.shape, own.shape[1]))
+            if terms:
+                K = scale * matrices.matrix(TENSOR_READER, terms, tf.gather(rows.X, own))
+            factor, _ = factor_of_sets(terms, rows.X, K, tf.gather(noise, own))
             values = whitening_columns(factor, count).numpy().swapaxes(1, 2)
             starts = own.shape[1] * np.arange(len(own) * count + 1)
             entries = values.ravel(), own.repeat(count, axis=0).ravel(), starts

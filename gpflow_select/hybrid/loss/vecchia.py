@@ -4,6 +4,7 @@ This module has the algebra of a loss that is a sum of Gaussian conditionals, af
 A set is some rows, of which the last are predicted from the others.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ from ...utilities.parameters import TENSOR_READER, float_variables
 
 _GROSS = 300.0
 """A row is a gross outlier if its squared error is this many times the mean, its own included."""
+
+_FIRST_ONLY = (
+    "The default's training_loss has first derivatives only. For second ones, take differences of "
+    "its gradient, or differentiate model.elbo()."
+)
 
 
 class Innovations(NamedTuple):
@@ -132,8 +138,28 @@ def conditionals_loss(
         zeros = [double(0.0), *map(tf.zeros_like, sources)]
         totals = added_up(of_any, tf.shape(sets)[0] + 1, zeros)
     value, *gradients = map(tf.stop_gradient, totals)
-    # Each term is zero, and gives the tape the gradient that was found for its source.
-    return value + sum(
-        double(tf.reduce_sum(gradient * (source - tf.stop_gradient(source))))
-        for source, gradient in zip(sources, gradients, strict=True)
+    slopes, point = (
+        tf.concat([tf.reshape(double(each), [-1]) for each in own], 0)
+        for own in (gradients, sources)
     )
+    # The second term is zero, and gives the tape the gradient that was found.
+    return value + tf.reduce_sum(
+        _not_differentiable(slopes, point) * (point - tf.stop_gradient(point))
+    )
+
+
+@tf.custom_gradient
+def _not_differentiable(
+    slopes: tf.Tensor, point: tf.Tensor
+) -> tuple[tf.Tensor, Callable[[tf.Tensor], tuple[None, tf.Tensor]]]:
+    """Returns the slopes at the point. Only a second derivative sends them a gradient but zero."""
+
+    def gradient(upstream: tf.Tensor) -> tuple[None, tf.Tensor]:
+        is_first = ~tf.reduce_any(tf.abs(upstream) > 0)
+        if tf.executing_eagerly() and not is_first:
+            raise NotImplementedError(_FIRST_ONLY)
+        # XLA drops assertions, so there the answer is NaN.
+        with tf.control_dependencies([tf.debugging.Assert(is_first, [_FIRST_ONLY])]):
+            return None, tf.where(is_first, tf.zeros_like(upstream), np.nan)
+
+    return tf.identity(slopes), gradient

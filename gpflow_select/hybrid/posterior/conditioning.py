@@ -27,8 +27,9 @@ from ...model.left_out import LeftOut
 from ...model.noise import is_constant
 from ...model.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray
+from ...utilities.k_d_tree import split_into_cells
 from ...utilities.loops import when
-from ..nearness import cells_of, multipliers_at, split_into_cells, whole_columns
+from ..nearness import CELL_ROWS, cells_of, multipliers_at, whole_columns
 from ..point_block import points_of
 from ..survey import Survey, glance, survey
 from .cell_sums import sum_cells
@@ -262,7 +263,7 @@ def _sums_of_chunk(
     functions: Basis, parts: ModelParts, multipliers: NumpyArray, rows: Rows
 ) -> NumpyArray:
     sites = merged_sites(functions, parts, rows, distinct_sites(parts, rows), multipliers).rows
-    members = split_into_cells((sites.X - sites.X[0]) * multipliers)
+    members = split_into_cells((sites.X - sites.X[0]) * multipliers, CELL_ROWS)
     return sum_cells(functions, parts, sites, members)
 
 

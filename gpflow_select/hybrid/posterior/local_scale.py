@@ -20,6 +20,7 @@ from ...model.left_out import LeftOut
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ...utilities.indexing import distinct, highest, take_for_each, take_rows
 from ...utilities.loops import cache_floats, in_blocks
+from ..additions import Gain
 from .cells import Cells
 from .site_errors import Scatter, SiteErrors
 
@@ -172,12 +173,12 @@ def ratios_from_the_others(misfits: Misfits, errors: SiteErrors) -> NumpyArray:
 
 
 def scale_pays(sites: SiteMisfits, ratios: NumpyArray) -> bool:
-    """Returns whether the `ratios_from_the_others` lower the sites' loss by two standard errors."""
+    """Returns whether the `ratios_from_the_others` lower the sites' loss by more than chance."""
     if sites.freedom.sum() < 4 * _TOTAL_WEIGHT or len(sites.X) <= _FEWEST_SITES:
         return False
     squares = np.minimum(sites.ratios, _MOST_DEVIATIONS**2 * np.minimum(ratios, 1.0))
     gains = sites.freedom * np.sum(squares * (1 - 1 / ratios) - np.log(ratios), axis=1) / 2
-    return bool(gains.mean() > 2 * gains.std() / np.sqrt(len(gains)))
+    return Gain.on_unseen_rows(gains).pays
 
 
 def _weights(square_distances: Array, freedom: Array) -> Array:

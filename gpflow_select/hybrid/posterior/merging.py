@@ -19,9 +19,10 @@ from ...model.means import is_affine, mean_at
 from ...model.noise import is_constant, is_per_row
 from ...model.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray, double, row_blocks
+from ...utilities.k_d_tree import split_into_cells
 from ...utilities.parameters import NumpyReader
 from ...utilities.threads import ordered_map
-from ..nearness import split_into_cells, whole_columns
+from ..nearness import whole_columns
 
 _MOST_ERROR = 0.2
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""

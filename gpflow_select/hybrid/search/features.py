@@ -8,6 +8,7 @@ import numpy as np
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
+from ...core.basis import Basis
 from ...core.hilbert.block import HilbertBlock
 from ...core.hilbert.kernel_blocks import waves_in
 from ...data.rows import Rows
@@ -26,16 +27,17 @@ from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.copying import independent_copy
 from ...utilities.linear_algebra import inverse_from, solve_lower
 from ...utilities.parameters import NumpyReader
+from ..additions import Gain
 from ..fading import DataRegion
 from ..inducing_variable import HybridKernel, SelectedHybrid
 from ..point_block import PointBlock, point_block, points_of
-from .task import WORKING_ROWS, Contender, FeatureFit, Task
+from .task import MOST_LEVELS, WORKING_ROWS, Contender, FeatureFit, Task
 
 MOST_FEATURES = 512
 """This caps the automatic budget, since the search's time grows with its square."""
 _TRIAL_BUDGET = 24
 """A search for the residual is judged once it has this many features."""
-_CHANCE = 15.0
+_BY_CHANCE = 13.0
 """On pure noise they gain fewer nats than this, net of their selection penalty."""
 _CLOSE = 0.05
 """The closing rounds of a search gain about this many nats a target."""
@@ -51,7 +53,7 @@ def features_for_residual(points: Contender, budget: int | None = None) -> Featu
         # The first rounds see only some of the rows, and a faint ripple may need them all.
         size = _TRIAL_BUDGET * (1 if task.num_rows <= RACE_ROWS else 2)
         is_decided = task.num_rows <= WORKING_ROWS and len(attempt.basis) >= size
-        return is_decided and _gain_over_noise(attempt, moves) < _CHANCE
+        return is_decided and not Gain(_gain_over_noise(attempt, moves), _BY_CHANCE).pays
 
     points.values.restore()
     residual = Retargeted(_searched(task), _residual_of(points))
@@ -63,7 +65,7 @@ def features_for_residual(points: Contender, budget: int | None = None) -> Featu
         point = coordinates.scaled(point, scale.parameter, np.log(_FINER) / scale.power)
     coordinates.assign(point)
     found, gain = _search(task, residual, parts, budget, is_chance)
-    return found if budget or gain >= _CHANCE else None
+    return found if budget or Gain(gain, _BY_CHANCE).pays else None
 
 
 def features_for_targets(
@@ -129,7 +131,7 @@ def _search(
     """Returns the features that a search finds, and their gain over no features at all."""
     search = Search(task.family, source, parts)
     best = search.run(budget, MOST_FEATURES, stops)
-    if search.has_stopped:
+    if search.has_stopped or _outruns_the_levels(best.basis, task.rows.X):
         return None, 0.0
     moves = search.last
     setting = search.last.setting(best.point)
@@ -152,6 +154,20 @@ def _search(
     gain = _gain_over_noise(best, moves)
     search.loss.coordinates.assign(best.point)
     return features, gain
+
+
+def _outruns_the_levels(features: Basis, X: NumpyArray) -> bool:
+    """
+    Returns whether a feature has under four levels a cycle, along an input that has only a few.
+
+    Left-out rows lie on the same levels, so they cannot vouch for its shape between them.
+    """
+    for block in filter(len, features.selectable):
+        for column, highest in zip(block.columns, block.levels_by_input().max(axis=0), strict=True):
+            num_levels = len(np.unique(X[:, column])) if highest > 1 else np.inf
+            if 2 < num_levels < min(2 * highest, MOST_LEVELS):
+                return True
+    return False
 
 
 def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:

@@ -47,6 +47,7 @@ def select_with_fixed_budget(task: Task, unfitted: ModelParts | None) -> Contend
     none = FeatureFit.none(task)
     fit = KernelFit(task, parts_on_features(task, none), none)
     fit.find_start()
+    fit.read_remote_rows()
     # Points resolve about as much as an exact GP on four times as many rows.
     if 4 * size > FULL.num_exact:
         fit.train_roughly()

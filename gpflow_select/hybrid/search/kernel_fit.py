@@ -1,26 +1,29 @@
 """This module trains the kernel, the noise and the mean on the objective, by GPflow's optimiser."""
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 
 import gpflow
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ...data.rows import Rows
-from ...kernel_rules.terms import Term, columns_of, terms_of
+from ...kernel_rules import matrices
+from ...kernel_rules.scales import is_without_limits
+from ...kernel_rules.terms import Term, columns_of, parameters_of, terms_of
 from ...model.noise import is_constant
 from ...model.parts import ModelParts
 from ...training.coordinates import Coordinates
 from ...training.fitting import coordinates_of
 from ...training.optimizer import require_finite, train
-from ...training.starts import start_at_scale
+from ...training.starts import amplified, start_at_scale
 from ...utilities.arrays import NumpyArray
-from ...utilities.parameters import Snapshot, is_trainable, leaves, log_prior
+from ...utilities.parameters import Leaf, NumpyReader, Snapshot, leaves, log_prior, split_positive
+from ..additions import Gain
 from ..inducing_variable import HybridKernel
-from ..loss.objective import FULL, Objective, Size, spread_of
+from ..loss.objective import CROWDED_AT, FULL, REMOTE_AT, Objective, Size, spread_of
 from ..nearness import input_multipliers
 from .task import Contender, FeatureFit, Task
 
@@ -34,6 +37,10 @@ FEW_ITERATIONS = 6
 """The starts for an added term race for this many iterations. By then the better is ahead."""
 SHORT = 0.03
 """One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
+_SHRINKING = 0.1
+"""A term that hands over its trend starts this much shorter, with the variance of a Matérn 3/2."""
+_MATTERS = 0.1
+"""A white term with less than this fraction of the noise's variance hardly moves f."""
 _ROUGHLY = 5e-4
 """A trial stops when three iterations gain less than this many nats a target."""
 _CLOSELY = 0.03
@@ -53,14 +60,20 @@ class KernelFit:
         self.multipliers = np.ones(task.rows.X.shape[1])
         self.result = OptimizeResult()
         self.outliers: list[int] = []
+        sites = task.sites.with_rows_at(CROWDED_AT, task.crowded)
+        self.sites = sites._replace(rows=features.taken_from(sites.rows))
+        """The distinct rows in the order that they are read, less the features' fit."""
         self._optimizer = gpflow.optimizers.Scipy()
         self._arrange_exactly(SMALL)
         self._start = Snapshot(task.parts)
 
-    @functools.cached_property
+    @property
     def rows(self) -> Rows:
-        """Returns the distinct rows, with the features' fit subtracted from Y."""
-        return self.features.taken_from(self.task.sites.rows)
+        return self.sites.rows
+
+    def read_remote_rows(self) -> None:
+        """Has the loss read those too. Earlier they could lead it to an optimum for the tails."""
+        self.sites = self.sites.with_rows_at(REMOTE_AT, self.features.taken_from(self.task.remote))
 
     def find_start(self) -> None:
         """Races the user's values against smooth and short ones, unless they are warm."""
@@ -80,6 +93,7 @@ class KernelFit:
 
     def train_closely(self) -> None:
         """Trains on the model's own objective."""
+        self.read_remote_rows()
         self._arrange(FULL)
         require_finite(self.train(is_last=True))
 
@@ -92,12 +106,11 @@ class KernelFit:
         """Finds each conditional's neighbours at the present values."""
         error = self.objective.innovations(self.parts).mean_square_error
         self.multipliers = input_multipliers(self.parts, self.rows.X, max(error, 1e-300))
-        sites = self.task.sites._replace(rows=self.rows)
-        self.outliers = self.objective.prepare(self.parts, sites, self.multipliers, size)
+        self.outliers = self.objective.prepare(self.parts, self.sites, self.multipliers, size)
         self._weigh_features()
 
     def _arrange_exactly(self, size: Size) -> None:
-        self.objective.arrange(self.rows, self.multipliers, size, self.task.sites.scatter)
+        self.objective.arrange(self.rows, self.multipliers, size, self.sites.scatter)
         self._weigh_features()
 
     def _weigh_features(self) -> None:
@@ -137,6 +150,21 @@ class KernelFit:
             was_capped=was_capped,
             outliers=tuple(self.outliers),
         )
+
+    def act_as_noise(self, terms: Sequence[Term]) -> bool:
+        """
+        Returns whether these terms matter, and yet gain nothing by correlating rows.
+
+        Where weights or a frozen noise do not suit the data, a term can gain as noise inside f.
+        """
+        if self.task.sites.scatter.any():  # Replicates tell the noise apart from f.
+            return False
+        variance = np.mean(matrices.diagonal(NumpyReader(), terms, self.rows.X[:256]))
+        if variance < _MATTERS * np.median(self.parts.noise_at(self.rows)):
+            return False
+        white, correlated = (self.objective.innovations(self.parts, each) for each in (terms, ()))
+        gain = np.sum(white.losses - correlated.losses) * self.rows.Y.shape[1]
+        return not Gain.in_training(gain, Coordinates(parameters_of(terms)).size).pays
 
     def take_out(self, names: list[str], values: Snapshot, result: OptimizeResult) -> None:
         """Goes back to before these terms were added."""
@@ -189,6 +217,15 @@ class KernelFit:
         self.start_smooth()
         others.restore()
 
+    def shrink_term(self, number: int) -> None:
+        """Makes one of the user's terms shorter and smaller, so that another can take its place."""
+        term = terms_of(self.kernel.kernel)[number]
+        coordinates = Coordinates(self.kernel.kernel)
+        point = amplified(coordinates, coordinates.start, [term], np.log(_SHRINKING**3))
+        for factor in term.factors:
+            point = coordinates.scaled(point, factor.lengthscales, np.log(_SHRINKING))
+        coordinates.assign(point)
+
     def scale_noise(self, factor: float) -> None:
         """Multiplies the noise variance by `factor`, if it is one trainable number."""
         likelihood = self.parts.likelihood
@@ -198,14 +235,18 @@ class KernelFit:
             coordinates.assign(coordinates.scaled(point, likelihood.scale, np.log(factor) / 2))
 
 
+def assign_within_limits(parameter: Leaf, value: ArrayLike) -> None:
+    """Assigns the value or, under a `positive_minimum`, the nearest that is allowed."""
+    floor, _ = split_positive(parameter.transform)
+    tiny = np.finfo(parameter.dtype.as_numpy_dtype).tiny ** 0.5
+    parameter.assign(np.maximum(value, 2 * floor + tiny))
+
+
 def extendable_terms(kernel: HybridKernel, width: int) -> dict[int, Term]:
-    """
-    Returns, by number, one stationary term with trainable lengthscales for each set of inputs.
-    """
+    """Returns, by number, one stationary term without limits for each set of inputs."""
     found: dict[tuple[int, ...], tuple[int, Term]] = {}
     for number, term in enumerate(terms_of(kernel.kernel)):
-        factors = term.factors
-        is_stationary = all(isinstance(f, gpflow.kernels.IsotropicStationary) for f in factors)
-        if is_stationary and any(is_trainable(each.lengthscales) for each in factors):
+        is_stationary = [isinstance(f, gpflow.kernels.IsotropicStationary) for f in term.factors]
+        if is_stationary and all(is_stationary) and is_without_limits(term):
             found.setdefault(tuple(columns_of([term], width)), (number, term))
     return dict(found.values())

@@ -11,19 +11,25 @@ from ...kernel_rules.terms import Term, active_columns, columns_of
 from ...training.coordinates import Coordinates
 from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import NumpyReader, Snapshot
+from ..additions import Gain
 from ..loss.objective import LOCAL_RATIO, Objective
-from .kernel_fit import FEW_ITERATIONS, SHORT, SMALL, KernelFit, extendable_terms
+from .kernel_fit import (
+    FEW_ITERATIONS,
+    SHORT,
+    SMALL,
+    KernelFit,
+    assign_within_limits,
+    extendable_terms,
+)
 
 _RATIOS = LOCAL_RATIO, 30.0, 200.0
 """The terms start this many times shorter. A subset cannot see how fine dense rows' detail is."""
 _SHARE = 0.25
 """The terms start with this fraction of the noise."""
-_CHANCE = 3.0
-"""The terms must gain this many nats, beyond one for each of their parameters."""
 
 
 def try_local_terms(fit: KernelFit) -> None:
-    """Adds the local terms, and keeps them if the evidence is clear."""
+    """Adds the local terms, and keeps them if that pays."""
     kernel = fit.kernel
     parts = fit.parts
     width = fit.rows.X.shape[1]
@@ -42,15 +48,15 @@ def try_local_terms(fit: KernelFit) -> None:
         fit.scale_noise(1 - _SHARE)
         for local, term in zip(added, terms.values(), strict=True):
             lengths = np.minimum(_lengths(term, width) / ratio, longest)
-            local.lengthscales.assign(lengths[columns_of([term], width)])
-            local.variance.assign(_SHARE * noise / len(added))
+            assign_within_limits(local.lengthscales, lengths[columns_of([term], width)])
+            assign_within_limits(local.variance, _SHARE * noise / len(added))
 
     def trade_places() -> None:
         # The user's kernel may have taken the short scale, and left the long one.
         start()
         fit.smooth_kernel()
         for local in added:
-            local.variance.assign(max(without.mean_square_error, noise))
+            assign_within_limits(local.variance, max(without.mean_square_error, noise))
 
     loss, shorter = _best([partial(start, ratio) for ratio in _RATIOS], fit, fit.objective)
     starts = [shorter, trade_places]
@@ -59,14 +65,16 @@ def try_local_terms(fit: KernelFit) -> None:
         few_rows = Objective(fit.task.source.columns.widths)
         few_rows.arrange(fit.rows, fit.multipliers, SMALL)
         _, grouped = _best([partial(start, longest=each) for each in limits], fit, few_rows)
-        own = _best([grouped], fit, fit.objective)[0]
-        if own < loss - _CHANCE:
-            loss = own
+        grouped_loss = _best([grouped], fit, fit.objective)[0]
+        if Gain.in_training(loss - grouped_loss, num_parameters=1).pays:
+            loss = grouped_loss
             starts = [*starts, grouped]
     # On few rows a second trace doubles the time, so the term must gain from its start.
     if fit.has_sets or loss < without.losses.sum():
         fit.race(starts, FEW_ITERATIONS)
-        if fit.train().fun < old.fun - Coordinates(added).size - _CHANCE:
+        gain = old.fun - fit.train().fun
+        own = [each for each in kernel.added_terms if each.added_as in terms]
+        if Gain.in_training(gain, Coordinates(added).size).pays and not fit.act_as_noise(own):
             return
     fit.take_out(list(terms), before, old)
 

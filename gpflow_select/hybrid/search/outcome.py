@@ -4,13 +4,15 @@ This module hands over what the hybrid's selection found: its functions, their t
 
 from typing import cast
 
+import gpflow
 import numpy as np
 from gpflow.kernels import Kernel
+from gpflow.likelihoods import Gaussian
 
 from ...core.inducing_variables import SelectedFeatures
 from ...core.score_table import Levels, ScoreTable
 from ...data.sources import Source
-from ...kernel_rules.scales import scale_is_free
+from ...kernel_rules.scales import is_free, scale_is_free
 from ...kernel_rules.terms import parameters_of, signal_terms
 from ...model.left_out import FittedWeights
 from ...model.means import mean_at
@@ -23,7 +25,7 @@ from ...utilities.checks import warn
 from ...utilities.copying import independent_copy
 from ...utilities.internals import set_trainable
 from ...utilities.linear_algebra import solve_lower
-from ...utilities.parameters import is_trainable, restored, variable_of
+from ...utilities.parameters import restored, variable_of
 from ...utilities.progress import progress_bar
 from ...utilities.threads import single_threaded_blas
 from ..family import Hybrid
@@ -75,10 +77,9 @@ class HybridSelection(Selection):
         """Returns the kernel for a model that holds the user's fixed, and trains a factor on it."""
         wrapped = HybridKernel(kernel, cast(SelectedHybrid, features))
         wrapped.feature_scale.assign(self.best.parts.kernel.feature_scale)
-        is_free = len(wrapped.inducing_variable.Z) > 0 and scale_is_free(
-            self.best.task.parts.kernel
-        )
-        set_trainable(variable_of(wrapped.point_scale), is_free)
+        has_points = len(wrapped.inducing_variable.Z) > 0
+        trains = has_points and scale_is_free(self.best.task.parts.kernel)
+        set_trainable(variable_of(wrapped.point_scale), trains)
         return wrapped
 
     def counts_copies_once(self) -> bool:
@@ -121,8 +122,10 @@ class HybridSelection(Selection):
             is_automatic=task.budget is None,
         )
         may_extend = task.family.extend and task.budget is None
-        if may_extend and is_trainable(noise_parameter(best.parts.likelihood)):
+        if may_extend and _noise_is_free(best.parts.likelihood):
             model.try_local_scale()
+        if best.neighbours is None:
+            model.check_neighbours()
         return model
 
     def _for_a_stream(self) -> ModelParts:
@@ -155,6 +158,14 @@ class HybridSelection(Selection):
             projection = points.factor @ points.project(rows.X, residual)
             features = None if best.features.table is None else best.features.table()
         return _with_points(features, points.Z, scores, projection)
+
+
+def _noise_is_free(likelihood: Gaussian) -> bool:
+    """Returns whether the user has set no limit on the noise, which a local scale would evade."""
+    has_floor = (
+        likelihood.variance_lower_bound > gpflow.config.default_likelihood_positive_minimum()
+    )
+    return is_free(noise_parameter(likelihood)) and not has_floor
 
 
 def _with_points(

@@ -10,16 +10,17 @@ import numpy as np
 
 from ...kernel_rules.seasons import periods_of
 from ...kernel_rules.terms import columns_of
+from ...training.coordinates import Coordinates
 from ...utilities.arrays import NumpyArray
 from ...utilities.nufft import wave_sums
 from ...utilities.parameters import Snapshot
+from ..additions import Gain
 from ..loss.vecchia import Innovations
-from .kernel_fit import FEW_ITERATIONS, KernelFit, extendable_terms
+from .kernel_fit import FEW_ITERATIONS, KernelFit, assign_within_limits, extendable_terms
+from .task import MOST_LEVELS
 
 _LEAST_CYCLES = 3
 """A season needs this many cycles, since two bumps are not yet one."""
-_FEWEST_VALUES = 24
-"""An input with fewer distinct values is a set of levels. This is two years of months."""
 _STEPS_A_CYCLE = 8
 """A peak is about one cycle wide, so its top is found to within a few per cent of its gain."""
 _MOST_CYCLES = 2**15
@@ -36,8 +37,10 @@ _COMB_CYCLES = 32
 """With more cycles than this, a season's first harmonic stands out without a comb."""
 _SIGNIFICANT = 6.0
 """One given wave gains this many nats by chance once in 400 times."""
-_WORTH_A_TERM = 15.0
-"""A season must gain this many nats, where chance gives about ten. One wave must promise half."""
+_NUM_TRIED = 2**13
+"""A scan holds about this many independent waves."""
+_PROMISING = 7.5
+"""A season is tried if one wave gains this many nats, which is about half of what it needs."""
 
 
 class Peak(NamedTuple):
@@ -51,12 +54,19 @@ class Peak(NamedTuple):
     """This is the lengthscale within a cycle. The default has two or three harmonics."""
 
 
+def series_inputs(fit: KernelFit) -> dict[int, int]:
+    """Returns the inputs that may be time, each with the number of a term that may be extended."""
+    X = fit.rows.X
+    terms = extendable_terms(fit.kernel, X.shape[1])
+    extended = {c: number for number, term in terms.items() for c in columns_of([term], X.shape[1])}
+    return {c: n for c, n in extended.items() if len(np.unique(X[:, c])) >= MOST_LEVELS}
+
+
 def try_season(fit: KernelFit) -> bool:
-    """Adds `Periodic * Matern32` at the best peak, and keeps it if the evidence is clear."""
+    """Adds `Periodic * Matern32` at the best peak, and keeps it if that pays."""
     width = fit.rows.X.shape[1]
     innovations = fit.objective.innovations(fit.parts)
-    terms = extendable_terms(fit.kernel, width)
-    extended = {c: number for number, term in terms.items() for c in columns_of([term], width)}
+    extended = series_inputs(fit)
     known = periods_of(fit.kernel, width)
     peaks = [
         _best_peak(innovations, column, fit.rows.X[:, column], [p for c, p in known if c == column])
@@ -71,10 +81,11 @@ def try_season(fit: KernelFit) -> bool:
 
     def from_present() -> None:
         before.restore()
-        periodic.period.assign(peak.period)
-        periodic.base_kernel.variance.assign(4 * peak.variance)  # Most of it is a constant.
-        periodic.base_kernel.lengthscales.assign(peak.smoothness)
-        memory.lengthscales.assign(np.ptp(fit.rows.X[:, peak.column]))
+        assign_within_limits(periodic.period, peak.period)
+        # Most of this variance is a constant.
+        assign_within_limits(periodic.base_kernel.variance, 4 * peak.variance)
+        assign_within_limits(periodic.base_kernel.lengthscales, peak.smoothness)
+        assign_within_limits(memory.lengthscales, np.ptp(fit.rows.X[:, peak.column]))
 
     def from_smooth() -> None:
         # The user's kernel may have been imitating the season.
@@ -83,7 +94,8 @@ def try_season(fit: KernelFit) -> bool:
 
     old = fit.result
     fit.race([from_present, from_smooth], FEW_ITERATIONS)
-    if fit.train().fun < old.fun - _WORTH_A_TERM:
+    num_parameters = Coordinates([periodic, memory]).size
+    if Gain.in_training(old.fun - fit.train().fun, num_parameters, num_tried=_NUM_TRIED).pays:
         return True
     fit.take_out([name], before, old)
     return False
@@ -94,8 +106,6 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     Returns the best new season on one column, if any. Frequencies count cycles over its range.
     """
     values = np.unique(x)
-    if len(values) < _FEWEST_VALUES:
-        return None
     span = np.ptp(values)
     # This is Nyquist's for the closest tenth of the rows, which irregular times put far above the
     # average. Values that come in clumps do not raise it for ever.
@@ -126,7 +136,7 @@ def _best_peak(found: Innovations, column: int, x: NumpyArray, known: list[float
     top = best[np.argmax(gains)][None]
     # With whole cycles as the groups, the gain counts those that take part, and is at most that.
     recurrences = _gains(found, angles, top, np.floor(top * angles / (2 * np.pi)))[0]
-    is_clear = gains.max() > _WORTH_A_TERM / 2 and recurrences > _LEAST_CYCLES - 0.5
+    is_clear = gains.max() > _PROMISING and recurrences > _LEAST_CYCLES - 0.5
     comb = _best_comb(rough, column, span, known, found) if known else None
     if not is_clear or (comb and comb.gain > 2 * gains.max()):
         return comb

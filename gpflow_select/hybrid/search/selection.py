@@ -1,10 +1,14 @@
 """This module has the steps that select and fit the default model."""
 
-from gpflow.kernels import Kernel
+from dataclasses import replace
 
-from ...kernel_rules.scales import scale_is_free
+from gpflow.kernels import Kernel
+from scipy.optimize import OptimizeResult
+
+from ...kernel_rules.scales import input_scales, is_without_limits
+from ...kernel_rules.terms import signal_terms
 from ...utilities.copying import independent_copy
-from ...utilities.parameters import Snapshot
+from ...utilities.parameters import NumpyReader, Snapshot, frozen
 from ..points import points_beside_neighbours, points_without_neighbours
 from .features import features_for_residual, features_for_targets, parts_on_features
 from .fixed_budget import select_with_fixed_budget
@@ -12,6 +16,7 @@ from .kernel_fit import KernelFit
 from .local_terms import try_local_terms
 from .seasons import try_season
 from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
+from .trends import try_trend
 
 MOST_POINTS = 1536
 """This caps the automatic budget without neighbours. Picking this many takes seconds."""
@@ -31,7 +36,7 @@ def select_contender(task: Task) -> Contender:
     # 1. Fit the user's kernel roughly, on a subset of the rows and on some conditionals.
     fit = _rough_fit(task, FeatureFit.none(task))
 
-    # 2. Add a local term and seasons to it, where the evidence for them is clear.
+    # 2. Add a local term, seasons and a slow term to it, where they pay.
     if task.family.extend and task.budget is None:
         _add_terms(fit)
 
@@ -46,14 +51,14 @@ def select_contender(task: Task) -> Contender:
         best.values.restore()
         fit = KernelFit(task, parts_on_features(task, found, best.parts.kernel), found)
         fit.train_on_exact_subset()
-        best = better_contender(_finished(fit), best)
+        best = better_contender(best, _finished_beside_features(fit))
 
     # 5. Try features for Y itself, with a kernel that is fitted afresh to what they leave. That
     # has gaps in its spectrum, which would pass for seasons, so nothing is added to it.
     found = features_for_targets(best, unfitted)
     if found is not None:
         users_values.restore()
-        best = better_contender(best, _finished(_rough_fit(task, found)))
+        best = better_contender(best, _finished_beside_features(_rough_fit(task, found)))
     return best
 
 
@@ -79,8 +84,9 @@ def _add_terms(fit: KernelFit) -> None:
     try_local_terms(fit)
     for _ in range(_MOST_SEASONS):
         if not try_season(fit):
-            return
+            break
         try_local_terms(fit)
+    try_trend(fit)
 
 
 def _finished(fit: KernelFit) -> Contender:
@@ -101,7 +107,21 @@ def _finished(fit: KernelFit) -> Contender:
     return fit.with_points(Z, neighbours)
 
 
+def _finished_beside_features(fit: KernelFit) -> Contender:
+    """Does what `_finished` does. A kernel that the features have left idle stays smooth."""
+    terms = signal_terms(fit.kernel)
+    if not fit.act_as_noise(terms):
+        return _finished(fit)
+    fit.start_smooth()
+    fit.result = OptimizeResult()
+    scales = input_scales(terms, fit.task.source.summary.inputs, NumpyReader())
+    with frozen(each.parameter for each in scales):
+        best = _finished(fit)
+    return replace(best, values=Snapshot(fit.parts))
+
+
 def _tries_features(task: Task) -> bool:
-    """Returns whether features may be added. Their variance would evade a limit on the kernel's."""
+    """Returns whether features may be added. They would evade any limit on the kernel."""
     is_wanted = task.family.features is not None and task.warm_start.tries_features
-    return is_wanted and bool(task.candidates.blocks) and scale_is_free(task.parts.kernel)
+    is_allowed = all(map(is_without_limits, signal_terms(task.parts.kernel)))
+    return is_wanted and is_allowed and bool(task.candidates.blocks)

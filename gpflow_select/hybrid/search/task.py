@@ -15,19 +15,25 @@ from ...model.distinct import Distinct, Replicated, by_site, distinct_sample
 from ...model.left_out import sgpr_errors
 from ...model.parts import ModelParts
 from ...model.selection import WarmStart
-from ...utilities.arrays import NumpyArray
-from ...utilities.parameters import NumpyReader, Snapshot
+from ...training.fitting import coordinates_of
+from ...training.starts import start_at_scale
+from ...training.unusual import crowded_rows, remote_rows
+from ...utilities.arrays import NumpyArray, row_blocks
+from ...utilities.parameters import NumpyReader, Snapshot, restored
 from ...utilities.progress import Tick
+from ..additions import Gain
 from ..family import Hybrid
 from ..inducing_variable import SelectedHybrid
-from ..loss.objective import Objective
+from ..loss.objective import Objective, is_subset
 from ..posterior.conditioning import MOST_EXACT_ROWS, Choices, Conditioned, condition, site_errors
 from ..posterior.held_out import held_out_errors
 from ..survey import functions_suffice
 
 WORKING_ROWS = 50_000
 """Models are compared on at most this many rows. Only the winner reads the rest."""
-_JUDGED_ROWS = 1000
+MOST_LEVELS = 24
+"""An input with fewer distinct values is a set of levels. This is two years of months."""
+_HELD_OUT_ROWS = 1000
 """This many rows tell two models apart to about a hundredth of a nat."""
 
 
@@ -52,11 +58,24 @@ class Task:
     def sites(self) -> Replicated:
         """Returns the distinct rows, with replicates averaged if the objective allows for that."""
         rows = self.distinct.rows
-        return (
-            by_site(rows, self.parts)
-            if self.has_objective
-            else Replicated(rows, np.zeros(rows.size))
-        )
+        return by_site(rows, self.parts) if self.has_objective else Replicated.single(rows)
+
+    @functools.cached_property
+    def remote(self) -> Rows:
+        """The rows that a smooth kernel finds most remote, unless the loss reads every row."""
+        if not is_subset(self.sites.rows.size):
+            return self.rows.take(slice(0))
+        parts = self.parts
+        summary = self.source.summary
+        with restored(parts):
+            start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, self.rows)
+            return self.distinct.weighted_alike(remote_rows(parts, self.source))
+
+    @functools.cached_property
+    def crowded(self) -> Rows:
+        """The rows of any dense burst, unless the loss reads every row."""
+        rows = self.sites.rows
+        return crowded_rows(self.parts, rows) if is_subset(rows.size) else rows.take(slice(0))
 
     @property
     def is_merged(self) -> bool:
@@ -109,7 +128,7 @@ class FeatureFit:
 
     def taken_from(self, rows: Rows) -> Rows:
         """Returns the rows with the features' fit subtracted from Y."""
-        if len(self.basis) == 0:
+        if len(self.basis) == 0 or rows.size == 0:
             return rows
         return rows._replace(Y=rows.Y - self.basis.combined(rows.X, self.weights))
 
@@ -158,23 +177,24 @@ class Contender:
 
     @functools.cached_property
     def leave_one_out_losses(self) -> NumpyArray:
-        """The NLL of some rows, each given the others, plus the penalty. It has no neighbours."""
+        """The NLL of each row, given the others, plus the penalty. It has no neighbours."""
         rows = self.task.rows
         found = self.conditioned
         functions = self.functions()
         if found.is_exact:
             of_sites = site_errors(functions, self.parts, rows, found)[1].left_out.losses
-            losses = of_sites[found.sites.of_row[:_JUDGED_ROWS]]
+            losses = of_sites[found.sites.of_row]
         else:
-            judged = rows.take(slice(_JUDGED_ROWS))
-            losses = sgpr_errors(functions, self.parts, judged, found.sums).losses
+            blocks = (rows.take(own) for own in row_blocks(rows.size, len(functions), least=4096))
+            errors = (sgpr_errors(functions, self.parts, own, found.sums) for own in blocks)
+            losses = np.concatenate([each.losses for each in errors])
         return losses + self.features.selection_penalty
 
     @functools.cached_property
     def held_out_losses(self) -> NumpyArray:
         """The NLL of some rows, given only the rest, plus the selection penalty."""
         rows = self.task.rows
-        count = min(_JUDGED_ROWS, max(rows.size // 5, 1))
+        count = min(_HELD_OUT_ROWS, max(rows.size // 5, 1))
         given = rows.take(slice(count, None))
         held = rows.take(slice(count))
         choices = Choices(self.neighbours)
@@ -182,10 +202,10 @@ class Contender:
         return losses + self.features.selection_penalty
 
 
-def better_contender(favourite: Contender, challenger: Contender) -> Contender:
-    """Returns the favourite, unless the challenger leads on unseen rows by two standard errors."""
-    if favourite.needs_neighbours or challenger.needs_neighbours:
-        gains = favourite.held_out_losses - challenger.held_out_losses
+def better_contender(simpler: Contender, with_features: Contender) -> Contender:
+    """Returns the contender with features if they pay on unseen rows, and else the simpler one."""
+    if simpler.needs_neighbours or with_features.needs_neighbours:
+        gains = simpler.held_out_losses - with_features.held_out_losses
     else:
-        gains = favourite.leave_one_out_losses - challenger.leave_one_out_losses
-    return challenger if gains.mean() > 2 * gains.std() / np.sqrt(len(gains)) else favourite
+        gains = simpler.leave_one_out_losses - with_features.leave_one_out_losses
+    return with_features if Gain.on_unseen_rows(gains).pays else simpler
