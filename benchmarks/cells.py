@@ -8,9 +8,12 @@ import gpflow
 import numpy as np
 
 import gpflow_select as gs
+from gpflow_select.kernel_rules.funk_hecke import shell_size
+from gpflow_select.kernel_rules.spheres import sphere_of
 
 from . import problems
 from .protocol import Rows, fit_exact, fit_peer, matern, scores
+from .timing import compiling
 
 CRITERIA = ("truncation", "no_data", "no_prior", "in_between", "evidence")
 EXACT, PEER = "exact/gp", "peer/inducing_points"
@@ -33,11 +36,12 @@ def run(cell: Cell) -> dict[str, Any]:
     """The cell's record. A fit that raises, or predicts a non-number, is recorded as failed."""
     train, test = problems.rows(cell.dataset, cell.split)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling() as durations:
             warnings.simplefilter("ignore")
             start = time.process_time()
             model, num_inducing = fit(cell, train)
             seconds = time.process_time() - start
+            compilation = sum(durations)
             measured = scores(model, test)
         if not np.isfinite(list(measured.values())).all():
             raise FloatingPointError("the predictions are not finite")
@@ -47,6 +51,7 @@ def run(cell: Cell) -> dict[str, Any]:
         "failed": None,
         "num_inducing": num_inducing,
         "seconds": seconds,
+        "compilation": compilation,
         "iterations": int(model.optimizer_result.nit),
         "converged": bool(model.optimizer_result.success),
         "seasons": _count_seasons(model) if cell.method == HYBRID else 0,
@@ -63,8 +68,34 @@ def family_and_kernel(name: str, num_inputs: int) -> tuple[Any, gpflow.kernels.K
         return gs.HilbertSpace() if name == "hsgp" else gs.Hybrid(), matern(num_inputs)
     if name == "vff":
         return gs.FourierFeatures(), gs.additive(gpflow.kernels.Matern52, num_inputs)
-    kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(num_inputs))
-    return gs.SphericalHarmonics(name.partition("_")[2] or "gpfy"), kernel
+    kind, _, basis = name.partition("_")
+    weights = np.ones(num_inputs)
+    kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=weights)
+    if kind == "ntk":
+        kernel = gs.NTK(3, weight_variances=weights)
+    return gs.SphericalHarmonics(basis or "gpfy"), kernel
+
+
+def _with_live_functions(
+    criterion: str, train: Rows, kernel: gpflow.kernels.Kernel, budget: int, seed: int
+) -> tuple[Any, int]:
+    """
+    Fits phase truncation to degree 4 or 8, with the number of live functions nearest the budget.
+
+    Selected phases get as many as it has to degree 8, which can reach every budget.
+    """
+    dimension = train[0].shape[1] + 1
+    degree = 4 if criterion == "live_4" else 8
+    sizes = np.array([shell_size(dimension, each) for each in range(degree + 1)])
+    counts = np.minimum(sizes, np.arange(1, budget + 1)[:, None])
+    live = counts[:, sphere_of(kernel).live_degrees(dimension, degree)].sum(axis=1)
+    best = np.argmin(np.abs(live - budget))
+    if criterion == "live_selected":
+        selector = gs.Selector(gs.SphericalHarmonics("phases"), int(live[best]), progress=False)
+        return selector.fit(train, kernel), int(live[best])
+    total = int(counts[best].sum())
+    rival = gs.fit_phase_truncation(train, kernel, total, max_degree=degree, seed=seed)
+    return rival, rival.num_live
 
 
 def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
@@ -77,10 +108,11 @@ def fit(cell: Cell, train: Rows) -> tuple[Any, int]:
     family, kernel = family_and_kernel(name, train[0].shape[1])
     if criterion == "inducing_points":
         return fit_peer(train, budget, cell.split, kernel), budget
-    if criterion.startswith("phase_truncation"):
-        degree = int(criterion[-1]) if criterion[-1].isdigit() else None
-        rival = gs.fit_phase_truncation(train, kernel, budget, max_degree=degree, seed=cell.split)
+    if criterion == "phase_truncation":
+        rival = gs.fit_phase_truncation(train, kernel, budget, seed=cell.split)
         return rival, rival.num_inducing
+    if criterion.startswith("live"):
+        return _with_live_functions(criterion, train, kernel, budget, cell.split)
     if name == "vff" and criterion in ("truncation", "no_data_matched") and budget <= 32:
         budget += 1  # Between two reachable budgets, the paper takes the larger of these.
     if criterion == "no_data_matched":

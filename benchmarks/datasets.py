@@ -1,4 +1,4 @@
-"""The paper's six regression sets and three more: downloaded on first use, checked and cached."""
+"""The paper's six regression sets and four more: downloaded on first use, checked and cached."""
 
 import os
 from pathlib import Path
@@ -72,6 +72,12 @@ REMOTES = DATASETS | {
         "12fc497f86f5dcd801583639f5cdb8823c766713edb6ba713aea444a4e7e2e91",
         header_rows=1,
         file_name="births_usa_1969.csv",
+    ),
+    "etopo": Remote(
+        f"{_GITHUB}/matplotlib/basemap/9e22bf4460525d6b4950d5baaa17e151b851528f"
+        "/doc/examples/etopo20data.gz",
+        "bd6549bb0a675d2978d1dee1609fc4cec7e4d74b98d4fe49c0e8a2e8c8f3b8ce",
+        file_name="etopo20data.gz",
     ),
 }
 

@@ -1,8 +1,9 @@
 """
-Selected phases beside gpfy's phase truncation and trained inducing points.
+Selected phases beside gpfy's phase truncation, with `ArcCosine(1)` and `NTK(3)`.
 
-All three have the arc-cosine kernel of order 1. Phase truncation runs with last degrees of 4 and 8,
-and each cell takes the better. Each fit is a record in a file, so a run resumes.
+Both have the same stopping rule, start, floor on the noise and number of live functions. Phase
+truncation runs with last degrees of 4 and 8, and each cell takes the better. Each fit is a record
+in a file, so a run resumes.
 """
 
 import itertools
@@ -12,16 +13,13 @@ import pandas as pd
 
 from . import datasets, problems
 from .cells import Cell
-from .problems import away, tables
+from .problems import away
 from .sweep import parse_arguments, records_of
 
-OURS = "vish_phases/evidence"
-THEIRS = "vish/phase_truncation_4", "vish/phase_truncation_8"
-POINTS = "vish/inducing_points"
+OURS = "live_selected"
+THEIRS = "live_4", "live_8"
 
 _SMALL_SETS = "yacht", "energy", "concrete", "airfoil"
-_SEVERAL_INPUTS = [name for name in tables.PROBLEMS if tables.load(name)[0].shape[1] > 1]
-"""gpfy's harmonics need at least two inputs."""
 
 _CLEAR = 0.02
 """A difference of more than this many nats counts as a lead."""
@@ -31,11 +29,11 @@ class Table(NamedTuple):
     problems: list[str]
     budgets: tuple[int, ...]
     splits: int
+    kernels: tuple[str, ...] = ("vish",)
 
 
 TABLES = {
-    "paper": Table(list(datasets.DATASETS), (16, 32, 64, 128, 256), 5),
-    "others": Table(_SEVERAL_INPUTS, (32,), 2),
+    "paper": Table(list(datasets.DATASETS), (16, 64, 256), 3, ("vish", "ntk")),
     "away": Table([name for name in away.PROBLEMS if name.startswith(_SMALL_SETS)], (32,), 3),
 }
 
@@ -46,37 +44,36 @@ def cells(table: Table) -> list[Cell]:
     pairs = itertools.product(table.problems, table.budgets)
     work = {(name, budget): sizes[name] * budget**2 for name, budget in pairs}
     return [
-        Cell(name, method, budget, split)
+        Cell(name, f"{kernel}/{method}", budget, split)
         for name, budget in sorted(work, key=work.__getitem__)
-        for method in (*THEIRS, POINTS, OURS)
+        for kernel in table.kernels
+        for method in (*THEIRS, OURS)
         for split in range(table.splits)
     ]
 
 
 def summary(records: pd.DataFrame) -> pd.DataFrame:
-    """Returns a row for each set and budget, with medians. A failed fit counts as the worst."""
-    groups = records.fillna({"nll": float("inf")}).groupby(["dataset", "budget", "method"])
-    nll, seconds = (groups[name].median().unstack() for name in ("nll", "seconds"))
-    better = nll[list(THEIRS)].idxmin(axis=1)
-    return pd.DataFrame(
-        {
-            "selected phases": nll[OURS],
-            "phase truncation": nll[list(THEIRS)].min(axis=1),
-            "inducing points": nll[POINTS],
-            "speed-up": [
-                seconds.loc[cell, method] / seconds.loc[cell, OURS]
-                for cell, method in better.items()
-            ],
-        }
-    )
+    """Returns a row for each kernel, set and budget, with medians. A failed fit counts as worst."""
+    records = records.fillna({"nll": float("inf")})
+    records[["kernel", "method"]] = records.method.str.split("/", expand=True)
+    records["seconds"] -= records.compilation
+    groups = records.groupby(["kernel", "dataset", "budget", "method"])
+    names = "nll", "seconds", "compilation"
+    medians = {name: groups[name].median().unstack() for name in names}
+    better = medians["nll"][list(THEIRS)].idxmin(axis=1)
+    columns = {}
+    for name, table in medians.items():
+        columns[f"{name}, ours"] = table[OURS]
+        columns[f"{name}, theirs"] = [table.loc[cell, method] for cell, method in better.items()]
+    return pd.DataFrame(columns)
 
 
 def report(table: pd.DataFrame) -> None:
-    print(table.to_markdown(floatfmt=".3f"))
-    for rival in "phase truncation", "inducing points":
-        lead = table[rival] - table["selected phases"]
-        print(f"Against {rival}: ahead in {sum(lead > _CLEAR)}, behind in {sum(lead < -_CLEAR)}")
-    print(f"The median speed-up over phase truncation is {table['speed-up'].median():.1f}")
+    print(table.to_markdown(floatfmt=".2f"))
+    lead = table["nll, theirs"] - table["nll, ours"]
+    print(f"Of {len(lead)} cells: ahead in {sum(lead > _CLEAR)}, behind in {sum(lead < -_CLEAR)}")
+    ratios = table["seconds, theirs"] / table["seconds, ours"]
+    print("Their time over ours, without compilation:", ratios.groupby("dataset").median())
 
 
 if __name__ == "__main__":

@@ -1,15 +1,25 @@
 """Timing for figures that are ratios within one run."""
 
+import contextlib
+import importlib
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
 from .protocol import Rows
+
+_COMPILERS = (
+    ("tensorflow.python.framework.func_graph", "func_graph_from_py_func"),
+    ("jax._src.interpreters.partial_eval", "trace_to_jaxpr_dynamic"),
+    ("jax._src.interpreters.mlir", "lower_jaxpr_to_module"),
+    ("jax._src.compiler", "compile_or_get_cached"),
+)
 
 
 def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
@@ -20,6 +30,35 @@ def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
         action()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[list[float]]:
+    """Collects the processor time of each of TensorFlow's traces and JAX's compilations."""
+    durations: list[float] = []
+    is_within = False
+
+    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            nonlocal is_within
+            if is_within:
+                return function(*args, **kwargs)
+            is_within = True
+            start = time.process_time()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                durations.append(time.process_time() - start)
+                is_within = False
+
+        return wrapper
+
+    with contextlib.ExitStack() as stack:
+        for path, name in _COMPILERS:
+            with contextlib.suppress(ImportError):  # JAX is optional.
+                module = importlib.import_module(path)
+                stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
+        yield durations
 
 
 def compiled_step(model: gpflow.models.SGPR) -> Callable[[], Any]:

@@ -26,16 +26,22 @@ from .tools.score_plots import plot_selection
 from .tools.terms import predict_terms
 from .utilities.checks import SelectionWarning
 from .utilities.saving import unpickle  # noqa: F401  pickles name it here
+from .zonal.globe import OnGlobe
+from .zonal.lifted import NTK, DeepArcCosine, PolynomialDecay, ZonalKernel
 
 __version__ = "0.4.0"
 
 __all__ = [
+    "NTK",
     "Candidates",
+    "DeepArcCosine",
     "Diagnosis",
     "FiniteRankKernel",
     "FourierFeatures",
     "HilbertSpace",
     "Hybrid",
+    "OnGlobe",
+    "PolynomialDecay",
     "ScoreTable",
     "SelectedFourierFeatures",
     "SelectedHilbertSpace",
@@ -44,6 +50,7 @@ __all__ = [
     "SelectionWarning",
     "Selector",
     "SphericalHarmonics",
+    "ZonalKernel",
     "additive",
     "diagnose",
     "fit_phase_truncation",

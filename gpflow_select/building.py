@@ -10,7 +10,6 @@ from .core.family import Family, PureFamily
 from .core.inducing_variables import SelectedFeatures
 from .core.score_table import ScoreTable
 from .core.selection import Criterion, Ranked, select_by_score
-from .core.spherical.family import has_phases
 from .data.sources import Source
 from .evidence.selection import select_by_evidence
 from .hybrid.family import Hybrid
@@ -21,7 +20,7 @@ from .model.selection import Selection, WarmStart
 from .model.sgpr import SelectedSGPR
 from .model.summed_model import Origin
 from .model.sums_layout import Summed
-from .phases.selection import select_phases
+from .phases.selection import has_phases, select_phases
 from .training.fitting import (
     ROWS_IN_A_STEP,
     features_train,

@@ -18,17 +18,25 @@ from .core.hilbert.family import HilbertSpace
 from .core.inducing_variables import SelectedFeatures, base_kernel
 from .core.score_table import ScoreTable
 from .core.selection import Criterion, require_enough
-from .core.spherical.family import has_phases
 from .data.reading import as_source
 from .data.sources import Source
 from .hybrid.family import Hybrid, functions_alone
 from .kernel_rules import matrices
-from .kernel_rules.terms import active_columns, check_outputs, has_rule, terms_of
+from .kernel_rules.spheres import sphere_of
+from .kernel_rules.terms import active_columns, check_inputs, has_rule, terms_of
 from .model.means import check_mean
-from .model.noise import check_noise, gaussian_noise, is_per_row, noise_parameter
+from .model.noise import (
+    NOISE_VARIANCE,
+    check_noise,
+    gaussian_noise,
+    is_per_row,
+    noise_parameter,
+    with_floor_for,
+)
 from .model.parts import ModelParts
 from .model.selection import Selection
 from .model.sgpr import SelectedSGPR
+from .phases.selection import has_phases
 from .svgp.building import build_svgp, fit_svgp, select_for_svgp
 from .svgp.likelihoods import check_likelihood, check_per_row
 from .swapping import (
@@ -52,9 +60,6 @@ from .utilities.parameters import (
 from .utilities.saving import stored
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
-
-_NOISE_VARIANCE = 0.1
-"""This is the paper's start, for standardised targets."""
 
 
 @stored
@@ -121,7 +126,7 @@ class Selector:
         data: object,
         kernel: Kernel,
         *,
-        noise_variance: float = _NOISE_VARIANCE,
+        noise_variance: float = NOISE_VARIANCE,
         mean_function: MeanFunction | None = None,
         likelihood: Likelihood | None = None,
     ) -> SelectedFeatures:
@@ -135,7 +140,7 @@ class Selector:
         data: object,
         kernel: Kernel,
         *,
-        noise_variance: float = _NOISE_VARIANCE,
+        noise_variance: float = NOISE_VARIANCE,
         mean_function: MeanFunction | None = None,
         likelihood: Likelihood | None = None,
     ) -> ScoreTable:
@@ -150,7 +155,7 @@ class Selector:
         self,
         data: object,
         kernel: Kernel,
-        noise_variance: float = _NOISE_VARIANCE,
+        noise_variance: float = NOISE_VARIANCE,
         mean_function: MeanFunction | None = None,
         *,
         likelihood: Likelihood | None = None,
@@ -170,7 +175,7 @@ class Selector:
         self,
         data: object,
         kernel: Kernel,
-        noise_variance: float = _NOISE_VARIANCE,
+        noise_variance: float = NOISE_VARIANCE,
         mean_function: MeanFunction | None = None,
         *,
         likelihood: Likelihood | None = None,
@@ -230,7 +235,7 @@ class Selector:
         if likelihood is None:
             remedy = "For any other noise, pass likelihood=gpflow.likelihoods.Gaussian(...)."
             likelihood = gaussian_noise(noise_variance, remedy)
-        elif noise_variance is not _NOISE_VARIANCE:
+        elif noise_variance is not NOISE_VARIANCE:
             raise ValueError(
                 "noise_variance and likelihood both set the noise. Pass only one of them."
             )
@@ -240,13 +245,8 @@ class Selector:
         settings = _for_an_svgp(self._settings) if is_for_svgp else self._settings
         source = as_source(data, self.progress)
         _check(settings, source, parts)
-
-        # GPflow's floor of 1e-6 suits targets of about unit size, and would swamp far smaller ones.
-        variance = source.summary.targets.variance.mean()
-        if makes_likelihood and 1e-24 < variance < 1e-2:
-            floor = likelihood.variance_lower_bound * 100 * variance
-            likelihood = Gaussian(float(np.asarray(noise_variance)), variance_lower_bound=floor)
-            parts = parts._replace(likelihood=likelihood)
+        if makes_likelihood:
+            parts = parts._replace(likelihood=with_floor_for(likelihood, source.summary))
         return Request(settings, source, _with_known_noise(parts), is_for_svgp=is_for_svgp)
 
 
@@ -310,8 +310,11 @@ def _check(settings: Settings, source: Source, parts: ModelParts) -> None:
     )
     for term in terms_of(kernel):
         for factor in term.factors:
-            active_columns(factor, num_inputs)
-    check_outputs(kernel, np.r_[rows.X, [summary.inputs.lowest, summary.inputs.highest]])
+            dimension = len(active_columns(factor, num_inputs)) + 1
+            sphere = sphere_of(factor)
+            if sphere is not None:  # This refuses a shape that is not positive definite.
+                sphere.live_degrees(dimension, 0)
+    check_inputs(kernel, np.r_[rows.X, [summary.inputs.lowest, summary.inputs.highest]])
     if not isinstance(parts.likelihood, Gaussian):
         check_per_row(parts.likelihood, source.num_rows)
     if getattr(family, "neighbours", None) and any(each is not None for each in source.variables):

@@ -17,11 +17,10 @@ from gpflow.inducing_variables import InducingVariables
 from gpflow.kernels import Kernel
 from numpy.typing import ArrayLike
 
-from ..data.rows import Extent
 from ..kernel_rules.terms import ExtendedKernel, noise_terms, possible_widths
 from ..utilities.arrays import Array, NumpyArray, double, flattened, unflattened
 from ..utilities.internals import hiding, without_autograph
-from ..utilities.parameters import TENSOR_READER, Leaf
+from ..utilities.parameters import TENSOR_READER
 from ..utilities.saving import SavedState, built_in_under_xla, python_value, stored
 from .basis import Basis, as_indices, warn_if_outside
 from .block import Block, Remainder, remainder_matrix, remainder_variance
@@ -58,10 +57,6 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
     def unit(self, basis: Basis) -> Array:
         """Returns the [M, 1] factor that takes ψ and C to the literature's Kuf and Kuu."""
         return 1.0
-
-    def own_steps(self, extent: Extent, basis: Basis) -> list[tuple[Leaf, NumpyArray]]:
-        """Returns the parameters of its own that a fit trains, each with the size of its steps."""
-        return []
 
     def note_plain_kernel(self) -> None:
         """Warns, if need be, that these features have met a kernel without its wrapper."""
@@ -275,6 +270,13 @@ def _require_selected(features: object, name: str) -> None:
 
 def base_kernel(kernel: object) -> Kernel:
     """Returns the user's own kernel, without any wrapper of ours."""
+    if type(kernel).__module__.startswith("gpfy."):
+        name = type(kernel).__name__
+        ours = {"ArcCosine": "DeepArcCosine", "Spherical": "ZonalKernel"}.get(name, name)
+        raise TypeError(
+            f"This {name} is gpfy's, which is written in JAX and holds no parameters. Use "
+            f"gpflow_select.{ours}, which is the same kernel in GPflow."
+        )
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"Expected a GPflow kernel, but got {kernel!r}. Pass an instance, such as "

@@ -3,7 +3,7 @@
 import functools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -47,6 +47,31 @@ class WaveGroup(NamedTuple):
     """These are the k, as [m, axes]."""
     is_sine: NumpyArray
     """This is [m, axes], or [1, axes] if all the functions agree."""
+    series: NumpyArray | None = None
+    """
+    If this is given, each function is a sum of waves along the first of two axes.
+
+    These are their weights on a `wave_table`, and that axis's k is then the highest in the sum.
+    """
+
+    @property
+    def codes(self) -> NumpyArray:
+        """Each wave's entry in a `wave_table` or a real spectrum, as [m, axes]."""
+        return np.asarray(2 * self.multiples + self.is_sine)
+
+    def look_up(self, spectrum: NumpyArray) -> NumpyArray:
+        """Returns each function's sum, from the first axes of a real spectrum."""
+        if self.series is None:
+            return np.asarray(spectrum[tuple(self.codes.T)])
+        found = np.empty((len(self.rows), *spectrum.shape[2:]))
+        for code, own in self.by_second_wave():
+            found[own] = np.tensordot(self.series[own], spectrum[: self.series.shape[1], code], 1)
+        return found
+
+    def by_second_wave(self) -> Iterator[tuple[int, NumpyArray]]:
+        """Yields the code of each wave along the second axis, and the functions that have it."""
+        codes = self.codes[:, 1]
+        return ((code, np.flatnonzero(codes == code)) for code in np.unique(codes))
 
 
 class MadeOfWaves(ABC):
@@ -77,6 +102,34 @@ def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
         multiples, rows = tf.unique(multiples)
     values = xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
     return values if rows is None else tf.gather(values, rows)
+
+
+def wave_table(angle: Array, highest: Array | int) -> Array:
+    """Returns cos(k t) in row 2k and sin(k t) in row 2k + 1, for k up to `highest`."""
+    xp = namespace(angle)
+    if xp is TENSORFLOW:
+        phases = as_float(xp, tf.range(highest + 1))[:, None] * angle
+        pairs = tf.stack([tf.cos(phases), tf.sin(phases)], axis=1)
+        return tf.reshape(pairs, [2 * tf.shape(pairs)[0], tf.size(angle)])
+    table = np.empty((highest + 1, 2, len(angle)))
+    turn = np.exp(1j * angle)
+    wave = np.ones_like(turn)
+    for pair in table:
+        pair[:] = wave.real, wave.imag
+        wave *= turn
+    return table.reshape(2 * len(table), len(angle))
+
+
+def series_weights(steps: Array, highest: Array | int) -> Array:
+    """
+    Returns the matrix that takes values at even steps of a cycle to weights on a `wave_table`.
+
+    It is exact for a sum of waves up to `highest`, if there are over twice as many steps.
+    """
+    xp = namespace(steps)
+    table = wave_table(steps, highest)
+    doubled = xp.minimum(as_float(xp, xp.range(xp.shape(table)[0])), 1.0) + 1
+    return table * doubled[:, None] / as_float(xp, xp.size(steps))
 
 
 def _by_recurrence(angle: NumpyArray, highest: int, is_sine: bool) -> NumpyArray:

@@ -26,7 +26,8 @@ from ..core.hilbert.harmonics import HarmonicBlock
 from ..core.hilbert.kernel_blocks import boxed_columns, hilbert_blocks
 from ..core.hilbert.product import ProductBlock
 from ..core.spherical.axes import AxesBlock
-from ..core.spherical.block import SphericalBlock, first_indices
+from ..core.spherical.block import SphericalBlock
+from ..core.spherical.globe import GlobeBlock
 from ..data.rows import Extent
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import require_memory
@@ -186,7 +187,7 @@ def _(
     block: SphericalBlock, read: ParameterReader, extent: Extent, budget: int, limit: int
 ) -> NumpyArray:
     count = min(limit, max(8 * budget, 512))
-    lowest = first_indices(type(block), block.dimension, count, block.kernel.order)
+    lowest = block.lowest_live(count)
     nearby = _nearby_harmonics(block) if isinstance(block, AxesBlock) else block.indices
     return np.concatenate([lowest, nearby])
 
@@ -200,7 +201,8 @@ def _nearby_harmonics(block: AxesBlock) -> NumpyArray:
     twice_raised = (raised[:, None] + second_steps).reshape(-1, block.dimension)
     along_one_axis = _stepped(block.indices, [1, -1, 2, -2])
     pool = np.concatenate([along_one_axis, _stepped(lowered, [1]), twice_raised])
-    return pool[(pool >= 0).all(axis=1) & (pool[:, 0] <= 1)]
+    is_listed = (pool[:, 0] <= 1) & (pool.sum(axis=1) <= block.sphere.last_degree)
+    return pool[(pool >= 0).all(axis=1) & is_listed]
 
 
 def _stepped(indices: NumpyArray, steps: Sequence[int]) -> NumpyArray:
@@ -235,6 +237,14 @@ def _(block: HarmonicBlock, X: NumpyArray, residual: NumpyArray, limit: int) -> 
 def _(block: FourierBlock, X: NumpyArray, residual: NumpyArray, limit: int) -> NumpyArray:
     resolved = [nyquist(2 * np.pi * positions) for positions in block.positions(X)]
     indices = block.indices_up_to(list(np.minimum(resolved, block.highest_allowed(limit))))
+    return indices[most_correlated(block.replace(indices=indices).project(X, residual))]
+
+
+@scan_of.register
+def _(block: GlobeBlock, X: NumpyArray, residual: NumpyArray, limit: int) -> NumpyArray:
+    # N rows tell apart the N harmonics up to degree √N, and higher ones if they cover only a part.
+    last_degree = math.isqrt(min(16 * len(X), 2 * limit)) - 1
+    indices = block.indices_up_to([np.full(2, last_degree)])
     return indices[most_correlated(block.replace(indices=indices).project(X, residual))]
 
 
@@ -301,7 +311,7 @@ def adapted(block: Block, read: ParameterReader, extent: Extent) -> Block:
     """Returns harmonics with the inputs that matter most first, and any other block as it is."""
     if not isinstance(block, AxesBlock):
         return block
-    squares = np.append((extent.variance + extent.mean**2)[list(block.columns)], 1.0)
+    squares = block.sphere.mean_squares(extent.take(block.columns))
     importance = block.with_parameters(read).scales ** 2 * squares
     order = np.argsort(-importance, kind="stable")
     if np.array_equal(order, block.axis_order):

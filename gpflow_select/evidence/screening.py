@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.basis import Basis
+from ..core.spherical.globe import GlobeBlock
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..model import bound
@@ -139,9 +140,19 @@ class Setting:
         """Returns the bound over subsets of `basis`, with these prior weights."""
         log_weights = np.maximum(log_weights, np.log(self.noise) - 200)  # clear of denormal numbers
         moments = bound.from_sums(basis, self.parts, self.layout, sums, self.read, log_weights)
-        return Problem(
-            moments.gram, moments.cross, basis.scaled_Kuu(self.read), basis.keeps_residual()
-        )
+        scaled_Kuu = basis.scaled_Kuu(self.read)
+        return Problem(moments.gram, moments.cross, scaled_Kuu, _earns_trace(basis))
+
+
+def _earns_trace(basis: Basis) -> NumpyArray:
+    """
+    Returns [M], which is 1 for the functions that are credited with lowering the trace of K - Q.
+
+    On the globe what is left out is the same everywhere, and acts as noise. The credit would then
+    only favour low degrees, whatever the rows show.
+    """
+    is_elsewhere = basis.joined(lambda each: np.full(len(each), not isinstance(each, GlobeBlock)))
+    return np.asarray(basis.keeps_residual() * is_elsewhere)
 
 
 class Screened(NamedTuple):
@@ -210,6 +221,6 @@ class Screen:
         s = np.maximum(norms - spanned, 1e-10 * norms + 1e-20)
         squared = np.sum(q**2, axis=1)
         weights = np.exp(log_weights)
-        per_output = candidates.keeps_residual() * weights * norms - np.log1p(weights * s)
+        per_output = _earns_trace(candidates) * weights * norms - np.log1p(weights * s)
         gain = (weights * squared / (1 + weights * s) + q.shape[1] * per_output) / 2
         return Screened(gain, squared / s)

@@ -11,7 +11,9 @@ from gpflow.kernels import Kernel
 from ..data.rows import Extent
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import Leaf, ParameterReader, has_prior, is_trainable, split_positive
-from .terms import Term, active_columns, parameters_of, signal_terms
+from ..zonal.globe import OnGlobe
+from .spheres import Globe, sphere_of
+from .terms import Term, active_columns, parameters_of, signal_terms, terms_of
 
 
 class InputScale(NamedTuple):
@@ -37,8 +39,14 @@ def input_scales(terms: Iterable[Term], extent: Extent, read: ParameterReader) -
     for kernel in {id(each): each for term in terms for each in term.factors}.values():
         columns = active_columns(kernel, len(extent.mean))
         own = extent.take(columns)
-        if type(kernel) is kernels.ArcCosine:
-            squares = own.variance + own.mean**2
+        sphere = sphere_of(kernel)
+        if isinstance(sphere, Globe):
+            # Longitudes have no spread that is the same from any meridian.
+            unit = np.radians(np.sqrt(own.variance[:1])) if own.variance[0] > 0 else np.ones(1)
+            inner = {id(f): f for term in terms_of(kernel.base_kernel) for f in term.factors}
+            scales += [InputScale(f.lengthscales, columns, unit, 1.0) for f in inner.values()]
+        elif sphere is not None:
+            squares = sphere.mean_squares(own)[:-1]
             unit = read(kernel.bias_variance)[0] / np.where(squares > 0, squares, 1.0)
             scales.append(InputScale(kernel.weight_variances, columns, unit, -0.5))
         elif hasattr(kernel, "lengthscales") and type(kernel) is not kernels.Cosine:
@@ -58,7 +66,7 @@ def _is_one_for_each_input(scale: InputScale) -> bool:
 def amplitudes(terms: Iterable[Term], may_move: Callable[[Leaf | None], bool]) -> list[Leaf]:
     """Returns, for each term that has one, a free parameter that the term is proportional to."""
     found: dict[int, Leaf] = {}
-    for term in terms:
+    for term in (each for whole in terms for each in _opened(whole)):
         inner = (getattr(each, "base_kernel", each) for each in term.kernels)
         own = [
             getattr(each, "variance", None)
@@ -69,6 +77,20 @@ def amplitudes(terms: Iterable[Term], may_move: Callable[[Leaf | None], bool]) -
         if free and not any(id(each) in found for each in free):
             found[id(free[0])] = free[0]
     return list(found.values())
+
+
+def _opened(term: Term) -> list[Term]:
+    """Returns the term with the sums and products inside any `OnGlobe` multiplied out."""
+    for globe in (each for each in term.factors if isinstance(each, OnGlobe)):
+        others = tuple(each for each in term.factors if each is not globe)
+        return [
+            each
+            for inner in terms_of(globe.base_kernel)
+            for each in _opened(
+                Term(inner.factors + others, inner.constants + term.constants, term.summand)
+            )
+        ]
+    return [term]
 
 
 def is_free(parameter: Leaf | None, highest_floor: float = np.inf) -> bool:

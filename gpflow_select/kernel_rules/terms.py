@@ -14,6 +14,8 @@ from gpflow.kernels import Kernel
 
 from ..utilities.arrays import Array
 from ..utilities.parameters import Leaf, ParameterReader, leaves
+from ..zonal.globe import OnGlobe, checked_places
+from ..zonal.lifted import ZonalKernel
 
 Rule: TypeAlias = Callable[..., Kernel]
 
@@ -59,6 +61,10 @@ class Term:
     def log_scale(self, read: ParameterReader) -> Array:
         """Returns the log of the product of its `Constant` factors, as [B, 1] or 0."""
         return sum(read.xp.log(read(each.variance)) for each in self.constants)
+
+    def constant_factor(self, read: ParameterReader) -> Array:
+        """Returns the product of its `Constant` factors, as [B, 1] or 1."""
+        return read.xp.exp(self.log_scale(read)) if self.constants else 1.0
 
     def __str__(self) -> str:
         return " * ".join(type(each).__name__ for each in self.kernels)
@@ -109,11 +115,7 @@ def noise_terms(kernel: Kernel) -> tuple[Term, ...]:
 
 def noise_variance(terms: Iterable[Term], read: ParameterReader) -> Array:
     """Returns the total variance of some `White` terms, as [B, 1] or 0."""
-    return sum(read(t.factors[0].variance) * _constant(t, read) for t in terms)
-
-
-def _constant(term: Term, read: ParameterReader) -> Array:
-    return read.xp.exp(term.log_scale(read)) if term.constants else 1.0
+    return sum(read(t.factors[0].variance) * t.constant_factor(read) for t in terms)
 
 
 def parameters_of(terms: Iterable[Term]) -> list[Leaf]:
@@ -168,7 +170,10 @@ def active_columns(kernel: Kernel, num_columns: int) -> tuple[int, ...]:
             f"{name} has active_dims={kernel.active_dims}, but X has {num_columns} column(s). "
             "Pass the columns that the model was made for, or correct active_dims."
         )
-    if type(kernel).__module__.startswith("gpflow."):  # A user's may keep any shape.
+    if isinstance(kernel, OnGlobe):
+        checked_places(np.zeros((0, len(columns))))
+    # A user's may keep any shape.
+    if type(kernel).__module__.startswith("gpflow.") or isinstance(kernel, ZonalKernel):
         _check_per_input_shapes(kernel, len(columns))
     return tuple(columns.tolist())
 
@@ -211,10 +216,12 @@ def columns_of(terms: Iterable[Term], num_columns: int) -> list[int]:
     return sorted({column for each in factors for column in active_columns(each, num_columns)})
 
 
-def check_outputs(kernel: Kernel, X: Array) -> None:
-    """Raises on a bad output number, which `Coregion` would truncate or fail on far from here."""
+def check_inputs(kernel: Kernel, X: Array) -> None:
+    """Raises on a bad latitude or output number, which would be missed or fail far from here."""
     factors = (factor for term in terms_of(kernel) for factor in term.factors)
     for factor in factors:
+        if isinstance(factor, OnGlobe):
+            checked_places(np.asarray(X)[..., active_columns(factor, X.shape[-1])])
         if not isinstance(factor, kernels.Coregion):
             continue
         column = active_columns(factor, X.shape[-1])[0]

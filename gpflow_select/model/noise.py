@@ -12,7 +12,7 @@ from gpflow.functions import Function
 from gpflow.likelihoods import Gaussian, Likelihood
 from numpy.typing import ArrayLike
 
-from ..data.rows import Rows
+from ..data.rows import Rows, Summary
 from ..kernel_rules.terms import Term, noise_variance, parameters_of
 from ..utilities.arrays import Array, NumpyArray
 from ..utilities.parameters import (
@@ -24,6 +24,9 @@ from ..utilities.parameters import (
     leaves,
 )
 
+NOISE_VARIANCE = 0.1
+"""The paper's start, for standardised targets. Arguments that are this very object were not set."""
+
 
 def gaussian_noise(variance: ArrayLike, remedy: str) -> Gaussian:
     """Returns a Gaussian likelihood for the user's `noise_variance`, after checking that."""
@@ -34,6 +37,15 @@ def gaussian_noise(variance: ArrayLike, remedy: str) -> Gaussian:
             f"noise_variance must be one number above {floor}, but got {variance!r}. {remedy}"
         )
     return Gaussian(float(np.asarray(variance)))
+
+
+def with_floor_for(likelihood: Gaussian, summary: Summary) -> Gaussian:
+    """Returns a new likelihood with a lower floor, if GPflow's would swamp these small targets."""
+    variance = summary.targets.variance.mean()
+    if not 1e-24 < variance < 1e-2:
+        return likelihood
+    floor = likelihood.variance_lower_bound * 100 * variance
+    return Gaussian(float(np.asarray(likelihood.variance)), variance_lower_bound=floor)
 
 
 def known_noise(variances: NumpyArray) -> Gaussian:

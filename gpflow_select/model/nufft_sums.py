@@ -21,10 +21,10 @@ import scipy.signal
 
 from ..core.basis import Basis, row_keys
 from ..core.block import Block
-from ..core.waves import MadeOfWaves, WaveGroup
+from ..core.waves import MadeOfWaves, WaveGroup, series_weights, wave_table
 from ..data.rows import Rows
 from ..utilities.arrays import NumpyArray, row_blocks
-from ..utilities.nufft import nufft
+from ..utilities.nufft import nufft, real_spectrum
 from .sums_layout import SumsLayout
 
 NUFFT_CHUNK_ROWS = 2**19
@@ -201,11 +201,11 @@ class NufftSums:
 
     @functools.cached_property
     def _real(self) -> tuple[list[NumpyArray], ...]:
-        with_values = [_real_spectrum(each, first_axis=1) for each in self.with_values]
+        with_values = [real_spectrum(each, first_axis=1) for each in self.with_values]
         return (
-            list(map(_real_spectrum, self.own)),
+            list(map(real_spectrum, self.own)),
             with_values,
-            list(map(_real_spectrum, self.pairs)),
+            list(map(real_spectrum, self.pairs)),
         )
 
     def _pairs(self) -> Iterator[tuple[int, tuple[int, int]]]:
@@ -240,10 +240,10 @@ class NufftSums:
                 sums[(run, run) if is_run else np.ix_(group.rows, group.rows)] = _gram(
                     spectrum, group
                 )
-            fill(group.rows, in_sums, _look_up(np.moveaxis(values, 0, -1), group)[:, in_values])
+            fill(group.rows, in_sums, group.look_up(np.moveaxis(values, 0, -1))[:, in_values])
         for number, (i, j) in self._pairs():
-            rows = np.moveaxis(_look_up(pairs[number], groups[i]), 0, -1)
-            fill(groups[j].rows, groups[i].rows, _look_up(rows, groups[j]))
+            rows = np.moveaxis(groups[i].look_up(pairs[number]), 0, -1)
+            fill(groups[j].rows, groups[i].rows, groups[j].look_up(rows))
         return sums if basis.order is None else self.plan.layout.take(sums, basis.order)
 
     def correlations(self, basis: Basis, weights: NumpyArray) -> Callable[[Basis], NumpyArray]:
@@ -276,7 +276,7 @@ class NufftSums:
             spectra[i] += np.tensordot(self.pairs[number], grids[j], self.own[j].ndim)
             spectra[j] += np.tensordot(self.pairs[number], grids[i], (first, first))
         spectra = [
-            np.moveaxis(_real_spectrum(np.moveaxis(each, -1, 0), 1), 0, -1) for each in spectra
+            np.moveaxis(real_spectrum(np.moveaxis(each, -1, 0), 1), 0, -1) for each in spectra
         ]
 
         def project(candidates: Basis) -> NumpyArray:
@@ -285,7 +285,7 @@ class NufftSums:
             in_result, in_values = self._value_rows(candidates, groups)
             result[in_result] = of_values[in_values]
             for group, spectrum in zip(groups, spectra, strict=True):
-                result[group.rows] = _look_up(spectrum, group)
+                result[group.rows] = group.look_up(spectrum)
             return (
                 result[: len(candidates)] if candidates.order is None else result[candidates.order]
             )
@@ -298,28 +298,14 @@ def _seconds_for(shape: list[int], num_rows: int) -> float:
     return 1e-3 + num_rows * _SECONDS_PER_ROW[len(shape)] + 3e-8 * math.prod(2 * n for n in shape)
 
 
-def _real_spectrum(spectrum: NumpyArray, first_axis: int = 0) -> NumpyArray:
-    for axis in range(first_axis, spectrum.ndim):
-        spectrum = np.moveaxis(spectrum, axis, 0)
-        middle = len(spectrum) // 2
-        up = spectrum[middle:]
-        down = spectrum[middle::-1]
-        both = np.stack([(up + down) / 2, (up - down) / 2j], axis=1)
-        spectrum = np.moveaxis(both.reshape(-1, *spectrum.shape[1:]), 0, axis)
-    return np.ascontiguousarray(spectrum.real)
-
-
-def _look_up(spectrum: NumpyArray, group: WaveGroup) -> NumpyArray:
-    """Returns each function's entry, along the first axes of a real spectrum."""
-    return np.asarray(spectrum[tuple((2 * group.multiples + group.is_sine).T)])
-
-
 def _gram(spectrum: NumpyArray, group: WaveGroup) -> NumpyArray:
     """
     Returns a group's Gram matrix, by cos a cos b = [cos(a - b) + cos(a + b)] / 2 on each axis.
 
     A sine counts as a cosine that lags by a quarter of a cycle.
     """
+    if group.series is not None:
+        return _gram_on_grid(spectrum, group, group.series)
     result = np.zeros((len(group.rows),) * 2)
     flat = spectrum.ravel()
     strides = np.array(spectrum.strides) // spectrum.itemsize
@@ -341,10 +327,42 @@ def _gram(spectrum: NumpyArray, group: WaveGroup) -> NumpyArray:
     return result
 
 
+def _gram_on_grid(spectrum: NumpyArray, group: WaveGroup, series: NumpyArray) -> NumpyArray:
+    """Returns the Gram matrix of sums of waves, from a weighted grid with the rows' spectrum."""
+    highest = group.multiples.max(axis=0)
+    steps = [np.linspace(0, 2 * np.pi, 4 * k + 1, endpoint=False) for k in highest]
+    first, second = (series_weights(*each) for each in zip(steps, 2 * highest, strict=True))
+    weights = first.T @ spectrum[: len(first), : len(second)] @ second
+    in_first = series @ wave_table(steps[0], series.shape[1] // 2 - 1)
+    in_second = wave_table(steps[1], highest[1])
+
+    result = np.empty((len(group.rows),) * 2)
+    codes = group.codes[:, 1]
+    for code, own in group.by_second_wave():
+        of_pairs = (in_second * in_second[code]) @ weights.T
+        result[own] = in_first[own] @ (in_first * of_pairs[codes]).T
+    return np.asarray(result + result.T) / 2
+
+
 def _coefficients(group: WaveGroup, reach: NumpyArray, weights: NumpyArray) -> NumpyArray:
     """Returns Σ_j weights_j φ_j as coefficients of exp(i k·t), in the shape [*spectrum, P]."""
+    if group.series is not None:
+        group, weights = _as_single_waves(group, group.series, weights)
     grid = np.zeros((*(2 * reach + 1), weights.shape[1]), dtype=complex)
     for signs in itertools.product((1, -1), repeat=len(reach)):
         factor = np.prod(np.where(group.is_sine, np.array(signs) / 2j, 0.5), axis=1, keepdims=True)
         np.add.at(grid, tuple((reach + signs * group.multiples).T), factor * weights)
     return grid
+
+
+def _as_single_waves(
+    group: WaveGroup, series: NumpyArray, weights: NumpyArray
+) -> tuple[WaveGroup, NumpyArray]:
+    """Returns plain products of waves, with the weights that give the same combination."""
+    size = series.shape[1]
+    on_waves = np.zeros((size, group.codes[:, 1].max(initial=0) + 1, weights.shape[1]))
+    for code, own in group.by_second_wave():
+        on_waves[:, code] = series[own].T @ weights[own]
+    codes = np.indices(on_waves.shape[:2]).reshape(2, -1).T
+    waves = WaveGroup(np.arange(len(codes)), group.axes, codes // 2, codes % 2)
+    return waves, on_waves.reshape(len(codes), -1)

@@ -24,7 +24,7 @@ from ..core.block import remainder_variance
 from ..core.inducing_variables import SelectedFeatures
 from ..data.checking import as_new_values
 from ..data.rows import Columns
-from ..kernel_rules.terms import check_outputs
+from ..kernel_rules.terms import check_inputs
 from ..utilities.arrays import Array, double
 from ..utilities.checks import require_memory
 from ..utilities.copying import frozen_copy
@@ -163,7 +163,7 @@ class SelectedPosterior(hiding("cache", base=SGPRPosterior)):  # type: ignore[mi
     ) -> MeanAndVariance:
         Xnew = as_new_values(Xnew, self._model.columns)
         if tf.executing_eagerly():
-            check_outputs(self._parts.kernel, Xnew)
+            check_inputs(self._parts.kernel, Xnew)
         return super().predict_f(Xnew, full_cov, full_output_cov)
 
     @without_autograph

@@ -16,7 +16,7 @@ from ..data.checking import as_rows
 from ..data.reading import as_source
 from ..data.rows import Columns, Rows
 from ..data.sources import InMemorySource, Source
-from ..kernel_rules.terms import check_outputs
+from ..kernel_rules.terms import check_inputs
 from ..utilities.arrays import double
 from ..utilities.internals import hiding, set_trainable
 from ..utilities.parameters import (
@@ -139,7 +139,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         reason = self.parts.needs_rows()
         if reason and not keeps_rows:
             raise ValueError(f"{reason} needs the rows in memory. Pass the new rows as arrays.")
-        check_outputs(self.kernel, source.summary.sample.X)
+        check_inputs(self.kernel, source.summary.sample.X)
         with lock_of(self), restored(self.parts, only_on_error=True):
             twin = self._twin()
             twin._add(source)
@@ -278,7 +278,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             raise ValueError(f"{reason} needs the rows in memory. Pass arrays, or freeze it.")
         if "_rows" in vars(self):  # The first rows were checked with the other arguments.
             check_noise(self.likelihood, source.rows and source.rows.size)
-            check_outputs(self.kernel, source.summary.sample.X)
+            check_inputs(self.kernel, source.summary.sample.X)
         else:
             self._rows = source.variables
         if self.is_selected and not self._can_wait_to_sum(source.rows is not None):

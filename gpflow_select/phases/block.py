@@ -1,7 +1,7 @@
 """
 This module has harmonics that each have a degree ℓ and a direction z, like gpfy's phase features.
 
-With P_ℓ the Gegenbauer polynomial scaled to P_ℓ(1) = 1, the part of the arc-cosine kernel that is
+With P_ℓ the Gegenbauer polynomial scaled to P_ℓ(1) = 1, the part of the zonal kernel that is
 of degree ℓ is k_ℓ = w_ℓ P_ℓ, where w_ℓ is the shell's eigenvalue times its size. That part of f,
 at z, is an inter-domain inducing variable:
 
@@ -9,7 +9,6 @@ at z, is an inter-domain inducing variable:
 """
 
 import functools
-import math
 from dataclasses import dataclass, field
 
 import gpflow
@@ -17,7 +16,8 @@ import numpy as np
 import scipy.special
 
 from ..core.block import ones_per_function
-from ..core.spherical.block import ArcCosineBlock, shell_size
+from ..core.spherical.block import ZonalBlock
+from ..kernel_rules.funk_hecke import log_shell_sizes
 from ..utilities.arrays import Array, NumpyArray, as_float, namespace
 from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import Leaf, ParameterReader
@@ -27,7 +27,7 @@ LEAST_LAST_DEGREE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class PhaseBlock(ArcCosineBlock):
+class PhaseBlock(ZonalBlock):
     """
     This block has the harmonics L⁻¹ P_ℓ(z·x̂), where L Lᵀ = P_ℓ(z·z'), each with the weight w_ℓ.
 
@@ -96,8 +96,7 @@ class PhaseBlock(ArcCosineBlock):
         return solve_lower(self.factor, self.zonal(Z))
 
     def log_weights(self, read: ParameterReader) -> Array:
-        degrees = range(self.last_degree + 1)
-        log_sizes = np.array([math.log(shell_size(self.dimension, each)) for each in degrees])
+        log_sizes = log_shell_sizes(self.dimension, self.last_degree)
         return super().log_weights(read) + read.xp.gather(log_sizes, self.degrees)
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from gpflow.kernels import Kernel
 
 from ..core.linear import LinearBlock
-from ..core.spherical.block import is_zero_shell, shell_size
+from ..core.spherical.block import ZonalBlock
 from ..core.spherical.family import spherical_blocks
+from ..kernel_rules.funk_hecke import shell_size
+from ..kernel_rules.spheres import Sphere
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import require_memory
 from .block import LEAST_LAST_DEGREE
@@ -42,14 +44,13 @@ class PhaseCandidates:
     def features(self) -> SelectedPhases:
         """Returns all the candidates, as one inducing variable."""
         axes, *linear = spherical_blocks(self.kernel, self.X.shape[1], "axes")
-        order = axes.terms[0].factors[0].order
-        directions = np.c_[self.X[:, axes.columns], np.ones(len(self.X))]
+        directions = self._sphere.lifted(self.X[:, axes.columns]).T
+        dimension = directions.shape[1]
         multi_indices = []
-        for degree, most in enumerate(self.most_directions):
-            if not is_zero_shell(order, degree):
-                spanning = _ROWS_A_HARMONIC * shell_size(directions.shape[1], degree)
-                count = min(most, spanning, len(directions))
-                multi_indices += [(0, degree, row) for row in range(count)]
+        for degree in self._sphere.live_degrees(dimension, self._last_degree):
+            spanning = _ROWS_A_HARMONIC * shell_size(dimension, degree)
+            count = min(self.most_directions[degree], spanning, len(directions))
+            multi_indices += [(0, degree, row) for row in range(count)]
         multi_indices = multi_indices[: self.limit]
         directions = directions[[row for _, _, row in multi_indices]]
         for number, block in enumerate(cast(list[LinearBlock], linear), 1):
@@ -71,7 +72,8 @@ class PhaseCandidates:
 
     @property
     def can_grow(self) -> bool:
-        return self._last_degree < HIGHEST_DEGREE and self._num_phases < self.limit
+        highest = min(HIGHEST_DEGREE, self._sphere.last_degree)
+        return self._last_degree < highest and self._num_phases < self.limit
 
     def grown(self, num_in_last_shell: int) -> "PhaseCandidates":
         """
@@ -82,6 +84,10 @@ class PhaseCandidates:
         """
         added = (2 * _ROWS_A_HARMONIC * num_in_last_shell,) * self._last_degree
         return replace(self, most_directions=self.most_directions + added)
+
+    @property
+    def _sphere(self) -> Sphere:
+        return cast(ZonalBlock, spherical_blocks(self.kernel, self.X.shape[1], "axes")[0]).sphere
 
     @property
     def _last_degree(self) -> int:

@@ -18,6 +18,7 @@ from ..core.covariances import check_pair
 from ..core.inducing_variables import SelectedFeatures, base_kernel, basis_at, checked_indices
 from ..core.spherical.family import SelectedSphericalHarmonics, spherical_blocks
 from ..data.rows import Extent
+from ..training.fitting import own_steps
 from ..utilities.arrays import Array, NumpyArray, flattened
 from ..utilities.internals import without_autograph
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
@@ -70,14 +71,17 @@ class SelectedPhases(SelectedSphericalHarmonics):
         basis = self._filled([block, *linear], kernel, indices)
         return dataclasses.replace(basis, guard=basis.guard * guard)
 
-    def own_steps(self, extent: Extent, basis: Basis) -> list[tuple[Leaf, NumpyArray]]:
-        squares = (extent.variance + extent.mean**2)[list(basis.blocks[0].columns)]
-        sizes = np.sqrt(np.r_[np.where(squares > 0, squares, 1.0), 1.0])
-        # The loss curves less in a direction than in the kernel's parameters.
-        return [(self.directions, np.broadcast_to(2 * sizes, self.directions.shape))]
-
     def _degrees(self, indices: Array) -> Array:
         return indices[: self.directions.shape[0], 0]
+
+
+@own_steps.register
+def _(features: SelectedPhases, extent: Extent, basis: Basis) -> list[tuple[Leaf, NumpyArray]]:
+    block = cast(PhaseBlock, basis.blocks[0])
+    squares = block.sphere.mean_squares(extent.take(block.columns))
+    sizes = np.sqrt(np.where(squares > 0, squares, 1.0))
+    # The loss curves less in a direction than in the kernel's parameters.
+    return [(features.directions, np.broadcast_to(2 * sizes, features.directions.shape))]
 
 
 def inducing_covariance(basis: Basis, read: ParameterReader) -> Array:

@@ -11,6 +11,7 @@ import tensorflow as tf
 from ..core.family import Family
 from ..core.score_table import Levels, ScoreTable
 from ..core.selection import require_enough
+from ..core.spherical.family import SphericalHarmonics
 from ..data.rows import Rows
 from ..data.sources import Source
 from ..model import bound
@@ -41,6 +42,11 @@ _WORTH_A_PHASE = 1.0
 """The automatic budget stops growing when a function gains fewer nats than this."""
 _USED_UP = 0.5
 """When the picks explain this share of the last shell's variance, higher degrees are tried."""
+
+
+def has_phases(family: Family) -> bool:
+    """Returns whether the family is `SphericalHarmonics("phases")`."""
+    return isinstance(family, SphericalHarmonics) and family.basis == "phases"
 
 
 def select_phases(

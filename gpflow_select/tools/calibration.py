@@ -16,7 +16,6 @@ import scipy.stats
 from ..core.basis import leftover_variance
 from ..core.family import PureFamily
 from ..core.linear import is_linear
-from ..core.spherical.family import has_phases
 from ..data.rows import Rows
 from ..hybrid.model import HybridSGPR
 from ..hybrid.posterior.conditioning import Choices, can_be_scaled
@@ -26,6 +25,7 @@ from ..model.left_out import FittedWeights, sgpr_errors
 from ..model.means import mean_at
 from ..model.sgpr import SelectedSGPR
 from ..model.sums import weighted_gram
+from ..phases.selection import has_phases
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map

@@ -4,25 +4,34 @@ import functools
 import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import scipy.optimize
 import scipy.stats
-from gpflow.kernels import ArcCosine
+from gpflow.functions import Zero
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Gaussian
 from numpy.typing import ArrayLike
 
-from ..core.spherical.block import is_zero_shell, shell_size
+from ..core.inducing_variables import base_kernel
 from ..core.spherical.gpfy_tables import INSTALL_GPFY
 from ..data.checking import as_matrix, as_rows, in_order
-from ..data.rows import Columns
+from ..data.rows import Columns, Summary
 from ..kernel_rules import matrices
+from ..kernel_rules.funk_hecke import shell_size
+from ..kernel_rules.spheres import Sphere, sphere_of
 from ..kernel_rules.terms import active_columns, terms_of
-from ..model.noise import gaussian_noise
+from ..model.noise import NOISE_VARIANCE, gaussian_noise, with_floor_for
+from ..model.parts import ModelParts
+from ..swapping import has_default_values
+from ..training.fitting import SETTLED, coordinates_of
 from ..training.optimizer import MAX_ITERATIONS, minimize, require_finite, warn_unless_converged
+from ..training.starts import start_at_scale
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import positive_integer, require_memory
 from ..utilities.copying import independent_copy
-from ..utilities.parameters import NumpyReader
+from ..utilities.parameters import NumpyReader, frozen, leaves
 from ..utilities.saving import stored
 
 
@@ -31,7 +40,7 @@ from ..utilities.saving import stored
 class PhaseTruncationFit:
     """This is the result of `fit_phase_truncation`. It predicts like a GPflow model, in NumPy."""
 
-    kernel: ArcCosine
+    kernel: Kernel
     noise_variance: float
     num_inducing: int
     phase_truncation: int
@@ -41,6 +50,17 @@ class PhaseTruncationFit:
     _predict: Callable[..., tuple[NumpyArray, NumpyArray]] = field(repr=False)
     _num_columns: int = field(repr=False)
     _columns: Columns | None = field(default=None, repr=False)
+
+    @property
+    def num_live(self) -> int:
+        """How many of the `num_inducing` functions are of a degree that has some weight."""
+        dimension = len(active_columns(self.kernel, self._num_columns)) + 1
+        degrees = self._sphere.live_degrees(dimension, self.max_degree)
+        return sum(min(shell_size(dimension, each), self.phase_truncation) for each in degrees)
+
+    @property
+    def _sphere(self) -> Sphere:
+        return cast(Sphere, sphere_of(self.kernel))
 
     def predict_f(self, Xnew: ArrayLike, full_cov: bool = False) -> tuple[NumpyArray, NumpyArray]:
         """Returns the mean [N, P], and the variance [N, P] or the covariance [P, N, N]."""
@@ -52,7 +72,7 @@ class PhaseTruncationFit:
                 f"Xnew has {Xnew.shape[1]} column(s), but the model was trained on "
                 f"{self._num_columns}. Pass the same columns."
             )
-        inputs = Xnew[:, active_columns(self.kernel, self._num_columns)]
+        inputs = self._sphere.lifted(Xnew[:, active_columns(self.kernel, self._num_columns)]).T
         if full_cov:
             require_memory(8 * len(Xnew) ** 2, "This full covariance", "Predict at fewer rows.")
             K = matrices.matrix(NumpyReader(), terms_of(self.kernel), Xnew)
@@ -73,10 +93,10 @@ class PhaseTruncationFit:
 
 def fit_phase_truncation(
     data: object,
-    kernel: ArcCosine,
+    kernel: Kernel,
     num_inducing: int,
     *,
-    noise_variance: float = 0.1,
+    noise_variance: float = NOISE_VARIANCE,
     max_degree: int | None = None,
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
@@ -84,14 +104,17 @@ def fit_phase_truncation(
     """
     Fits gpfy's `SphericalHarmonics(phase_truncation=m)` by L-BFGS-B on the collapsed bound.
 
-    The phases, the noise and the kernel's trainable parameters are trained together, from the
-    kernel's values. `kernel` is left unchanged. It needs the `gpfy` extra and imports JAX, which
-    gpfy switches to 64 bits.
+    The phases, the noise and the kernel's trainable parameters are trained together, with the
+    stopping rule and the floor on the noise that selected phases have. Like those they start at the
+    scale of the data, except for a `noise_variance` or kernel values that you have set. `kernel` is
+    any that `SphericalHarmonics` takes, without added terms, and is left unchanged. It needs the
+    `gpfy` extra and imports JAX, which gpfy switches to 64 bits.
 
     The result has `predict_f`, `predict_y`, `predict_log_density`, `kernel`, `noise_variance`,
-    `num_inducing`, `phase_truncation`, `max_degree`, `elbo` and `optimizer_result`.
+    `num_inducing`, `num_live`, `phase_truncation`, `max_degree`, `elbo` and `optimizer_result`.
 
-    :param num_inducing: The budget. m is chosen to come nearest to it.
+    :param num_inducing: The budget. m is chosen to come nearest to it. It counts functions whose
+        degree has no weight, and `num_live` does not. Give a `Selector` that many to compare.
     :param max_degree: The last shell. By default the first from degree 4 that has a non-zero
         eigenvalue and makes the budget reachable.
     :param seed: Of the phases' random start.
@@ -100,12 +123,15 @@ def fit_phase_truncation(
         raise ImportError(f"Phase truncation needs gpfy. {INSTALL_GPFY}")
     from .phase_objective import PhaseObjective
 
-    if type(kernel) is not ArcCosine:
+    kernel = independent_copy(base_kernel(kernel))
+    sphere = sphere_of(kernel)
+    if sphere is None:
         raise TypeError(
             f"Phase truncation does not support the kernel {type(kernel).__name__}. Use "
-            "gpflow.kernels.ArcCosine."
+            "gpflow.kernels.ArcCosine, or a zonal kernel such as gpflow_select.NTK."
         )
-    (X, Y, weights, _), given_columns = as_rows(data)
+    rows, given_columns = as_rows(data)
+    X, Y, weights, _ = rows
     if np.any(weights != 1):
         raise ValueError("Phase truncation does not take weights. Pass (X, Y).")
     columns = active_columns(kernel, X.shape[1])
@@ -114,17 +140,16 @@ def fit_phase_truncation(
     if any(parameter.prior is not None for parameter in kernel.trainable_parameters):
         raise ValueError("Phase truncation does not support priors. Remove them from the kernel.")
     sizes = _shell_sizes(
-        len(columns) + 1, kernel.order, positive_integer("num_inducing", num_inducing), max_degree
+        sphere, len(columns) + 1, positive_integer("num_inducing", num_inducing), max_degree
     )
     totals = np.minimum(sizes, np.arange(1, num_inducing + 1)[:, None]).sum(axis=1)
     phases = 1 + int(np.argmin(np.abs(totals - num_inducing)))
 
-    kernel = independent_copy(kernel)
-    likelihood = gaussian_noise(noise_variance, "Try 0.1, on standardised targets.")
-    objective = PhaseObjective(X[:, columns], Y, kernel, likelihood, len(sizes), phases, seed)
-    result = minimize(
-        objective, objective.start, positive_integer("max_iterations", max_iterations)
-    )
+    likelihood = _started(kernel, noise_variance, Summary.of(rows))
+    lifted = sphere.lifted(X[:, columns]).T
+    objective = PhaseObjective(lifted, Y, sphere, likelihood, len(sizes), phases, seed)
+    iterations = positive_integer("max_iterations", max_iterations)
+    result = minimize(objective, objective.start, iterations, enough=SETTLED * Y.size)
     require_finite(result)
     warn_unless_converged(result, Y.size)
     objective.coordinates.assign(result.x[: objective.coordinates.size])
@@ -142,13 +167,25 @@ def fit_phase_truncation(
     )
 
 
-def _shell_sizes(dimension: int, order: int, budget: int, max_degree: int | None) -> list[int]:
-    """
-    Returns the size of each shell up to `max_degree`, or up to the first that holds the budget.
-    """
-    last = 4 if max_degree is None else positive_integer("max_degree", max_degree)
-    while True:
-        sizes = [shell_size(dimension, degree) for degree in range(last + 1)]
-        if max_degree is not None or (sum(sizes) >= budget and not is_zero_shell(order, last)):
-            return sizes
-        last += 1
+def _started(kernel: Kernel, noise_variance: float, summary: Summary) -> Gaussian:
+    """Starts what the user has not set at the scale of the data, and returns the likelihood."""
+    likelihood = gaussian_noise(noise_variance, "Try 0.1, on standardised targets.")
+    likelihood = with_floor_for(likelihood, summary)
+    given = [] if has_default_values(kernel) else leaves(kernel)
+    given += [] if noise_variance is NOISE_VARIANCE else leaves(likelihood)
+    parts = ModelParts(kernel, likelihood, Zero())
+    with frozen(given):
+        start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
+    return likelihood
+
+
+def _shell_sizes(sphere: Sphere, dimension: int, budget: int, max_degree: int | None) -> list[int]:
+    """Returns the size of each shell up to `max_degree`, or the first that holds the budget."""
+    if max_degree is None:
+        live = sphere.live_degrees(dimension, budget + 6)
+        # The shells up to a degree have as many harmonics as one shell has in one more coordinate.
+        enough = (each for each in live if each >= 4 and shell_size(dimension + 1, each) >= budget)
+        last = next(enough, live[-1])
+    else:
+        last = positive_integer("max_degree", max_degree)
+    return [shell_size(dimension, degree) for degree in range(last + 1)]

@@ -14,10 +14,11 @@ from ..core.inducing_variables import base_kernel
 from ..data.reading import as_source
 from ..data.rows import Rows
 from ..kernel_rules.seasons import periods_of
-from ..kernel_rules.terms import columns_of, signal_terms, terms_of
+from ..kernel_rules.terms import active_columns, columns_of, signal_terms, terms_of
 from ..model.noise import is_per_row
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import as_model_float
+from ..zonal.globe import OnGlobe
 from .terms import listed_terms, predict_terms
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 # These are about what a figure of the default size can show.
 _LINE_POINTS = 1500
 
-_MAP_SIDE = 80
+_MAP_SIDE = 120
 
 _SHOWN_ROWS = 5000
 
@@ -62,6 +63,7 @@ def plot_fit(
             "use plot_terms."
         )
     X = as_model_float(_grid(rows, columns, limits))
+    columns = _across_and_up(model.kernel, columns, rows)
     if axes is None:
         axes = pyplot("plot_fit").subplots(
             1, len(columns), figsize=(11, 4.2), layout="constrained"
@@ -73,7 +75,7 @@ def plot_fit(
         for z in (0, -1.96, 1.96)
     )
     X = X.numpy()
-    names = [_name(model, column) for column in columns]
+    names = [_name(model, column, rows) for column in columns]
     if len(columns) == 2:
         maps = ("mean", middle), ("standard deviation", np.abs(high - low) / 3.92)
         for axis, (title, values) in zip([first, *rest], maps, strict=False):
@@ -128,7 +130,8 @@ def plot_terms(
         columns = columns if len(columns) == 2 else columns[:1]
         X = _grid(rows, columns, _last_cycles(kernel, rows, columns))
         term = predict_terms(model, X, added)[number]
-        names = [_name(model, each) for each in columns]
+        columns = _across_and_up(kernel, columns, rows)
+        names = [_name(model, each, rows) for each in columns]
         mean = term.mean.numpy()[:, 0]
         reach = 1.96 * np.sqrt(term.variance[:, 0])
         if len(columns) == 2:
@@ -157,9 +160,23 @@ def _columns(kernel: Kernel, rows: Rows) -> list[int]:
     return columns_of(signal_terms(kernel), rows.X.shape[1])
 
 
-def _name(model: GPModel, column: int) -> str:
+def _globe_columns(kernel: Kernel, width: int) -> tuple[int, ...]:
+    """Returns the columns of latitude and longitude, or none if the kernel is not on the globe."""
+    globes = [f for term in terms_of(kernel) for f in term.factors if isinstance(f, OnGlobe)]
+    return active_columns(globes[0], width) if globes else ()
+
+
+def _across_and_up(kernel: Kernel, columns: list[int], rows: Rows) -> list[int]:
+    """Returns the columns in the order of a plot's axes, which puts north up on the globe."""
+    return list(_globe_columns(kernel, rows.X.shape[1])[::-1]) or columns
+
+
+def _name(model: GPModel, column: int, rows: Rows) -> str:
     labels = model.columns.labels[0] if hasattr(model, "columns") else None
-    return f"input {column}" if labels is None else str(labels[column])
+    if labels is not None:
+        return str(labels[column])
+    places = _globe_columns(model.kernel, rows.X.shape[1])
+    return dict(zip(places, ("latitude", "longitude"), strict=False)).get(column, f"input {column}")
 
 
 def _last_cycles(kernel: Kernel, rows: Rows, columns: list[int]) -> tuple[float, float] | None:

@@ -14,7 +14,7 @@ from ..core.hilbert.family import HilbertSpace
 from ..core.hilbert.kernel_blocks import boxes_of
 from ..core.inducing_variables import base_kernel
 from ..core.selection import capacity_of, listed_candidates
-from ..core.spherical.family import SphericalHarmonics, has_phases
+from ..core.spherical.family import SphericalHarmonics
 from ..data.rows import Rows
 from ..data.sources import InMemorySource
 from ..evidence.moves import Attempt, Moves, attempted, discover
@@ -26,7 +26,7 @@ from ..hybrid.search.outcome import select_hybrid
 from ..model.parts import ModelParts
 from ..model.selection import WarmStart
 from ..model.sgpr import SelectedSGPR
-from ..phases.selection import select_phases
+from ..phases.selection import has_phases, select_phases
 from ..utilities.copying import independent_copy
 from ..utilities.internals import set_trainable
 from ..utilities.parameters import leaves, variable_of

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from ..core.score_table import ScoreTable
+from ..core.spherical.globe import GlobeBlock
 from ..utilities.arrays import NumpyArray
 from .plots import flat_axes, pyplot
 
@@ -25,7 +26,8 @@ def plot_selection(table: ScoreTable, *, axes: "Axes | Sequence[Axes] | None" = 
 
     One panel has each candidate's score against its frequency or degree. With two inputs a second
     maps the scores over both, and with more it shows what each chosen feature does in each input.
-    For the hybrid, a last panel shows the points in their first two inputs.
+    On the globe the second has degree against order. For the hybrid, a last panel shows the points
+    in their first two inputs.
 
     :param axes: One or two Matplotlib axes to draw on. With one, only the first panel is drawn.
     """
@@ -39,7 +41,9 @@ def plot_selection(table: ScoreTable, *, axes: "Axes | Sequence[Axes] | None" = 
         by_input = features.levels.by_input
         is_grid = by_input.shape[1] == 2 and len(np.unique(by_input, axis=0)) == len(by_input)
         panels.append((_draw_scores, features))
-        if by_input.shape[1] and (np.ptp(by_input, axis=1).any() or len(flat_axes(axes)) > 1):
+        if features.levels.name == GlobeBlock.level_name:
+            panels.append((_draw_orders, features))
+        elif by_input.shape[1] and (np.ptp(by_input, axis=1).any() or len(flat_axes(axes)) > 1):
             panels.append((draw_grid if is_grid else _draw_inputs, features))
     if table.Z is not None and len(table.Z):
         panels.append((_draw_points, table))
@@ -123,6 +127,24 @@ def draw_grid(axis: "Axes", table: ScoreTable) -> None:
     axis.set(xlabel="frequency in input 0", ylabel="frequency in input 1")
     for each in (axis.xaxis, axis.yaxis):
         each.set_major_locator(MaxNLocator(integer=True))
+    axis.figure.colorbar(mesh, ax=axis, label=label)
+
+
+def _draw_orders(axis: "Axes", table: ScoreTable) -> None:
+    """Draws the scores of harmonics on the globe, with the sines at negative orders."""
+    shown, label = _shown_scores(table)
+    degrees = table.levels.total
+    orders = table.indices[:, :2].sum(axis=1) * (1 - 2 * table.indices[:, 0])
+    chosen = table.selected & (table.blocks == 0)
+    last = int(min(1.25 * degrees[chosen].max(initial=0) + 2, degrees.max()))
+    visible = (degrees <= last) & (table.blocks == 0)
+    image = np.full((last + 1, 2 * last + 1), np.nan)
+    image[degrees[visible], last + orders[visible]] = shown[visible]
+    extent = -last - 0.5, last + 0.5, -0.5, last + 0.5
+    mesh = axis.imshow(image, origin="lower", extent=extent, aspect="auto")
+    size = float(np.clip(300 / (last + 1), 4, 40))
+    axis.scatter(orders[chosen], degrees[chosen], s=size, color=_CHOSEN, lw=0)
+    axis.set(xlabel="order (negative for a sine)", ylabel="degree")
     axis.figure.colorbar(mesh, ax=axis, label=label)
 
 

@@ -1,5 +1,6 @@
 """This module trains a model's parameters for `Selector.fit`."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,12 +9,13 @@ from scipy.optimize import OptimizeResult
 
 from ..core.basis import Basis
 from ..core.inducing_variables import SelectedFeatures
-from ..data.rows import Summary
+from ..data.rows import Extent, Summary
 from ..kernel_rules.seasons import period_of, periods_of, seasons_of
 from ..model.means import is_affine
 from ..model.parts import ModelParts
 from ..model.sgpr import SelectedSGPR
 from ..model.sums_layout import SumsLayout
+from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
 from ..utilities.parameters import Leaf, frozen, has_prior, is_trainable, leaves, log_prior
 from ..utilities.progress import progress_bar
@@ -26,7 +28,7 @@ ROWS_IN_A_STEP = 10_000
 """A step reads at most this many rows, while parameters that move the features are trained."""
 
 
-_SETTLED = 1e-4
+SETTLED = 1e-4
 """Directions creep on for ever. They stop when three iterations gain this many nats a target."""
 
 
@@ -61,6 +63,14 @@ def coordinates_of(
     return Coordinates(trained, held=held, units=units, together=together)
 
 
+@functools.singledispatch
+def own_steps(
+    features: SelectedFeatures, extent: Extent, basis: Basis
+) -> list[tuple[Leaf, NumpyArray]]:
+    """Returns an inducing variable's own parameters that a fit trains, each with its step size."""
+    return []
+
+
 def features_train(basis: Basis) -> bool:
     """Returns whether the functions themselves depend on a trainable parameter."""
     return any(map(is_trainable, basis.feature_parameters()))
@@ -74,11 +84,11 @@ def train_on_sample(
     """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     basis = features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
-    own = features.own_steps(summary.inputs, basis)
+    own = own_steps(features, summary.inputs, basis)
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X), further=own)
     loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
     evaluate = loss.on(basis, rows)
-    enough = _SETTLED * rows.Y.size if own else 0.0
+    enough = SETTLED * rows.Y.size if own else 0.0
     bounds = coordinates.bounds
     result = minimize(evaluate, coordinates.start, max_iterations, bounds=bounds, enough=enough)
     require_finite(result)
@@ -95,10 +105,10 @@ def train_model(
     """
     held = model.basis().feature_parameters() if holds_features else []
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
-        own = model.inducing_variable.own_steps(summary.inputs, model.basis())
+        own = own_steps(model.inducing_variable, summary.inputs, model.basis())
         coordinates = coordinates_of(model.parts, summary, further=own)
         moves = any(leaf.trainable for leaf, _ in own)
-        enough = _SETTLED * model.num_data * model.num_latent_gps if moves else 0.0
+        enough = SETTLED * model.num_data * model.num_latent_gps if moves else 0.0
         loss = model.unwatched_loss()
         result = train(loss, coordinates, max_iterations, enough=enough, tick=bar.update)
     require_finite(result)

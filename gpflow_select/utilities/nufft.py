@@ -36,3 +36,15 @@ def nufft(angles: list[NumpyArray], values: NumpyArray, shape: list[int]) -> Num
 def wave_sums(angle: NumpyArray, values: NumpyArray, count: int) -> NumpyArray:
     """Returns Σ_n values_n exp(i k t_n) for k < `count`, as [count, P]."""
     return nufft([angle], values.T, [2 * int(count) + 1])[:, count:-1].T
+
+
+def real_spectrum(spectrum: NumpyArray, first_axis: int = 0) -> NumpyArray:
+    """Returns the sums for cos(k t) at 2k and for sin(k t) at 2k + 1, from `first_axis` on."""
+    for axis in range(first_axis, spectrum.ndim):
+        spectrum = np.moveaxis(spectrum, axis, 0)
+        middle = len(spectrum) // 2
+        up = spectrum[middle:]
+        down = spectrum[middle::-1]
+        both = np.stack([(up + down) / 2, (up - down) / 2j], axis=1)
+        spectrum = np.moveaxis(both.reshape(-1, *spectrum.shape[1:]), 0, axis)
+    return np.ascontiguousarray(spectrum.real)

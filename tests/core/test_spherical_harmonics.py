@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 import gpflow_select as gs
 from gpflow_select.core.spherical import gpfy_tables
-from gpflow_select.core.spherical.block import log_eigenvalues, shell_size
 from gpflow_select.core.spherical.family import block_class
+from gpflow_select.kernel_rules.funk_hecke import shell_size
+from gpflow_select.kernel_rules.spheres import arc_cosine_log_eigenvalues as log_eigenvalues
 
 from ..cases import assert_close, index_set, make_data, nystrom
 

@@ -8,6 +8,8 @@ import tensorflow_probability as tfp
 from gpflow import kernels
 
 import gpflow_select as gs
+from benchmarks.problems.series import co2
+from benchmarks.protocol import scores
 from gpflow_select.hybrid.additions import Gain
 
 
@@ -126,16 +128,12 @@ def test_second_derivatives_of_the_loss_are_refused_and_first_ones_are_not():
 
 @pytest.mark.slow
 def test_a_rising_series_is_forecast_within_its_intervals():
-    rng = np.random.default_rng(0)
-    X = np.arange(0, 24, 1 / 26)[:, None]
-    Y = X + 0.02 * X**2 + 1.5 * np.sin(2 * np.pi * X) + 0.15 * rng.normal(size=X.shape)
-    Y += np.linalg.cholesky(kernels.Matern32(0.1, 1.0)(X) + 1e-9 * np.eye(len(X))) @ rng.normal(
-        size=X.shape
-    )
-    is_past = X[:, 0] < 20
+    X, Y = co2()
+    is_past = X[:, 0] < 1983
+    is_next = ~is_past & (X[:, 0] < 1987)
     Y = (Y - Y[is_past].mean()) / Y[is_past].std()
-    model = gs.Selector().fit((X[is_past], Y[is_past]), kernels.Matern52())
+    model = gs.Selector(gs.Hybrid(None)).fit((X[is_past], Y[is_past]), kernels.Matern52())
     assert "term0_x0_trend" in model.kernel.optional_names()
     assert not gs.diagnose(model, verbose=False).trending_inputs
-    mean, variance = model.predict_y(X[~is_past])
-    assert np.mean((Y[~is_past] - mean) ** 2 < 3.84 * variance) > 0.8
+    found = scores(model, (X[is_next], Y[is_next]))
+    assert found["coverage"] > 0.85 and found["nll"] < -0.5

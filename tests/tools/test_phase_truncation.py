@@ -7,7 +7,8 @@ from gpflow.kernels import ArcCosine
 
 import gpflow_select as gs
 
-from ..cases import assert_close, make_data, values
+from ..cases import assert_close, loss_and_gradient, make_data, values
+from ..zonal.test_kernels import KERNELS
 
 pytest.importorskip("gpfy")
 
@@ -56,7 +57,7 @@ def test_bad_input_gets_an_error_that_names_the_cause(data):
     with pytest.raises(ValueError, match="noise_variance must be one number above"):
         gs.fit_phase_truncation(data, ArcCosine(1), 25, noise_variance=0)
     with pytest.raises(ValueError, match=r"not finite.*Standardise"):
-        gs.fit_phase_truncation((1e4 * X + 1e12, Y), ArcCosine(1), 25)
+        gs.fit_phase_truncation((1e4 * X + 1e12, Y), ArcCosine(1, 2.0), 25)
     rival = gs.fit_phase_truncation(data, ArcCosine(1), 25)
     with pytest.raises(ValueError, match="same columns"):
         rival.predict_y(X[:, :1])
@@ -78,3 +79,24 @@ def test_it_keeps_ties_bounds_and_column_names(data):
         data, rival.kernel, rival.noise_variance
     )
     assert_close(rival.predict_y(frame[["b", "a"]]), same.predict_y(data[0]), 1e-6)
+
+
+@pytest.mark.parametrize("name", [*KERNELS, "globe"])
+def test_with_whole_shells_it_is_the_truncated_model_of_any_zonal_kernel(name, data):
+    kernel = gs.OnGlobe(gpflow.kernels.Matern32()) if name == "globe" else KERNELS[name]()
+    data = (40 * data[0], data[1]) if name == "globe" else data
+    rival = gs.fit_phase_truncation(data, kernel, 25)
+    selector = gs.Selector(gs.SphericalHarmonics("gpfy"), 25, "truncation")
+    same = selector.build(data, rival.kernel, rival.noise_variance)
+    assert rival.num_live == rival.num_inducing == 25
+    # gpfy interpolates its polynomials in a table.
+    assert_close(rival.elbo, same.elbo(), 1e-4)
+    assert_close(rival.predict_y(data[0]), same.predict_y(data[0]), 1e-4)
+    assert np.abs(loss_and_gradient(same)[1:]).max() < 1.5
+
+
+def test_it_does_not_depend_on_the_units_of_y_and_counts_its_live_functions():
+    X, Y = make_data(150, 3)
+    fits = [gs.fit_phase_truncation((X, unit * Y), ArcCosine(1), 16) for unit in (1, 1e-3)]
+    assert_close(fits[1].elbo, fits[0].elbo + 150 * np.log(1e3), 1e-3)
+    assert (fits[0].num_inducing, fits[0].num_live) == (17, 13)

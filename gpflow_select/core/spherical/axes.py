@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace
+from ...utilities.gegenbauer import orthonormal_polynomials
 from ..waves import ProductTree, multiply_axes
 from .block import SphericalBlock
 
@@ -83,27 +84,11 @@ class AxesBlock(SphericalBlock):
 
 
 def _polynomials(Z: Array, squared_radii: Array, highest: Array, num_alphas: Array) -> Array:
-    """
-    Returns r^n p_n(z / r) for every (n, coordinate, α), flattened to rows.
-
-    The orthonormal recurrence b_(n+1) p_(n+1) = z p_n - b_n r² p_(n-1) never divides by r, and
-    neither overflows nor underflows at high degree.
-    """
+    """Returns r^n p_n(z / r) for every (n, coordinate, α), flattened to rows."""
     xp = namespace(Z)
     offsets = np.arange(Z.shape[0])[:, None, None] / 2
-    alpha = as_float(xp, xp.range(num_alphas))[:, None] + offsets
-    Z = Z[:, None]
-    squared_radii = squared_radii[:, None]
-
-    def step(state: tuple[Array, Array], n: Array) -> tuple[Array, Array]:
-        current, scaled_previous = state
-        ratio = (n + 2 * alpha - 1) / xp.maximum(n + alpha - 1, 0.25)
-        b = xp.sqrt(n * xp.where(n > 1, ratio, np.float64(2.0)) / (4 * (n + alpha)))
-        return (Z * current - squared_radii * scaled_previous) / b, b * current
-
-    ones = xp.ones_like(alpha * Z)
-    degrees = as_float(xp, xp.range(xp.maximum(highest, 1)) + 1)
-    table = xp.concat([ones[None], xp.scan(step, degrees, (ones, 0 * ones))[0]], 0)
+    alpha = as_float(xp, xp.range(num_alphas))[:, None] + as_float(xp, offsets)
+    table = orthonormal_polynomials(Z[:, None], squared_radii[:, None], alpha, highest)
     return xp.reshape(table, [xp.shape(table)[0] * Z.shape[0] * xp.shape(table)[2], -1])
 
 

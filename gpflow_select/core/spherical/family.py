@@ -10,6 +10,7 @@ from gpflow.kernels import ArcCosine, Kernel
 from numpy.typing import ArrayLike
 
 from ...data.rows import Extent
+from ...kernel_rules.spheres import sphere_of
 from ...kernel_rules.terms import (
     Term,
     active_columns,
@@ -20,10 +21,11 @@ from ...kernel_rules.terms import (
     terms_of,
 )
 from ...utilities.checks import positive_integer
-from ...utilities.saving import SavedState, built_in_under_xla, stored
+from ...utilities.saving import SavedState, built_in_under_xla, python_value, stored
+from ...zonal.globe import OnGlobe
 from ..basis import Basis
 from ..block import Block
-from ..family import Family, PureFamily, check_max_candidates
+from ..family import PureFamily, check_max_candidates
 from ..inducing_variables import (
     SelectedFeatures,
     base_kernel,
@@ -33,21 +35,29 @@ from ..inducing_variables import (
 )
 from ..linear import is_linear, linear_blocks
 from .axes import AxesBlock
-from .block import SphericalBlock, first_indices
+from .block import SphericalBlock
+from .globe import GlobeBlock
 from .gpfy_tables import GpfyBlock
 
-_TAKES = "one gpflow.kernels.ArcCosine, with White, Constant or Linear added"
+_TAKES = (
+    "one zonal kernel (gpflow.kernels.ArcCosine, or NTK, DeepArcCosine, PolynomialDecay or a "
+    "ZonalKernel), with White, Constant or Linear added. On latitude and longitude, wrap a "
+    "stationary kernel in gpflow_select.OnGlobe"
+)
 
 
 @stored
 @dataclass(frozen=True)
 class SphericalHarmonics(PureFamily):
     """
-    This family has harmonics on the sphere that the inputs are projected to, for `ArcCosine`.
+    Harmonics on the sphere that a zonal kernel maps the inputs to.
+
+    The kernel is `ArcCosine`, a `ZonalKernel` such as `NTK`, or `OnGlobe`.
 
     :param basis: "axes", which holds for any inputs and degree, "gpfy", the paper's, or "phases",
         whose functions each have a direction that is selected and then trained.
-    :param max_candidates: The most functions that are scored at a time, lowest degree first.
+    :param max_candidates: The most functions that are scored at a time, lowest degree first. On the
+        globe, the sine and the cosine of one degree and order count as one.
     """
 
     basis: str = "axes"
@@ -65,7 +75,7 @@ class SphericalHarmonics(PureFamily):
         return Basis(tuple(blocks), noise_terms(kernel))
 
     def check_kernel(self, kernel: Kernel) -> None:
-        arc_cosine_terms(kernel)
+        zonal_terms(kernel)
 
     def inducing_variable(self, basis: Basis) -> "SelectedSphericalHarmonics":
         indices, blocks = constructor_indices(basis, len(basis.blocks) == 1)
@@ -83,17 +93,13 @@ class SphericalHarmonics(PureFamily):
         )
 
 
-def has_phases(family: Family) -> bool:
-    """Returns whether the family is `SphericalHarmonics("phases")`."""
-    return isinstance(family, SphericalHarmonics) and family.basis == "phases"
-
-
 @stored
 class SelectedSphericalHarmonics(SelectedFeatures):
     """
     These are chosen spherical harmonics, with Kuu = I and Kuf = √λ r^order Y(z).
 
-    :param indices: For "axes", [M, D + 1]: the degree in each coordinate, the first 0 or 1. For
+    :param indices: For "axes", [M, D + 1]: the degree in each coordinate, the first 0 or 1. On
+        the globe that is (s, m - s, ℓ - m) for degree ℓ and order m, with s = 1 for a sine. For
         "gpfy", [M, 2]: the degree, and the position in its shell.
     :param num_inputs: D. Only "gpfy" needs it.
     :param axis_order: The order of the coordinates, where number D is the bias. By default 0 to D.
@@ -131,6 +137,8 @@ class SelectedSphericalHarmonics(SelectedFeatures):
         block, *others = spherical_blocks(
             kernel, num_columns, self.basis, self.axis_order.shape[0] - 1
         )
+        if isinstance(block, GlobeBlock) and np.any(np.diff(python_value(self.axis_order)) < 0):
+            raise ValueError("Harmonics on the globe have no other axis_order. Leave it out.")
         indices, guard = built_in_under_xla(self.indices)  # They set how long the recurrences run.
         basis = self._filled([block.replace(axis_order=self.axis_order), *others], kernel, indices)
         return dataclasses.replace(basis, guard=basis.guard * guard)
@@ -145,12 +153,19 @@ def block_class(name: str) -> type[SphericalBlock]:
     return AxesBlock if name == "axes" else GpfyBlock
 
 
-def arc_cosine_terms(kernel: Kernel) -> tuple[Term, ...]:
-    """Returns the kernel's one arc-cosine term, and refuses any other that is not linear."""
+def zonal_terms(kernel: Kernel) -> tuple[Term, ...]:
+    """Returns the kernel's one zonal term, and refuses any other that is not linear."""
     terms = tuple(term for term in signal_terms(kernel) if not is_linear(term))
-    for number, term in enumerate(terms or terms_of(kernel)):
-        if number or [type(each) for each in term.factors] != [ArcCosine]:
+    for term in terms or terms_of(kernel):
+        if len(term.factors) != 1 or sphere_of(term.factors[0]) is None:
             raise refusal("SphericalHarmonics", term, _TAKES)
+    if len(terms) > 1:
+        raise TypeError(
+            f"SphericalHarmonics does not support the kernel {' + '.join(map(str, terms))}: each "
+            "zonal kernel of a sum maps the inputs to a sphere of its own. Add their shapes in one "
+            "ZonalKernel or, on the globe, write OnGlobe(a + b). Or use the hybrid, "
+            "gpflow_select.Selector(), which takes any kernel."
+        )
     return terms
 
 
@@ -158,10 +173,11 @@ def spherical_blocks(
     kernel: Kernel, num_columns: int, name: str, num_inputs: int | None = None
 ) -> list[Block]:
     """Returns empty blocks: the harmonics, and then any linear terms."""
-    terms = arc_cosine_terms(kernel)
-    kind = block_class(name)
-    columns = active_columns(terms[0].factors[0], num_columns)
+    terms = zonal_terms(kernel)
+    (zonal,) = terms[0].factors
+    kind = GlobeBlock if name == "axes" and type(zonal) is OnGlobe else block_class(name)
+    columns = active_columns(zonal, num_columns)
     require_inputs(columns, num_inputs or len(columns), num_columns)
-    constant = first_indices(kind, len(columns) + 1, 1, None)
+    constant = kind.bare(len(columns) + 1).first_indices([0], 1)
     block = kind(constant[:0], terms, columns, np.arange(len(columns) + 1))
     return [block, *linear_blocks(signal_terms(kernel), num_columns)]

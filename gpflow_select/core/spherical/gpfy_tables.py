@@ -14,8 +14,9 @@ import scipy.linalg
 import scipy.special
 import tensorflow as tf
 
+from ...kernel_rules.funk_hecke import shell_size
 from ...utilities.arrays import Array, NumpyArray, namespace, row_blocks
-from .block import SphericalBlock, shell_size
+from .block import SphericalBlock
 
 INSTALL_GPFY = (
     'Install the extra with `pip install "gpflow_select[gpfy]"`, which is '

@@ -12,7 +12,7 @@ import tensorflow as tf
 from gpflow.posteriors import PrecomputeCacheType
 
 from ...kernel_rules.compiled import CompiledKernels, CompilingReader
-from ...kernel_rules.terms import check_outputs
+from ...kernel_rules.terms import check_inputs
 from ...model.posterior import SelectedPosterior
 from ...model.predictor import Marginals, Predictor
 from ...utilities.arrays import Array, double, row_blocks
@@ -74,7 +74,7 @@ class HybridPosterior(SelectedPosterior):
     def predict_y(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the mean and the variance of y at checked rows, with the noise scaled as f is."""
         if tf.executing_eagerly():
-            check_outputs(self._parts.kernel, X)
+            check_inputs(self._parts.kernel, X)
         found = self.marginals(double(X))
         noise = found.local_scale * double(self._parts.likelihood.variance_at(X))
         mean = self._add_mean_function(X, found.mean)

@@ -18,7 +18,7 @@ from ...model.parts import ModelParts
 from ...training.coordinates import Coordinates
 from ...training.fitting import coordinates_of
 from ...training.optimizer import require_finite, train
-from ...training.starts import amplified, start_at_scale
+from ...training.starts import start_at_scale
 from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import Leaf, NumpyReader, Snapshot, leaves, log_prior, split_positive
 from ..additions import Gain
@@ -37,8 +37,6 @@ FEW_ITERATIONS = 6
 """The starts for an added term race for this many iterations. By then the better is ahead."""
 SHORT = 0.03
 """One start has this fraction of the smooth lengthscales, to which a rough function is noise."""
-_SHRINKING = 0.1
-"""A term that hands over its trend starts this much shorter, with the variance of a Matérn 3/2."""
 _MATTERS = 0.1
 """A white term with less than this fraction of the noise's variance hardly moves f."""
 _ROUGHLY = 5e-4
@@ -216,15 +214,6 @@ class KernelFit:
         others = Snapshot([self.parts.likelihood, self.parts.mean])
         self.start_smooth()
         others.restore()
-
-    def shrink_term(self, number: int) -> None:
-        """Makes one of the user's terms shorter and smaller, so that another can take its place."""
-        term = terms_of(self.kernel.kernel)[number]
-        coordinates = Coordinates(self.kernel.kernel)
-        point = amplified(coordinates, coordinates.start, [term], np.log(_SHRINKING**3))
-        for factor in term.factors:
-            point = coordinates.scaled(point, factor.lengthscales, np.log(_SHRINKING))
-        coordinates.assign(point)
 
     def scale_noise(self, factor: float) -> None:
         """Multiplies the noise variance by `factor`, if it is one trainable number."""

@@ -6,15 +6,22 @@ It is a Matérn 3/2 that is far longer than the data. Over them it is a line who
 
 import numpy as np
 
+from ...kernel_rules import matrices
 from ...kernel_rules.seasons import periods_of
+from ...kernel_rules.terms import terms_of
 from ...model.means import mean_at
-from ...utilities.parameters import Snapshot
+from ...training.coordinates import Coordinates
+from ...training.starts import amplified
+from ...utilities.parameters import NumpyReader, Snapshot
 from ..additions import Gain
 from .kernel_fit import FEW_ITERATIONS, KernelFit, assign_within_limits
 from .seasons import series_inputs
 
 _RANGES = 10.0
 """Its lengthscale is fixed at this many times the input's range."""
+
+_SHORTER = 0.1
+"""A term that hands its scale over starts this much shorter."""
 
 _STEADY = 0.5
 """An input without a season is tried only if a line along it explains this share of Y."""
@@ -43,18 +50,41 @@ def try_trend(fit: KernelFit) -> None:
     name = fit.kernel.add_trend(terms[column], column)
     slow = getattr(fit.kernel, name)
     length = _RANGES * np.ptp(x)
-    slow.lengthscales.assign(length)
-
-    def from_present() -> None:
-        before.restore()
-        # The slope of a Matérn 3/2 has the variance 3σ²/ℓ².
-        assign_within_limits(slow.variance, explained[column] / x.var() * length**2 / 3)
+    assign_within_limits(slow.lengthscales, length)
+    # The slope of a Matérn 3/2 has the variance 3σ²/ℓ².
+    assign_within_limits(slow.variance, explained[column] / x.var() * length**2 / 3)
+    beside = Snapshot(fit.parts)
 
     def taking_over() -> None:
-        # The user's kernel has been imitating the trend.
-        from_present()
-        fit.shrink_term(terms[column])
+        beside.restore()
+        _hand_down(fit, terms[column])
 
-    fit.race([from_present, taking_over], FEW_ITERATIONS)
+    fit.race([beside.restore, taking_over], FEW_ITERATIONS)
     if not Gain.in_training(old.fun - fit.train().fun, num_parameters=1).pays:
         fit.take_out([name], before, old)
+
+
+def _hand_down(fit: KernelFit, number: int) -> None:
+    """
+    Gives the user's term, which has been imitating the trend, the next shorter scale.
+
+    That is the scale of its local term, if it has one, which then starts shorter in its turn.
+    """
+    read = NumpyReader()
+    term = terms_of(fit.kernel.kernel)[number]
+    local = getattr(fit.kernel, f"term{number}_local", None)
+    log_length = np.log(_SHORTER)
+    log_variance = 3 * log_length
+    if local is not None:
+        lengths = (read(each.lengthscales) for each in (local, term.factors[0]))
+        log_length = np.subtract(*(np.log(each).mean() for each in lengths))
+        variance = matrices.diagonal(read, [term], fit.rows.X[:1]).item()
+        log_variance = np.log(read(local.variance).item() / variance)
+        assign_within_limits(local.lengthscales, _SHORTER * local.lengthscales.numpy())
+        assign_within_limits(local.variance, np.median(fit.parts.noise_at(fit.rows)) / 2)
+        fit.scale_noise(0.5)
+    coordinates = Coordinates(fit.kernel.kernel)
+    point = amplified(coordinates, coordinates.start, [term], log_variance)
+    for factor in term.factors:
+        point = coordinates.scaled(point, factor.lengthscales, log_length)
+    coordinates.assign(point)
