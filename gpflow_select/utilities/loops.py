@@ -15,6 +15,9 @@ from .threads import ordered_map
 BLOCK_FLOATS = 2**22
 """A block's largest temporary has at most this many entries, which take 32 MB."""
 
+SHARED_FLOATS = 2**21
+"""Work of many small steps takes blocks this large, or threads would mostly wait for Python."""
+
 
 def cache_floats(like: Array) -> int:
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...utilities.arrays import Array, NumpyArray, namespace
 from ...utilities.indexing import distinct, highest, in_one_row, take_for_each
-from ...utilities.loops import cache_floats, in_blocks, when
+from ...utilities.loops import SHARED_FLOATS, cache_floats, in_blocks, when
 
 _CELLS_AN_INPUT = 8
 """This many cells are searched for each input, by the distance to their boxes."""
@@ -95,7 +95,7 @@ class Cells(NamedTuple):
         width = X.shape[1]
         num_cells, size = xp.shape(self.members)[0], xp.shape(self.members)[1]
         products = size * xp.where(self._is_small, num_cells, width * self._num_searched)
-        at_once = 4 * cache_floats(X) // xp.maximum(width * num_cells, products) + 1
+        at_once = SHARED_FLOATS // xp.maximum(width * num_cells, products) + 1
         found = in_blocks(choose, [xp.stop_gradient(X)], at_once, np.int64)
         return xp.ensure_shape(found, [X.shape[0], None])
 

@@ -23,7 +23,7 @@ from ...utilities.arrays import Array, flattened, unflattened
 from ...utilities.indexing import distinct, inverse_permutation, take_rows
 from ...utilities.internals import is_compiling_with_xla
 from ...utilities.linear_algebra import solve_lower, with_diagonal
-from ...utilities.loops import cache_floats, in_blocks, when
+from ...utilities.loops import SHARED_FLOATS, in_blocks, when
 from .joint import leftover_root
 from .neighbours import ABSENT, SiteValues, noisy_factor, of_points
 from .patches import NeighbourSearch
@@ -107,8 +107,7 @@ class Kriging(Predictor):
         """Returns how many sets of this many test rows, with their neighbours, to take at once."""
         count = self.search.count
         num_functions = self.read.xp.shape(self.weights.columns)[0]
-        floats = 4 * cache_floats(self.sites.X)
-        return floats // ((count + num_rows) * (count + num_functions + 1)) + 1
+        return SHARED_FLOATS // ((count + num_rows) * (count + num_functions + 1)) + 1
 
     def _neighbours(self, numbers: Array) -> Neighbours:
         """Returns the sites with these numbers [B, m], factorised."""
