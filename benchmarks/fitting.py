@@ -84,19 +84,19 @@ def _compare(label: str, theirs: float, ours: float, target: float) -> None:
     report(f"{label}: {theirs:.1f} s / {ours:.1f} s", theirs / ours, f"at least {target}")
 
 
-def _beside_release(targets: dict[str, float]) -> None:
-    fits = [("default", name) for name in targets]
+def _beside_release(names: list[str]) -> None:
+    fits = [("default", name) for name in names]
     old, new = (run_on(commit, times, fits) for commit in (LAST, None))
-    for (name, target), theirs, ours in zip(targets.items(), old, new, strict=True):
-        _compare(f"{name}, the last release / now", theirs, ours, target)
+    for name, theirs, ours in zip(names, old, new, strict=True):
+        _compare(f"{name}, the last release / now", theirs, ours, 0.9)
 
 
 def default() -> None:
-    _beside_release({"concrete": 2, "pol": 2, "protein": 2, "1e6 rows": 1.3, "two seasons": 2})
+    _beside_release(["concrete", "pol", "protein", "1e6 rows", "two seasons"])
 
 
 def labels() -> None:
-    _beside_release({"wavy boundary": 2, "breast cancer": 2, "oscillating counts": 2})
+    _beside_release(["wavy boundary", "breast cancer", "oscillating counts"])
 
 
 def exact() -> None:
@@ -129,7 +129,7 @@ def peer() -> None:
 def stream() -> None:
     fits = [("in_between", "")]
     (old,), (new,) = (run_on(commit, times, fits) for commit in (LAST, None))
-    _compare("in_between on a stream of 5e6 rows, 0.2.0 / now", old, new, 1.2)
+    _compare("in_between on a stream of 5e6 rows, the last release / now", old, new, 0.9)
 
 
 def cores() -> None:

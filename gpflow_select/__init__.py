@@ -29,7 +29,7 @@ from .utilities.saving import unpickle  # noqa: F401  pickles name it here
 from .zonal.globe import OnGlobe
 from .zonal.lifted import NTK, DeepArcCosine, PolynomialDecay, ZonalKernel
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "NTK",

@@ -112,19 +112,30 @@ def test_phase_truncation_is_given_its_better_degree_and_timed_at_that_one():
         degree_4: ([0.1, failed, failed], 2.0),
         degree_8: ([0.5, 0.6, 0.7], 6.0),
         phases.OURS: ([0.3, 0.4, failed], 2.0),
-        phases.POINTS: ([0.2, 0.2, 0.2], 1.0),
     }
     records = [
-        {"dataset": "toy", "budget": 16, "method": method, "nll": nll, "seconds": seconds}
+        {"dataset": "toy", "budget": 16, "method": f"ntk/{method}", "nll": nll}
+        | {"seconds": seconds, "compilation": seconds / 4}
         for method, (nlls, seconds) in nlls_and_seconds.items()
         for nll in nlls
     ]
     assert phases.summary(pd.DataFrame(records)).squeeze().to_dict() == {
-        "selected phases": 0.4,
-        "phase truncation": 0.6,
-        "inducing points": 0.2,
-        "speed-up": 3.0,
+        "nll, ours": 0.4,
+        "nll, theirs": 0.6,
+        "seconds, ours": 1.5,
+        "seconds, theirs": 4.5,
+        "compilation, ours": 0.5,
+        "compilation, theirs": 1.5,
     }
+
+
+@pytest.mark.slow
+def test_both_sides_get_as_many_live_functions_and_have_their_compilation_timed():
+    pytest.importorskip("gpfy")
+    methods = phases.OURS, phases.THEIRS[1]
+    ours, theirs = (cells.run(cells.Cell("borehole", f"vish/{each}", 16, 0)) for each in methods)
+    assert ours["num_inducing"] == theirs["num_inducing"] in range(14, 19)
+    assert all(0 < each["compilation"] < each["seconds"] for each in (ours, theirs))
 
 
 @pytest.mark.slow

@@ -264,11 +264,36 @@ def test_the_fourth_formats_default_opens_with_its_patches_and_merged_rows():
     mean, variance = np.load(folder / "merged.npy")
     for each in model, posterior, other:
         assert_close(each.predict_f(X), (mean, model.predict_f(X)[1]), 1e-6)
-    # Its local scale is corrected. That is one far from the rows, and the rest is as it was.
-    assert_close(model.predict_f(X)[1][0], variance[0], 0.01)
+    # Its local scale is corrected, and the rest is as it was.
+    found = model.posterior().marginals(tf.constant(X))
+    assert_close(found.variance / found.local_scale, np.load(folder / "merged_unscaled.npy"), 1e-9)
     assert_close(model.predict_f(X)[1], variance, 0.03)
     assert_close(other.training_loss(), model.optimizer_result.fun)
     assert other.num_neighbours == 128 < sites_of(other).size < other.num_data
+
+
+FIFTH = {
+    "points": (gs.Hybrid(None), gpflow.kernels.Matern52, 0),
+    "exact": (gs.Hybrid(None), gpflow.kernels.Matern52, 300),
+    "neighbours": (gs.Hybrid(None), gpflow.kernels.Matern52, 20),
+    "zonal": (gs.SphericalHarmonics(), lambda: gs.PolynomialDecay(5), 0),
+    "globe": (gs.SphericalHarmonics(), lambda: gs.OnGlobe(gpflow.kernels.Matern32()), 0),
+}
+
+
+@pytest.mark.parametrize("name", FIFTH)
+def test_the_fifth_formats_forms_and_kernels_open(name):
+    folder = STORED / "format_5" / "models"
+    family, kernel, num_neighbours = FIFTH[name]
+    X, *expected = np.load(folder / f"{name}.npz").values()
+    model = unpickled(name, folder)
+    other = gs.Selector(family, 9).build((model.data[0] / 2, -model.data[1]), kernel())
+    other.data = model.data
+    tf.train.Checkpoint(model=other).read(str(folder / name)).assert_consumed()
+    for each in model, other:
+        assert each.num_neighbours == num_neighbours
+        assert getattr(each, "has_local_scale", True)
+        assert_close(each.predict_y(X), tuple(expected), 1e-6)
 
 
 def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():

@@ -7,8 +7,8 @@ import tensorflow as tf
 
 from ..core.basis import Basis
 from ..data.rows import Rows
+from ..hybrid.conditioned_model import ConditionedModel
 from ..hybrid.family import Hybrid
-from ..hybrid.model import HybridSGPR
 from ..hybrid.posterior.arrays import Arrays
 from ..hybrid.posterior.cells import Cells
 from ..hybrid.posterior.conditioning import Choices, Conditioned, condition
@@ -85,7 +85,7 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
         numbers += [each for block in basis.blocks for each in block.key(TENSOR_READER)]
         return [*numbers, *float_variables([parts]), self.num_neighbours > 0]
 
-    def converted(self, model: HybridSGPR) -> KeptConditioning:
+    def converted(self, model: ConditionedModel) -> KeptConditioning:
         """Returns today's state. It has the stored arrays, which serve until something changes."""
         rows = _rows_in(self)
         count = int(python_value(self.num_neighbours))
@@ -143,7 +143,7 @@ def _complete_cache(posterior: HybridPosterior, is_scaled: bool) -> None:
     has_lattice = len(old) > _FORMAT_3_CACHE_SIZE
     misfits = None
     if is_scaled:
-        model = cast(HybridSGPR, posterior._model)
+        model = cast(ConditionedModel, posterior._model)
         state = model.conditioning()
         misfits = _corrected_misfits(model, state.held_rows(), Choices(None, is_scaled=True))
     observed = np.zeros((0, old[0].shape[0] + widths[1]))
@@ -161,10 +161,10 @@ def _rows_in(holder: ResizableState) -> Rows:
     return Rows(*(python_value(getattr(holder, name)) for name in Rows._fields))
 
 
-def _corrected_misfits(model: HybridSGPR, rows: Rows, choices: Choices) -> Misfits | None:
+def _corrected_misfits(model: ConditionedModel, rows: Rows, choices: Choices) -> Misfits | None:
     """Returns today's misfits. Format 4 made its scale from sites that had lost their scatter."""
     return condition(_functions_of(model), model.parts, rows, choices).misfits
 
 
-def _functions_of(model: HybridSGPR) -> Basis:
+def _functions_of(model: ConditionedModel) -> Basis:
     return model.basis().numpy().with_parameters(NumpyReader())

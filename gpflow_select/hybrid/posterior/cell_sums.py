@@ -17,7 +17,6 @@ from ...data.rows import Rows
 from ...model.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray, as_float, flattened, namespace, unflattened
 from ...utilities.linear_algebra import solve_lower
-from ...utilities.loops import when
 from ...utilities.parameters import TENSOR_READER, ParameterReader
 from ...utilities.threads import ordered_map
 from ..point_block import points_of
@@ -86,7 +85,7 @@ def _factorised(
     parts: ModelParts,
     rows: Rows,
     size: Array | int,
-    keeps_leftover: Array | bool,
+    keeps_leftover: bool,
 ) -> tuple[Array, Array]:
     """Returns each cell's factor L of Λ, and L⁻¹ Zᵀ as [cells, size, M + P]."""
     xp = read.xp
@@ -96,9 +95,8 @@ def _factorised(
     values = SiteValues(
         unflattened(features, X), unflattened(residuals, X), xp.reshape(noise, shape)
     )
-    factor = when(
-        keeps_leftover,
-        lambda: noisy_factor(read, functions, X, values),
-        lambda: xp.sqrt(values.noise)[..., None] * xp.eye(size),
-    )
+    if keeps_leftover:
+        factor = noisy_factor(read, functions, X, values)
+    else:
+        factor = xp.sqrt(values.noise)[..., None] * xp.eye(size)
     return factor, solve_lower(factor, xp.concat([values.features, values.residuals], axis=2))

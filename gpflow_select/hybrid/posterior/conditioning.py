@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from check_shapes import check_shapes
 
 from ...core.basis import Basis
 from ...data.rows import Rows
@@ -134,6 +135,9 @@ class Totals:
         return np.asarray(sums if self.earlier is None else sums + self.earlier.sums)
 
 
+@check_shapes(
+    "rows.X: [N, D]", "rows.Y: [N, P]", "return.sites.rows.X: [S, D]", "return.sites.rows.Y: [S, P]"
+)
 def condition(
     functions: Basis, parts: ModelParts, rows: Rows, choices: Choices, totals: Totals | None = None
 ) -> Conditioned:

@@ -15,6 +15,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from check_shapes import check_shapes
 
 from ...model.left_out import LeftOut
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
@@ -84,6 +85,14 @@ class Misfits(NamedTuple):
         return Misfits(sites, Cells.none(np.zeros(widths[0])))
 
 
+@check_shapes(
+    "misfits.sites.ratios: [S, P]",
+    "X: [N, D]",
+    "centres: [N, D]",
+    "variance: [N]",
+    "learnt: [N]",
+    "return: [N, P]",
+)
 def local_scale(
     misfits: Misfits, X: Array, centres: Array, variance: Array, learnt: Array
 ) -> Array:
