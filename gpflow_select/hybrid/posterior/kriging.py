@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from check_shapes import check_shapes
 
 from ...core.block import of_summand, remainder_matrix
 from ...data.rows import Rows
@@ -55,13 +54,6 @@ class Kriging(Predictor):
     known: SiteValues | None = None
     """The values at every site, where they were kept. A gradient in the parameters needs None."""
 
-    @check_shapes(
-        "X: [B, T, D]",
-        "neighbours.X: [B, m, D]",
-        "neighbours.factor: [B, m, m]",
-        "neighbours.values.features: [B, m, M]",
-        "neighbours.values.residuals: [B, m, P]",
-    )
     def corrected(self, X: Array, neighbours: Neighbours, summand: int | None) -> Pointwise:
         """Returns the posterior at the tiles X [B, T, D], given their neighbours, as [B·T, ...]."""
         xp = self.read.xp
