@@ -58,8 +58,9 @@ def summary(records: pd.DataFrame) -> pd.DataFrame:
     records[["kernel", "method"]] = records.method.str.split("/", expand=True)
     records["seconds"] -= records.compilation
     groups = records.groupby(["kernel", "dataset", "budget", "method"])
-    names = "nll", "seconds", "compilation"
-    medians = {name: groups[name].median().unstack() for name in names}
+    medians = {name: groups[name].median().unstack() for name in ("nll", "seconds")}
+    # JAX compiles for the first split alone, since the others have the same shapes.
+    medians["compilation"] = groups["compilation"].max().unstack()
     better = medians["nll"][list(THEIRS)].idxmin(axis=1)
     columns = {}
     for name, table in medians.items():

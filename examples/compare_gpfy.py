@@ -80,23 +80,28 @@ except (OSError, ValueError) as error:
 
 figure, (losses, times) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 print(f"{'':<18}{'M':>5}{'test NLL':>10}{'time':>9}")
-for fit in phase_truncation, selected_phases, inducing_points:
-    name = fit.__name__.replace("_", " ")
-    results = []
-    for budget in arguments.budgets:
+results = {fit: [] for fit in (phase_truncation, selected_phases, inducing_points)}
+for budget in arguments.budgets:
+    for fit, rows in results.items():
         kernel = gpflow.kernels.ArcCosine(order=1, weight_variances=np.ones(train[0].shape[1]))
         start = time.perf_counter()
         model = fit(train, kernel, budget)
         seconds = time.perf_counter() - start
+        if fit is phase_truncation:
+            budget = model.num_live  # The others get as many functions as have any weight.
         nll = -np.mean(model.predict_log_density(test))
+        name = fit.__name__.replace("_", " ")
         print(f"{name:<18}{budget:>5}{nll:>10.3f}{seconds:>7.1f} s", flush=True)
-        results.append((nll, seconds))
-    for axis, values in zip((losses, times), np.transpose(results), strict=True):
-        axis.plot(arguments.budgets, values, "o-", label=name)
+        rows.append((budget, nll, seconds))
+
+for fit, rows in results.items():
+    sizes, *measured = np.transpose(rows)
+    for axis, values in zip((losses, times), measured, strict=True):
+        axis.plot(sizes, values, "o-", label=fit.__name__.replace("_", " "))
 
 for axis, label in (losses, "test NLL (lower is better)"), (times, "seconds to fit"):
     axis.set(xscale="log", xlabel="M", ylabel=label)
-    axis.set_xticks(arguments.budgets, arguments.budgets)
+    axis.set_xticks(sizes, sizes.astype(int))
     axis.minorticks_off()
 losses.legend()
 figure.savefig(arguments.figure, dpi=100)

@@ -1,11 +1,13 @@
 """This module is the entry point: `Selector` checks its arguments, and has a model made."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import cast
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian, Likelihood
@@ -346,10 +348,13 @@ def _warn_of_hidden_variables(request: Request) -> None:
     """Warns of trainable variables that the parts read, and that GPflow's optimisers cannot see."""
     kernel, likelihood, mean = request.parts
     X = as_model_float(request.source.summary.sample.X[:2])
-    calls = {"kernel": (kernel, kernel), "mean function": (mean, mean)}
+    calls: list[tuple[str, tf.Module, Callable[[tf.Tensor], tf.Tensor]]] = [
+        ("kernel", kernel, kernel),
+        ("mean function", mean, mean),
+    ]
     if isinstance(likelihood, Gaussian) and not is_per_row(likelihood):
-        calls["likelihood"] = likelihood, likelihood.variance_at
-    for name, (module, function) in calls.items():
+        calls.append(("likelihood", likelihood, likelihood.variance_at))
+    for name, module, function in calls:
         read = variables_read_by([module], functools.partial(function, X))
         known = {id(variable_of(each)) for each in leaves(request.parts)}
         if any(id(variable_of(each)) not in known for each in read):

@@ -349,12 +349,12 @@ def _dates_as_numbers(X: Any) -> tuple[Any, list[int]]:
         in_seconds, columns = _dates_as_numbers(X.to_pandas())
         return in_seconds if columns else X, columns
     if hasattr(X, "iloc") and X.ndim == 2:
-        times = {n: _as_times(X.iloc[:, n]) for n in range(X.shape[1])}
-        columns = [n for n, values in times.items() if values is not None]
-        X = X.copy() if columns else X
-        for column in columns:
-            X.isetitem(column, _seconds(times[column]))
-        return X, columns
+        found = {n: _as_times(X.iloc[:, n]) for n in range(X.shape[1])}
+        times = {n: values for n, values in found.items() if values is not None}
+        X = X.copy() if times else X
+        for column, values in times.items():
+            X.isetitem(column, _seconds(values))
+        return X, list(times)
     if isinstance(X, np.ndarray) and X.dtype.kind in "Mm" and X.ndim == 2:
         return _seconds(X), list(range(X.shape[1]))
     return X, []

@@ -38,10 +38,11 @@ class OnGlobe(Kernel):
     ) -> tuple[tf.Tensor, tf.Tensor | None]:
         A, B = super().slice(X, X2)
         # Inducing points that train may pass over a pole, which is no mistake.
-        return tuple(
-            own if own is None or isinstance(given, gpflow.Parameter) else checked_places(own)
-            for given, own in ((X, A), (X2, B))
-        )
+        if not isinstance(X, gpflow.Parameter):
+            A = checked_places(A)
+        if B is not None and not isinstance(X2, gpflow.Parameter):
+            B = checked_places(B)
+        return A, B
 
     @inherit_check_shapes
     def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
@@ -89,7 +90,7 @@ def _require_isotropic(kernel: object) -> None:
             f"OnGlobe takes isotropic kernels, such as Matern32(), and {name} is not one. Add or "
             "multiply any other kernel outside it, as in OnGlobe(Matern32()) + White()."
         )
-    if np.prod(getattr(kernel, "lengthscales", kernel.variance).shape) > 1:
+    if isinstance(kernel, kernels.IsotropicStationary) and np.prod(kernel.lengthscales.shape) > 1:
         raise ValueError(
             f"{name} has several lengthscales, but the globe has no axes. Give it one."
         )
