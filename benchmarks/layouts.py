@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 class OnTheGlobe(kernels.Kernel):
-    """This is a Matérn 3/2 of the chord between places, as (longitude, latitude) in degrees."""
+    """A Matérn 3/2 of the chord between places, as (longitude, latitude) in degrees."""
 
     def __init__(self, lengthscale: float) -> None:
         super().__init__()

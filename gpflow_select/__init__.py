@@ -1,5 +1,5 @@
 """
-This package makes sparse Gaussian processes on the points and functions that matter, for GPflow.
+Sparse Gaussian processes on the points and functions that matter, for GPflow.
 
 The names below are the public interface, with `gpflow_select.sklearn`. All else is private.
 """

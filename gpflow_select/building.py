@@ -1,4 +1,4 @@
-"""This module takes the steps from a selector's settings to an SGPR."""
+"""The steps from a selector's settings to an SGPR."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,7 +44,7 @@ _CHEAP_STEP = 3000 * 128**2
 
 
 class Settings(NamedTuple):
-    """These are a selector's checked settings."""
+    """A selector's checked settings."""
 
     family: Family
     budget: int | None
@@ -162,13 +162,13 @@ def fit_sgpr(request: Request, max_iterations: int) -> SelectedSGPR:
 
 
 class Assembled(NamedTuple):
-    """This is a selection in the form that a model takes."""
+    """A selection in the form that a model takes."""
 
     features: SelectedFeatures
     parts: ModelParts
-    """These have the model's kernel in place of the user's."""
+    """The parts with the model's kernel in place of the user's."""
     basis: Basis
-    """These are the selected functions, in NumPy."""
+    """The selected functions, in NumPy."""
 
 
 def assemble(request: Request, selection: Selection) -> Assembled:
@@ -181,7 +181,7 @@ def assemble(request: Request, selection: Selection) -> Assembled:
 
 @dataclass(frozen=True, eq=False)
 class _Scored(Selection):
-    """This is the selection that one of the paper's criteria made."""
+    """The selection that one of the paper's criteria made."""
 
     family: PureFamily
     ranked: Ranked

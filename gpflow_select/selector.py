@@ -1,4 +1,4 @@
-"""This module is the entry point: `Selector` checks its arguments, and has a model made."""
+"""The entry point: `Selector` checks its arguments, and has a model made."""
 
 import functools
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""This module has a scikit-learn regressor and classifier. No other module needs scikit-learn."""
+"""A scikit-learn regressor and classifier. No other module needs scikit-learn."""
 
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -41,7 +41,7 @@ E = TypeVar("E", bound="_Estimator")
 
 
 class _Estimator(BaseEstimator):
-    """This is what the regressor and the classifier share: their settings, and scaling X."""
+    """What the regressor and the classifier share: their settings, and scaling X."""
 
     # What a regressor from 0.1.0 did not record.
     _is_constant: NumpyArray | bool = False
@@ -131,7 +131,7 @@ class _Estimator(BaseEstimator):
 
 class SelectedGPRegressor(RegressorMixin, _Estimator):
     """
-    This is GP regression on selected points and features, with X and y standardised.
+    GP regression on selected points and features, with X and y standardised.
 
     Constant columns are skipped, and dates are read in seconds. A y of shape [N, 1] counts as one
     of several outputs, so predictions keep that axis. scikit-learn's own GP regressor drops it.
@@ -249,7 +249,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
 
 class SelectedGPClassifier(ClassifierMixin, _Estimator):
     """
-    This is GP classification, with the parameters of `SelectedGPRegressor`.
+    GP classification, with the parameters of `SelectedGPRegressor`.
 
     After `fit`, `models_` holds an SVGP with a Bernoulli likelihood for the second of two
     `classes_` or, with more, for each class against the rest. An entry is None if X was constant.

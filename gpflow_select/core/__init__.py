@@ -1,5 +1,5 @@
 """
-This package is the paper (arXiv 2609.26624): three families of basis functions, and the criteria
+The paper (arXiv 2609.26624): three families of basis functions, and the criteria
 that select among them.
 
 `criteria.py` has the scores of its Section 3, and `selection.py` keeps the best M. The families are

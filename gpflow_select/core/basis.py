@@ -1,5 +1,5 @@
 """
-This module defines a basis: a list of blocks, seen as one list of functions.
+A basis: a list of blocks, seen as one list of functions.
 
 A function's multi-index is a row of integers: its block's number, and then its indices there.
 """
@@ -37,11 +37,11 @@ class Basis:
 
     blocks: tuple[Block, ...]
     noise_terms: tuple[Term, ...] = ()
-    """These are the kernel's `White` terms, which no function stands for."""
+    """The kernel's `White` terms, which no function stands for."""
     order: NumpyArray | None = None
-    """This is each function's place among the blocks laid end to end. None is in that order."""
+    """Each function's place among the blocks laid end to end. None is in that order."""
     guard: Array = 1.0
-    """This multiplies the weights, and is NaN where the indices are known to be out of date."""
+    """A factor on the weights, which is NaN where the indices are known to be out of date."""
 
     @property
     def selectable(self) -> tuple[SelectableBlock, ...]:

@@ -1,5 +1,5 @@
 """
-This module defines a block: some basis functions of one kind, with their prior weights.
+A block: some basis functions of one kind, with their prior weights.
 
 The paper's Equation 1 writes f(x) = Σ_j w_j φ_j(x), with independent weights w_j ~ N(0, λ_j). A
 block holds some of those φ_j. A kernel such as `Matern52() + Linear()` needs one block for each
@@ -38,12 +38,12 @@ class Remainder(NamedTuple):
 
 
 class LowRankKuu(NamedTuple):
-    """This is a rescaled Kuu: the identity, plus F Fᵀ among the functions of each input."""
+    """A rescaled Kuu: the identity, plus F Fᵀ among the functions of each input."""
 
     factor: Array
-    """This is F, as [B, M, rank]."""
+    """F, as [B, M, rank]."""
     inputs: Array
-    """This is the input that each function belongs to, as [M]."""
+    """The input that each function belongs to, as [M]."""
 
     def same_input(self) -> Array:
         """Returns [M, M], with a one where two functions belong to the same input."""
@@ -70,11 +70,11 @@ class Block(ABC):
     indices: Array
     """Each row of integers in this [M, width] array identifies a function."""
     terms: tuple[Term, ...]
-    """These are the terms of the kernel that the block stands for."""
+    """The terms of the kernel that the block stands for."""
     columns: tuple[int, ...]
 
     keeps_residual: ClassVar[bool] = False
-    """This says whether the model keeps K - Q, as a variational approximation does."""
+    """Whether the model keeps K - Q, as a variational approximation does."""
 
     # The functions.
 
@@ -202,7 +202,7 @@ def ones_per_function(block: Block) -> Array:
 
 class SelectableBlock(Block):
     """
-    This is a block whose functions can be listed as candidates.
+    A block whose functions can be listed as candidates.
 
     In its methods `extent` covers every column of X, and `limit` is the most candidates to list.
     """

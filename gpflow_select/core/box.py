@@ -1,4 +1,4 @@
-"""This module has the box that the Hilbert-space and Fourier families live on."""
+"""The box that the Hilbert-space and Fourier families live on."""
 
 import copy
 import numbers
@@ -21,10 +21,10 @@ F = TypeVar("F", bound="BoxFamily")
 
 @dataclass(frozen=True, eq=False)
 class BoxBlock(SelectableBlock):
-    """This is a block of functions that are defined on a box."""
+    """A block of functions that are defined on a box."""
 
     bounds: Array
-    """These are the lower and the upper edge of each input, as [D, 2]."""
+    """The lower and the upper edge of each input, as [D, 2]."""
 
     @property
     def widths(self) -> Array:
@@ -45,7 +45,7 @@ class BoxBlock(SelectableBlock):
 
 
 class BoxFamily(PureFamily):
-    """This is a family whose box follows from the data's range, or from the user's `bounds`."""
+    """A family whose box follows from the data's range, or from the user's `bounds`."""
 
     boundary_factor: float | None
     bounds: ArrayLike | None

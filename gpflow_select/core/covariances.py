@@ -1,5 +1,5 @@
 """
-This module registers `Kuu` and `Kuf` with GPflow, for every family at once.
+`Kuu` and `Kuf`, registered with GPflow for every family at once.
 
 | family | Kuf | Kuu | in the paper |
 | --- | --- | --- | --- |

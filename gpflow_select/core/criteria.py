@@ -1,5 +1,5 @@
 """
-This module has the criteria of the paper's Section 3, and the quantities that they are made of.
+The criteria of the paper's Section 3, and the quantities that they are made of.
 
 Each criterion maps the candidates to the logarithms of their scores. With the prior weight λ_j of
 the function φ_j and the noise variance σ², the paper's Equation 4 defines
@@ -24,19 +24,19 @@ from .basis import Basis
 
 
 class Regression(NamedTuple):
-    """This is all that a criterion needs to know of the model."""
+    """All that a criterion needs to know of the model."""
 
     kernel: Kernel
     noise_variance: float
-    """This is σ² or, if the noise varies from row to row, its harmonic mean."""
+    """σ² or, if the noise varies from row to row, its harmonic mean."""
     weights_and_residuals: Callable[[Rows], tuple[NumpyArray, NumpyArray]]
-    """This gives each row's weight relative to σ² as [N], and Y - m(X) as [N, P]."""
+    """A function that gives each row's weight relative to σ² as [N], and Y - m(X) as [N, P]."""
 
 
 @stored
 class Candidates:
     """
-    This describes J candidate functions φ_j, in the paper's orthonormal convention.
+    A description of J candidate functions φ_j, in the paper's orthonormal convention.
 
     A criterion of yours maps this to J scores, and the highest win, as in
     `lambda c: c.prior_weight**0.5 * c.squared_projection`. It has `indices`, `prior_weight`,

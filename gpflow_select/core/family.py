@@ -1,4 +1,4 @@
-"""This module defines a family: the user's choice of which functions are candidates."""
+"""A family: the user's choice of which functions are candidates."""
 
 from abc import ABC, abstractmethod
 
@@ -42,7 +42,7 @@ class Family(ABC):
 
 
 class PureFamily(Family):
-    """This is one of the paper's families, whose selection is a basis and nothing more."""
+    """One of the paper's families, whose selection is a basis and nothing more."""
 
     @abstractmethod
     def check_kernel(self, kernel: Kernel) -> None:

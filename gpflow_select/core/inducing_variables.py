@@ -1,5 +1,5 @@
 """
-This module has the inducing variables that hold a selection, and the kernels that go with them.
+The inducing variables that hold a selection, and the kernels that go with them.
 
 An inducing variable is only saved state. With a kernel it makes a `Basis`, afresh each time, so
 that it follows the kernel's parameters and any checkpoint.
@@ -27,11 +27,11 @@ from .block import Block, Remainder, remainder_matrix, remainder_variance
 from .linear import LinearBlock
 
 _BY_INPUT = "bounds", "axis_order"
-"""These saved arrays have an entry for each input, and perhaps one for a bias."""
+"""The saved arrays that have an entry for each input, and perhaps one for a bias."""
 
 
 class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[misc]
-    """These are inducing variables on chosen basis functions. The methods are not public."""
+    """Inducing variables on chosen basis functions. The methods are not public."""
 
     def __init__(self, name: str | None, state: SavedState) -> None:
         super().__init__(name=name)
@@ -178,7 +178,7 @@ def constructor_indices(basis: Basis, is_plain: bool) -> tuple[NumpyArray, Numpy
 
 
 class WrappedKernel(ExtendedKernel):
-    """This is the prior of a model on selected features. It shares the parameters of `kernel`."""
+    """The prior of a model on selected features. It shares the parameters of `kernel`."""
 
     def __init__(self, kernel: Kernel, inducing_variable: SelectedFeatures) -> None:
         _require_selected(inducing_variable, type(self).__name__)
@@ -234,7 +234,7 @@ class WrappedKernel(ExtendedKernel):
 @stored
 class FiniteRankKernel(WrappedKernel):
     """
-    This is the kernel k(x, x') = Σ_j λ_j φ_j(x) φ_j(x') of the selected features (Equation 1).
+    The kernel k(x, x') = Σ_j λ_j φ_j(x) φ_j(x') of the selected features (Equation 1).
 
     With it K - Q is zero, so SGPR's bound is the marginal likelihood of the finite model. Between
     two points outside the box it is `kernel`, and between one inside and one outside it is zero.

@@ -1,4 +1,4 @@
-"""This module represents `Constant` and `Linear` kernels exactly, by a few functions and no box."""
+"""`Constant` and `Linear` kernels, represented exactly by a few functions and no box."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from .block import SelectableBlock
 
 @dataclass(frozen=True, eq=False)
 class LinearBlock(SelectableBlock):
-    """This block has the functions φ_d = x_d or, with no `kernel`, the one function φ = 1."""
+    """A block with the functions φ_d = x_d or, with no `kernel`, the one function φ = 1."""
 
     kernel: kernels.Linear | None = None
 
@@ -57,7 +57,7 @@ class LinearBlock(SelectableBlock):
 
 @dataclass(frozen=True, eq=False)
 class VariationalLinearBlock(LinearBlock):
-    """This is the linear block of the families whose model keeps the user's whole kernel."""
+    """The linear block of the families whose model keeps the user's whole kernel."""
 
     keeps_residual = True
 

@@ -1,4 +1,4 @@
-"""This module has the table of scores that `Selector.score` returns."""
+"""The table of scores that `Selector.score` returns."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Levels(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
     """
-    This is what `Selector.score` returns: arrays with one row for each of J candidates.
+    What `Selector.score` returns: arrays with one row for each of J candidates.
 
     They are `indices`, `prior_weight`, `projection` [J, P], `score`, `selected`, and `blocks`,
     which says which block of functions each is in. `criterion` is its name. For the hybrid the
@@ -51,10 +51,10 @@ class ScoreTable:
     selected: NumpyArray
     criterion: str
     blocks: NumpyArray = field(repr=False)
-    """This is the block of functions that each is in, or -1 for an inducing point."""
+    """The block of functions that each is in, or -1 for an inducing point."""
     levels: Levels = field(repr=False)
     Z: NumpyArray | None = field(default=None, repr=False)
-    """These are the hybrid's points, which are the first rows. Their `indices` are -1."""
+    """The hybrid's points, which are the first rows. Their `indices` are -1."""
 
     def __len__(self) -> int:
         return len(self.indices)

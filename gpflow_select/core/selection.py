@@ -1,4 +1,4 @@
-"""This module is the paper's method: list the candidates, score each once, and keep the best M."""
+"""The paper's method: list the candidates, score each once, and keep the best M."""
 
 import math
 from collections.abc import Callable
@@ -21,12 +21,12 @@ Criterion: TypeAlias = str | Callable[[Candidates], ArrayLike]
 
 
 class Ranked(NamedTuple):
-    """This is the outcome of selection by a score."""
+    """The outcome of selection by a score."""
 
     basis: Basis
-    """These are the functions that were kept."""
+    """The functions that were kept."""
     make_table: Callable[[], ScoreTable]
-    """This tabulates every candidate, which may take a pass over the rows."""
+    """A function that tabulates every candidate, which may take a pass over the rows."""
 
 
 def select_by_score(

@@ -1,4 +1,4 @@
-"""This module evaluates sines and cosines at whole multiples of an angle, and their products."""
+"""Sines and cosines at whole multiples of an angle, and their products."""
 
 import functools
 import operator
@@ -14,7 +14,7 @@ from ..utilities.internals import is_compiling_with_xla
 from ..utilities.threads import scratch
 
 Factors: TypeAlias = Callable[[int, Array], Array]
-"""This maps an axis and U integer codes to the values [U, N] of those factors."""
+"""A map from an axis and U integer codes to the values [U, N] of those factors."""
 
 _BLAS_ADVANTAGE = 40
 """A multiply-add inside BLAS costs about this many times less than an elementwise product."""
@@ -44,9 +44,9 @@ class WaveGroup(NamedTuple):
     rows: NumpyArray
     axes: tuple[Axis, ...]
     multiples: NumpyArray
-    """These are the k, as [m, axes]."""
+    """The k, as [m, axes]."""
     is_sine: NumpyArray
-    """This is [m, axes], or [1, axes] if all the functions agree."""
+    """[m, axes], or [1, axes] if all the functions agree."""
     series: NumpyArray | None = None
     """
     If this is given, each function is a sum of waves along the first of two axes.
@@ -75,7 +75,7 @@ class WaveGroup(NamedTuple):
 
 
 class MadeOfWaves(ABC):
-    """This marks a block whose sums over rows a Fourier transform can give."""
+    """A block whose sums over rows a Fourier transform can give."""
 
     @abstractmethod
     def wave_groups(self) -> list[WaveGroup]:
@@ -152,7 +152,7 @@ def multiply_axes(codes: Array, factors: Factors) -> Array:
 
 
 class ProductTree:
-    """This makes the same product faster in NumPy: it halves the axes, and makes each half once."""
+    """The same product, made faster in NumPy: it halves the axes, and makes each half once."""
 
     def __init__(self, codes: NumpyArray, first_axis: int = 0, is_half: bool = False) -> None:
         self._axes = range(first_axis, first_axis + codes.shape[1])

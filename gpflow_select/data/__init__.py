@@ -1,1 +1,1 @@
-"""This package turns what the user passed into checked rows, once. No later layer checks them."""
+"""What the user passed, turned into checked rows once. No later layer checks them."""

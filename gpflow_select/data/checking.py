@@ -1,5 +1,5 @@
 """
-This module turns what users hand in into clean arrays, or says what is wrong with it.
+Clean arrays from what users hand in, or an error that says what is wrong with it.
 
 A value of type `Any` here is whatever the user passed: an array, a list, a frame or a tensor.
 """

@@ -1,4 +1,4 @@
-"""This module reads Dask arrays and frames. Each block is summed where it lives."""
+"""The source for Dask arrays and frames. Each block is summed where it lives."""
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable
@@ -21,7 +21,7 @@ _FAN_IN = 8
 
 @dataclass(frozen=True)
 class _Blocks:
-    """This is X, Y or the weights, as lazy blocks or as one block that is in memory."""
+    """X, Y or the weights, as lazy blocks or as one block that is in memory."""
 
     blocks: list[Any]
     starts: list[int]
@@ -46,7 +46,7 @@ class _Blocks:
 
 class DaskSource(Source):
     """
-    This source leaves the rows on Dask's workers, and only their sums travel.
+    A source whose rows stay on Dask's workers. Only their sums travel.
 
     Dask optimises X and Y apart, and would then shuffle each by itself, into different orders. So
     their graphs are taken as they stand, and the tasks that they share run once in each pass.
@@ -161,7 +161,7 @@ def _stretch(block: Any, expected: int, start: int, stop: int) -> Any:
 
 @dataclass(frozen=True)
 class _BlockTotal(Generic[Total]):
-    """This is the task that checks one block's rows on a worker, and sums over them."""
+    """The task that checks one block's rows on a worker, and sums over them."""
 
     function: Callable[[Rows], Total]
     size: int

@@ -1,4 +1,4 @@
-"""This module chooses the source for the user's data, and reads a `tf.data.Dataset`."""
+"""The choice of a source for the user's data, and the source for a `tf.data.Dataset`."""
 
 import itertools
 import sys
@@ -57,7 +57,7 @@ def _if_variable(values: object) -> Leaf | None:
 
 
 class DatasetSource(LocalSource):
-    """This source reads the batches of a `tf.data.Dataset`, and checks each as it comes."""
+    """A source that reads the batches of a `tf.data.Dataset`, and checks each as it comes."""
 
     def __init__(self, dataset: tf.data.Dataset, progress: bool, like: Columns | None) -> None:
         if _never_ends(dataset):

@@ -1,4 +1,4 @@
-"""This module has the checked rows, and what the first pass learns about them."""
+"""The checked rows, and what the first pass learns about them."""
 
 import functools
 from collections.abc import Hashable
@@ -61,13 +61,13 @@ class Rows(NamedTuple):
 
 
 Labels: TypeAlias = tuple[Hashable, ...] | None
-"""These are the labels of a frame's columns, or None for an array."""
+"""The labels of a frame's columns, or None for an array."""
 
 
 @stored
 @dataclass(frozen=True)
 class Columns:
-    """This says how many columns X and Y have, and their labels if they came with any."""
+    """How many columns X and Y have, and their labels if they came with any."""
 
     widths: tuple[int, int]
     labels: tuple[Labels, Labels] = (None, None)
@@ -120,7 +120,7 @@ class Summary:
     inputs: Extent
     targets: Extent
     pieces: list[Rows]
-    """These hold the sample, and some rows besides."""
+    """The rows of the sample, and some rows besides."""
     cutoff: np.uint64 = _HIGHEST_HASH
     """No row with a higher hash can be in the sample."""
 

@@ -1,4 +1,4 @@
-"""This module defines a source of rows, whose one operation adds up a function of its chunks."""
+"""A source of rows, whose one operation adds up a function of its chunks."""
 
 import functools
 import operator
@@ -18,23 +18,23 @@ from .checking import as_rows, require_same_length
 from .rows import Columns, Extent, Rows, Summary
 
 CHUNK_ROWS = 2**15
-"""This many rows hide Python's overhead, and take a few MB with tens of columns."""
+"""Enough rows to hide Python's overhead. They take a few MB with tens of columns."""
 
 Total = TypeVar("Total")
 """A total is anything that supports `+`, such as an array of sums."""
 
 Advance: TypeAlias = Callable[[int], object]
-"""This moves a progress bar on by a number of rows."""
+"""A function that moves a progress bar on by a number of rows."""
 
 
 class Source(ABC):
     """A source is where rows come from. Everything that reads them all is one call of `total`."""
 
     rows: Rows | None = None
-    """These are the rows, if they are in memory for a model to keep."""
+    """The rows, if they are in memory for a model to keep."""
 
     variables: tuple[Leaf | None, Leaf | None] = (None, None)
-    """These are X and Y if they came as variables, which a model must go on reading."""
+    """X and Y if they came as variables, which a model must go on reading."""
 
     columns: Columns
     """The columns are known once a pass has been made."""
@@ -86,7 +86,7 @@ class _Tally(Generic[Total]):
     result: Total | None
     digest: NumpyArray
     """
-    This is a sum that depends on which X goes with which Y but not their order, and its scale.
+    A sum that depends on which X goes with which Y but not their order, and its scale.
     """
 
     def __add__(self, other: "_Tally[Total]") -> "_Tally[Total]":
@@ -131,7 +131,7 @@ def naming_batch(number: int) -> Iterator[None]:
 
 
 class LocalSource(Source):
-    """This is a source whose chunks this process reads, and shares among its threads."""
+    """A source whose chunks this process reads, and shares among its threads."""
 
     @abstractmethod
     def chunks(self, size: int) -> Iterator[Rows]:
@@ -149,7 +149,7 @@ class LocalSource(Source):
 
 
 class ArraySource(LocalSource):
-    """This source converts arrays a piece at a time, so that a memory map stays on disk."""
+    """A source that converts arrays a piece at a time, so that a memory map stays on disk."""
 
     def __init__(self, arrays: tuple[Any, ...], progress: bool, like: Columns | None) -> None:
         require_same_length(*map(len, arrays))
@@ -166,7 +166,7 @@ class ArraySource(LocalSource):
 
 
 class InMemorySource(LocalSource):
-    """This source holds rows that have been checked already."""
+    """A source of rows that have been checked already."""
 
     rows: Rows
 
@@ -182,7 +182,7 @@ class InMemorySource(LocalSource):
 
 class Retargeted(Source):
     """
-    This source has another source's rows, with other targets.
+    Another source's rows, with other targets.
 
     :param targets: Gives the new Y of some rows, wherever they are read.
     """

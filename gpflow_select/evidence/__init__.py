@@ -1,5 +1,5 @@
 """
-This package is the "evidence" criterion, which selects features by their gain in the bound.
+The "evidence" criterion, which selects features by their gain in the bound.
 
 `search.py` has the schedule. Each round is made of the steps in `moves.py`.
 """

@@ -1,5 +1,5 @@
 """
-This module adds and removes features by their exact effect on the bound, from their Gram matrix.
+The exchange of features by their exact effect on the bound, from their Gram matrix.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.linear_algebra import cholesky, inverse_from, solve_lower
 
 _ROUND_OFF = 1e-13
-"""This is the round-off of a Gram matrix, relative to its diagonal."""
+"""The round-off of a Gram matrix, relative to its diagonal."""
 _CYCLES = 3
-"""This is a safeguard, since the second cycle usually changes nothing."""
+"""A safeguard, since the second cycle usually changes nothing."""
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class Problem:
     """
 
     gram: NumpyArray
-    """This is A = ΨᵀΨ / σ²."""
+    """A = ΨᵀΨ / σ²."""
     cross: NumpyArray
-    """This is b = ΨᵀR / σ², with a column for each of the P outputs."""
+    """b = ΨᵀR / σ², with a column for each of the P outputs."""
     scaled_Kuu: NumpyArray | None
-    """This is K, where None is the identity."""
+    """K, where None is the identity."""
     keeps: NumpyArray | float
-    """This is 1 for the features that the last term applies to, and otherwise 0."""
+    """1 for the features that the last term applies to, and otherwise 0."""
 
     def prior(self, rows: NumpyArray) -> NumpyArray:
         """Returns K for some of the features."""
@@ -73,7 +73,7 @@ def grow(problem: Problem, costs: NumpyArray, start: NumpyArray, size: int) -> N
 
 class Forward:
     """
-    This is forward selection: pivoted Cholesky factors of K + A and of K, grown by one feature.
+    Forward selection: pivoted Cholesky factors of K + A and of K, grown by one feature.
     """
 
     def __init__(self, problem: Problem, capacity: int, start: NumpyArray) -> None:
@@ -158,7 +158,7 @@ class Forward:
 
 
 class Backward:
-    """This is backward elimination: the inverses of K + A and of K, as features leave a set."""
+    """Backward elimination: the inverses of K + A and of K, as features leave a set."""
 
     def __init__(self, problem: Problem, rows: NumpyArray) -> None:
         self._gram = problem.gram.take(rows, axis=0).take(rows, axis=1)

@@ -1,5 +1,5 @@
 """
-This module has the moves of the search, each of which turns one attempt into a better one.
+The moves of the search, each of which turns one attempt into a better one.
 
 `Moves` reselects features and refits parameters. `discover` looks past the prior, and `reshape`,
 `relax` and `adapt` change the domain.
@@ -40,15 +40,15 @@ _NATS_AN_INPUT = 3.0
 """Each further input in a product costs this many nats of its log prior weight."""
 
 _MOST_RESHAPED = 8
-"""This many inputs are reshaped. Each costs two sums, and a little-used one gains little."""
+"""How many inputs are reshaped. Each costs two sums, and a little-used one gains little."""
 
 
 Summing: TypeAlias = Callable[[Basis], NumpyArray]
-"""This gives the sums of a basis over every row of a source, in a pass."""
+"""A function that gives the sums of a basis over every row of a source, in a pass."""
 
 
 class KeptSums(NamedTuple):
-    """These are the sums of an attempt's basis, with what made them."""
+    """The sums of an attempt's basis, with what made them."""
 
     origin: Sample | Summing
     sums: NumpyArray
@@ -64,7 +64,7 @@ class Attempt:
     selection_penalty: float = 0.0
     """It takes this many nats to say which features were picked."""
     summed: KeptSums | None = None
-    """These save summing the same basis again."""
+    """Known sums, which save summing the same basis again."""
 
     @property
     def penalised_loss(self) -> float:
@@ -114,7 +114,7 @@ class Pool:
 
 
 class Moves:
-    """These are the moves that one set of observations judges."""
+    """The moves that one set of observations judges."""
 
     def __init__(self, near: Neighbourhood, loss: Loss, seen: Sample) -> None:
         self.near = near

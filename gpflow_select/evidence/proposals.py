@@ -1,5 +1,5 @@
 """
-This module says where the search can go from a selection: to which functions, and which domains.
+Where the search can go from a selection: to which functions, and which domains.
 
 Each proposal is a function of a family or of a block, with one version for each kind. `extent`
 covers every column of X, and `limit` is the most candidates to list.
@@ -44,10 +44,10 @@ _FACTOR_RANGE = (1.1, 16.0)
 """In a tighter box the boundary shows in the fit, and in a wider one features are collinear."""
 
 _NUM_PEAKS = 12
-"""This many of a season's harmonics are proposed."""
+"""How many of a season's harmonics are proposed."""
 
 _PEAK_REACH = 6
-"""This many frequencies on each side of a harmonic let the season change over time."""
+"""The number of frequencies on each side of a harmonic, which let the season change over time."""
 
 _NOMINEES = 48
 """A round of the search has room for this many functions from a scan."""
@@ -59,10 +59,10 @@ class Neighbourhood:
 
     extent: Extent
     limit: int
-    """This is the most candidates at a time."""
+    """The most candidates at a time."""
     domain_is_free: bool
     only: NumpyArray | None = None
-    """These are the candidates, if they are fixed."""
+    """The candidates, if they are fixed."""
 
     def pool(self, selected: Basis, read: ParameterReader, budget: int) -> NumpyArray:
         """Returns the functions that are close to the selected ones."""
@@ -252,11 +252,11 @@ def _(block: GlobeBlock, X: NumpyArray, residual: NumpyArray, limit: int) -> Num
 
 
 class Reshaped(NamedTuple):
-    """This is a block on another domain, with the change of the kernel that makes up for it."""
+    """A block on another domain, with the change of the kernel that makes up for it."""
 
     block: SelectableBlock
     log_factor: float
-    """This is the log of the factor on the kernel's variance."""
+    """The log of the factor on the kernel's variance."""
 
 
 @functools.singledispatch

@@ -1,5 +1,5 @@
 """
-This module looks for structure at frequencies that no neighbour of the selection leads to.
+The scan for structure at frequencies that no neighbour of the selection leads to.
 
 It correlates the residual with far frequencies on one axis, and with products over two, three and
 four axes. The correlations are rough: they only nominate candidates.
@@ -17,13 +17,13 @@ from ..utilities.nufft import wave_sums
 from ..utilities.threads import ordered_map
 
 _NOMINEES = 24
-"""This many products of each order are nominated. A round has room for twice as many."""
+"""How many products of each order are nominated. A round has room for twice as many."""
 _PRODUCTS_PER_SQUARED_INPUT = 3000
 """With `_PRODUCT_ROWS`, this keeps a scan at about the cost of a round."""
 _PRODUCT_ROWS = 2000
 """The correlations only nominate, so a sample will do."""
 _SUSPECTS = 4
-"""This many inputs get a closer look, as many as the largest product that is scanned has."""
+"""How many inputs get a closer look: as many as the largest product that is scanned has."""
 
 
 def scan_frequencies(

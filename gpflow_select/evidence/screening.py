@@ -1,5 +1,5 @@
 """
-This module estimates what each of many candidates would add, without their Gram matrix.
+Estimates of what each of many candidates would add, without their Gram matrix.
 
 The search judges by observations: a `Sample` of the rows, or sums over all of them.
 """
@@ -29,22 +29,22 @@ from .exchange import Problem
 from .proposals import Neighbourhood, most_correlated
 
 _OVERLAP_ROWS = 384
-"""This many rows tell how much of a candidate is spanned, to a few per cent."""
+"""Enough rows to tell how much of a candidate is spanned, to a few per cent."""
 
 
 class Residual(NamedTuple):
     """
-    This is what a selection leaves of Y, called r, as the two things that the search asks of it.
+    What a selection leaves of Y, called r, as the two things that the search asks of it.
     """
 
     project: Callable[[Basis], NumpyArray]
-    """This gives Φᵀ W r for any candidates."""
+    """A function that gives Φᵀ W r for any candidates."""
     scan: Callable[[Neighbourhood], NumpyArray]
-    """This gives the multi-indices of functions that correlate with r."""
+    """A function that gives the multi-indices of functions that correlate with r."""
 
 
 class Sample:
-    """These observations are some rows in memory. Each basis must come `with_parameters`."""
+    """Observations of some rows in memory. Each basis must come `with_parameters`."""
 
     def __init__(self, rows: Rows, layout: SumsLayout) -> None:
         self.rows = rows
@@ -92,7 +92,7 @@ class Sample:
 
 
 class AllRowsByNufft(Sample):
-    """These observations are every row, for all the candidates of a plan, from one pass."""
+    """Observations of every row, for all the candidates of a plan, from one pass."""
 
     def __init__(self, sample: Sample, source: Source, scale: float, plan: NufftPlan) -> None:
         super().__init__(sample.rows, sample.layout)
@@ -156,12 +156,12 @@ def _earns_trace(basis: Basis) -> NumpyArray:
 
 
 class Screened(NamedTuple):
-    """These are the estimates for each candidate."""
+    """The estimates for each candidate."""
 
     gain: NumpyArray
-    """This is the rise in the bound, at the candidate's own prior weight."""
+    """The rise in the bound, at the candidate's own prior weight."""
     significance: NumpyArray
-    """This is q²/s, which is χ² under noise and does not depend on that weight."""
+    """q²/s, which is χ² under noise and does not depend on that weight."""
 
 
 class Screen:

@@ -1,4 +1,4 @@
-"""This module has the schedule of the search: race several starts, then grow the best of them."""
+"""The schedule of the search: race several starts, then grow the best of them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -33,7 +33,7 @@ from .proposals import Neighbourhood, explored_bases
 from .screening import AllRowsByNufft, Sample
 
 CAP = 1024
-"""This is the largest automatic budget."""
+"""The largest automatic budget."""
 
 RACE_ROWS = 2000
 """The starts race on this many rows."""
@@ -42,7 +42,7 @@ _SEARCH_ROWS = 10_000
 _RACED_BUDGET = 32
 """So few functions are fixed well enough by the race's rows."""
 _BUDGET_THAT_FIXES_THE_BOX = 102
-"""This is the first step beyond 64. A NUFFT is for one box, which has settled by then."""
+"""The first step beyond 64. A NUFFT is for one box, which has settled by then."""
 _COARSE_STEP = 1.3
 """A round varies the box by this factor."""
 _FINE_STEP = 1.12
@@ -74,9 +74,9 @@ class Search:
         self._near = Neighbourhood(extent, family.max_candidates, family.domain_is_free)
         self._race = self._on_sample(RACE_ROWS)
         self.moves = self._race if self.loss.needs_rows else self._on_sample(_SEARCH_ROWS)
-        """These moves are on the sample that most rounds use."""
+        """The moves on the sample that most rounds use."""
         self.last = self.moves
-        """These moves are on the most rows that any round could go back to."""
+        """The moves on the most rows that any round could go back to."""
         self.was_capped = False
         self.has_stopped = False
 

@@ -1,4 +1,4 @@
-"""This module selects a pure family's features by "evidence", and hands them over for training."""
+"""A pure family's features, selected by "evidence" and handed over for training."""
 
 import contextlib
 import functools
@@ -53,7 +53,7 @@ def select_by_evidence(
 
 @dataclass(eq=False)
 class _Searched(Selection):
-    """This is the selection that a search found."""
+    """The selection that a search found."""
 
     _family: PureFamily
     _source: Source
@@ -123,12 +123,12 @@ def scored(search: Search, best: Attempt, source: Source) -> ScoreTable:
 @dataclass(eq=False)
 class Handover:
     """
-    This tries whether GPflow's optimiser gets from the user's values to what the search found.
+    A trial of whether GPflow's optimiser gets from the user's values to what the search found.
     """
 
     _moves: Moves
     _stock: Coordinates
-    """These are the coordinates that GPflow's optimisers see."""
+    """The coordinates that GPflow's optimisers see."""
     _found: Attempt
     _tick: Tick
 
@@ -197,4 +197,4 @@ class Handover:
 
 
 class _Decided(Exception):
-    """This ends a trial early."""
+    """A signal that ends a trial early."""

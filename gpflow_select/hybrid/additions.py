@@ -11,7 +11,7 @@ import numpy as np
 from ..utilities.arrays import NumpyArray
 
 _MARGIN = 2.0
-"""These nats are odds of seven to one."""
+"""The least gain in nats, which is odds of seven to one."""
 
 
 class Gain(NamedTuple):

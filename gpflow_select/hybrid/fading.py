@@ -1,5 +1,5 @@
 """
-This module fades the hybrid's features h away from the data, where variance takes their place.
+The fading of the hybrid's features h away from the data, where variance takes their place.
 
 Beyond the data's edge h keeps its value there. Both there and in a gap it is multiplied by
 w = exp(-rate · distance), and (1 - w²) of its mean square comes back as uncertainty. That is what a
@@ -25,24 +25,24 @@ from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 from .point_block import Amplitude
 
 _UNBOUNDED = 1e100
-"""This stands in for infinity, whose differences are NaN."""
+"""A stand-in for infinity, whose differences are NaN."""
 _NUM_GAPS = 4
-"""This many gaps are kept on each input. It is the size of a saved variable."""
+"""The number of gaps that are kept on each input. It is the size of a saved variable."""
 _NARROWEST_GAP = 0.02
 """A gap under this fraction of an input's range is only a thin stretch of the sample."""
 _TAIL = 0.01
-"""This fraction of the rows at each end of an input is too thin to have gaps."""
+"""The fraction of the rows at each end of an input that is too thin to have gaps."""
 _REACH = 0.1
 """Over this fraction of an input's range, the fade follows h's own correlation."""
 
 
 class DataRegion(NamedTuple):
-    """This is the region that the data cover, along each column of X."""
+    """The region that the data cover, along each column of X."""
 
     core: Array
-    """These are the lowest and the highest value, as [D, 2]."""
+    """The lowest and the highest value, as [D, 2]."""
     gaps: Array
-    """These are the ends of the widest gaps, as [D, G, 2]."""
+    """The ends of the widest gaps, as [D, G, 2]."""
     rates: Array
     """The features fade at these rates, one for each column."""
 
@@ -106,7 +106,7 @@ def _widest_gaps(values: NumpyArray) -> NumpyArray:
 
 
 class FadedCorrelation(Kernel):
-    """This is the correlation of what the features have lost, which falls at their rates."""
+    """The correlation of what the features have lost, which falls at their rates."""
 
     def __init__(self, core: tf.Variable, rates: tf.Variable) -> None:
         super().__init__()
@@ -126,13 +126,13 @@ class FadedCorrelation(Kernel):
 
 @dataclass(frozen=True, eq=False)
 class FadingBlock(Block):
-    """This block has another's functions, faded, at the prior weights that the search gave them."""
+    """A block with another's functions, faded, at the prior weights that the search gave them."""
 
     inner: tuple[Block]
     stored_log_weights: Array
     amplitude: Amplitude
     region: DataRegion | None
-    """This is None for functions that go on for ever."""
+    """None for functions that go on for ever."""
 
     def feature_parameters(self) -> list[Leaf]:
         return self.inner[0].feature_parameters()
@@ -158,7 +158,7 @@ class FadingBlock(Block):
 
 @dataclass(frozen=True, eq=False)
 class FadedBlock(Block):
-    """This block has no functions, only the variance that takes the features' place."""
+    """A block with no functions, only the variance that takes the features' place."""
 
     region: DataRegion
     amplitude: Amplitude

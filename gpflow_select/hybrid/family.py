@@ -1,4 +1,4 @@
-"""This module has the hybrid family, which is the default."""
+"""The hybrid family, which is the default."""
 
 import numbers
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -23,7 +23,7 @@ MOST_NEIGHBOURS = 512
 @dataclass(frozen=True)
 class Hybrid(Family):
     """
-    This is the default family: inducing points, with Hilbert-space features where they help.
+    The default family: inducing points, with Hilbert-space features where they help.
 
     It takes any GPflow kernel.
 

@@ -1,4 +1,4 @@
-"""This module has the hybrid's inducing variable, and the kernel that goes with it."""
+"""The hybrid's inducing variable, and the kernel that goes with it."""
 
 import re
 from typing import cast
@@ -28,7 +28,7 @@ _ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_(season\d+|trend
 @stored
 class HybridState(SavedState, FollowsCheckpoints):
     """
-    This is the hybrid's saved state.
+    The hybrid's saved state.
 
     Format 2 alone has `fades`, and then fades as it did. From format 4 on it has `rounds_probes`.
     """
@@ -45,7 +45,7 @@ class HybridState(SavedState, FollowsCheckpoints):
 @stored
 class SelectedHybrid(OnHilbertBoxes):
     """
-    These are inducing points `Z`, and features with `indices`, `bounds` and `boundary`.
+    Inducing points `Z`, and features with `indices`, `bounds` and `boundary`.
 
     Either may be empty. `Selector.select` makes one. Use it with `kernel_for(kernel,
     inducing_variable)`. The points come first and are whitened, so Kuu = I.
@@ -169,7 +169,7 @@ class SelectedHybrid(OnHilbertBoxes):
 @stored
 class HybridKernel(WrappedKernel, FollowsCheckpoints):
     """
-    This is the hybrid's prior: `point_scale` (`kernel` + added terms) + `feature_scale` Σ λ φφᵀ.
+    The hybrid's prior: `point_scale` (`kernel` + added terms) + `feature_scale` Σ λ φφᵀ.
 
     Each added term is an attribute. `term0_local` is a Matérn 3/2 on the inputs of the user's first
     term, and `term0_x2_season0` is a `Periodic` times a Matérn 3/2 on column 2 of those.

@@ -1,5 +1,5 @@
 """
-This module finds rows that are near one another, in NumPy, as a fit and its sums need them.
+The search for rows that are near one another, in NumPy, as a fit and its sums need them.
 
 Distances here are Euclidean, between positions. Those are the inputs times their multipliers, which
 say how fast the kernel falls along each.
@@ -17,9 +17,9 @@ from ..utilities.k_d_tree import split_into_cells
 from ..utilities.parameters import NumpyReader
 
 _NUM_PROBES = 32
-"""This many pairs of rows are probed. A stationary kernel needs only their usual distance."""
+"""The number of pairs that are probed. A stationary kernel needs only their usual distance."""
 _SHARES = 2.0 ** np.arange(-20, 1)
-"""These fractions of the way between two rows reach the spacing of a million in one input."""
+"""Fractions of the way between two rows, down to the spacing of a million in one input."""
 _GROWTH = 1.2
 """A tree is built anew when the rows have grown by this much. It misses a sixth of them at most."""
 CELL_ROWS = 128

@@ -1,4 +1,4 @@
-"""This module makes inducing points one more kind of basis function."""
+"""Inducing points, as one more kind of basis function."""
 
 import functools
 from dataclasses import dataclass, field
@@ -40,7 +40,7 @@ class Amplitude:
 @dataclass(frozen=True, eq=False)
 class PointBlock(Block):
     """
-    This block has the functions φ = L⁻¹ k(Z, x), where L Lᵀ = k(Z, Z).
+    A block with the functions φ = L⁻¹ k(Z, x), where L Lᵀ = k(Z, Z).
 
     Whitening comes before summing, because the sums of k(Z, x) itself would square its condition.
     """
@@ -50,7 +50,7 @@ class PointBlock(Block):
     factor: Array = None
     read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
     rounds_probes: bool = True
-    """This is false for formats 2 and 3, whose saved keys were made without rounding."""
+    """False for formats 2 and 3, whose saved keys were made without rounding."""
     is_observed: Array = field(default=False, metadata={"is_array": False})
     """Whether the inducing variables are observations. L Lᵀ is then their whole covariance."""
     observed_beside: tuple[Remainder, ...] = field(default=(), metadata={"is_array": False})

@@ -1,4 +1,4 @@
-"""This module picks inducing points among the rows, at the parameters' present values."""
+"""Inducing points that are picked among the rows, at the parameters' present values."""
 
 import math
 
@@ -24,9 +24,9 @@ _TINY = 1e-4
 _WORK = 1500**3
 """The points keep N M² below this, which takes about a second."""
 _FEWEST_POINTS = 256
-"""This many points are always affordable."""
+"""The number of points that is always affordable."""
 _POINTS_BESIDE_NEIGHBOURS = 128
-"""This many are kept of points that fall short. Every neighbour of every test row pays for each."""
+"""How many to keep of points that fall short. Every neighbour of every test row pays for each."""
 _WORTH_GROWING = 0.004
 """The last fifth of the points has to gain this many nats a target."""
 _FEWEST_BY_GAIN = 128

@@ -24,7 +24,7 @@ _MOST_LEFT_IN_ALL = 0.2
 """Over all the rows, the leftover may be this fraction of the weights' posterior variance."""
 
 CHECKED_ROWS = 512
-"""This many rows give a mean leftover to within a tenth, and show most misses."""
+"""Enough rows to give a mean leftover to within a tenth, and to show most misses."""
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,3 @@
 """
-This package reads a kernel: its terms, its spectral densities, its harmonics and its matrices.
+What can be read from a kernel: its terms, its spectral densities, its harmonics and its matrices.
 """

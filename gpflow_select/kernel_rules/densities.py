@@ -1,5 +1,5 @@
 """
-This module has the spectral densities S(ω) of stationary kernels, and of their products.
+The spectral densities S(ω) of stationary kernels, and of their products.
 
 `omega` is [1 or B, J, D], and a log density is [B, J], where B counts the reader's settings.
 """
@@ -26,7 +26,7 @@ LogDensity: TypeAlias = Callable[..., tf.Tensor]
 MATERN_SMOOTHNESS = {kernels.Matern12: 0.5, kernels.Matern32: 1.5, kernels.Matern52: 2.5}
 
 _LOW_HARMONICS = 12
-"""This many harmonics hold nearly all of a season's variance, at ordinary lengthscales."""
+"""Enough harmonics to hold nearly all of a season's variance, at ordinary lengthscales."""
 _USERS_DENSITIES: dict[type, LogDensity] = {}
 
 

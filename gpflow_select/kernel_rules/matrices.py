@@ -1,5 +1,5 @@
 """
-This module computes kernel matrices in float64, by calling the user's own kernels.
+Kernel matrices in float64, from calls to the user's own kernels.
 
 GPflow forms squared distances as a² + b² - 2ab, which loses the digits of rows that are close
 together and far from zero. So a stationary kernel sees each set of rows about its first, and a

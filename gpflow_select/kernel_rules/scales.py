@@ -1,4 +1,4 @@
-"""This module finds the parameters that set how fast a kernel varies, and how much."""
+"""The parameters that set how fast a kernel varies, and how much."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .terms import Term, active_columns, parameters_of, signal_terms, terms_of
 
 class InputScale(NamedTuple):
     """
-    This is a parameter that acts as a lengthscale on some columns of X.
+    A parameter that acts as a lengthscale on some columns of X.
 
     (value / unit)^power is that lengthscale, in standard deviations of the columns.
     """

@@ -1,5 +1,5 @@
 """
-This module expands a season as k(r) = Σ_h c_h cos(2π h r / period).
+The expansion of a season as k(r) = Σ_h c_h cos(2π h r / period).
 
 A season is a `Periodic` or `Cosine` kernel on one input.
 """
@@ -14,11 +14,11 @@ from .matrices import ISOTROPIC, with_values
 from .terms import active_columns, terms_of
 
 HIGHEST_HARMONIC = 256
-"""This is enough to resolve the days of a year."""
+"""Enough to resolve the days of a year."""
 _NODES = 8 * HIGHEST_HARMONIC
 """The quadrature has so many nodes that the aliases of even a Matérn 1/2 are faint."""
 _ROUND_OFF = 1e-14
-"""This is the round-off of that quadrature, relative to the variance."""
+"""The round-off of that quadrature, relative to the variance."""
 
 
 def is_season(kernel: Kernel, num_columns: int) -> bool:

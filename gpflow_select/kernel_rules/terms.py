@@ -1,5 +1,5 @@
 """
-This module writes a kernel as a flat sum of products, which is the form that every rule reads.
+A kernel as a flat sum of products, which is the form that every rule reads.
 """
 
 import itertools
@@ -45,9 +45,9 @@ class Term:
     factors: tuple[Kernel, ...]
     constants: tuple[Kernel, ...]
     summand: int
-    """This is the number of the user's summand that the term is part of, or extends."""
+    """The number of the user's summand that the term is part of, or extends."""
     added_as: str | None = None
-    """This names its attribute of the model's kernel, if the term is not the user's own."""
+    """The name of its attribute of the model's kernel, if the term is not the user's own."""
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -71,7 +71,7 @@ class Term:
 
 
 class ExtendedKernel(Kernel):
-    """This is a model's wrapper around the user's `kernel`, to which it may have added terms."""
+    """A model's wrapper around the user's `kernel`, to which it may have added terms."""
 
     kernel: Kernel
 

@@ -1,1 +1,1 @@
-"""This package opens the files of earlier releases. Nothing that is made today runs it."""
+"""Support for the files of earlier releases. Nothing that is made today runs it."""

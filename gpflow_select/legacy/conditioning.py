@@ -126,7 +126,7 @@ class Conditioning(ResizableState, CachedSums, FollowsCheckpoints):
 
 @stored
 class NeighbourPosterior:
-    """This turns into a `HybridPosterior` as it is filled."""
+    """An object that turns into a `HybridPosterior` as it is filled."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         is_scaled = state.pop("is_scaled", False)

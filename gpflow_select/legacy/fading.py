@@ -1,4 +1,4 @@
-"""This module fades the features of a format 2 hybrid: in a gap, only if they did not recur."""
+"""The fading of a format 2 hybrid's features: in a gap, only if they did not recur."""
 
 from typing import NamedTuple
 
@@ -8,17 +8,17 @@ from ..utilities.arrays import Array, namespace
 from ..utilities.saving import stored
 
 _SHARE_IN_GAPS = 0.5
-"""This fraction of the features' variance is added in a gap where they carry on."""
+"""The fraction of the features' variance that is added in a gap where they carry on."""
 
 
 @stored
 class Format2Region(NamedTuple):
-    """This is format 2's `DataRegion`. Its fields enter saved keys, so their order must stay."""
+    """Format 2's `DataRegion`. Its fields enter saved keys, so their order must stay."""
 
     core: Array
     gaps: Array
     fades: Array
-    """This is [D, G]: 1 for a gap in which the features fade, and 0 where they carry on."""
+    """[D, G]: 1 for a gap in which the features fade, and 0 where they carry on."""
     rates: Array
 
     def nearest(self, X: Array) -> tuple[Array, Array]:

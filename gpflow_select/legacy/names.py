@@ -1,4 +1,4 @@
-"""This module finds the classes that old pickles name, wherever they have moved to."""
+"""The classes that old pickles name, wherever they have moved to."""
 
 import functools
 import importlib
@@ -34,11 +34,11 @@ MOVED = {
     "selector": ["Selector"],
     "stored_sums": ["StoredSums"],
 }
-"""These are the modules that 0.1.0's pickles name. Later ones name only `gpflow_select`."""
+"""The modules that 0.1.0's pickles name. Later ones name only `gpflow_select`."""
 
 
 class _Retired:
-    """This stands in for what a score table's basis had cached, which nothing needs now."""
+    """A stand-in for what a score table's basis had cached, which nothing needs now."""
 
     def __new__(cls, *_: object) -> "_Retired":
         return super().__new__(cls)
@@ -56,7 +56,7 @@ def _old_basis(levels: Callable[..., tuple[str, NumpyArray, NumpyArray]]) -> typ
 
 
 class _OldScoreTable:
-    """This turns into a `ScoreTable` as it is filled. Format 1 kept the candidates' basis."""
+    """A `ScoreTable` of format 1, which kept the candidates' basis. It converts as it is filled."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         basis = state.pop("_basis")

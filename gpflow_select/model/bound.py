@@ -1,4 +1,4 @@
-"""This module computes Titsias's collapsed bound and the posterior of the weights, in O(M³)."""
+"""Titsias's collapsed bound and the posterior of the weights, in O(M³)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,19 +20,19 @@ from .sums_layout import SumsLayout
 
 class Moments(NamedTuple):
     """
-    These are what the bound needs of the rows. R is Y - m(X), and each row is divided by its σ.
+    What the bound needs of the rows. R is Y - m(X), and each row is divided by its σ.
     """
 
     gram: Array
-    """This is ΨᵀΨ."""
+    """ΨᵀΨ."""
     cross: Array
-    """This is ΨᵀR."""
+    """ΨᵀR."""
     squares: Array
-    """This is tr(RᵀR)."""
+    """tr(RᵀR)."""
     trace: Array
-    """This is the trace of the remainders' covariance."""
+    """The trace of the remainders' covariance."""
     log_noise: Array
-    """This is Σ log 2πσ²."""
+    """Σ log 2πσ²."""
 
 
 def from_sums(

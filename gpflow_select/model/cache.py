@@ -1,5 +1,5 @@
 """
-This module has what a model keeps between calls: its rows, and sums over them.
+What a model keeps between calls: its rows, and sums over them.
 
 One rule, in `CachedSums`, says when sums are stale.
 """
@@ -36,10 +36,10 @@ from .parts import ModelParts
 from .sums_layout import Summed, SumsLayout
 
 STREAMED = -1
-"""This stands in for a checksum where the rows were never held."""
+"""A stand-in for a checksum where the rows were never held."""
 
 _NUM_PROBES = 16
-"""This is the size of a saved variable, so it cannot change."""
+"""The size of a saved variable, so it cannot change."""
 
 _ROWS_AT_ONCE = 4096
 """TensorFlow sums this many rows at once. With a thousand functions they take 32 MB."""
@@ -52,7 +52,7 @@ OUT_OF_DATE = (
 
 @stored
 class TrainingRows(LeftOutOfCheckpoints):
-    """These are a model's rows, in variables so that compiled functions see the present ones."""
+    """A model's rows, in variables so that compiled functions see the present ones."""
 
     def __init__(self, X: NumpyArray, Y: NumpyArray, weights: NumpyArray, checksum: int) -> None:
         self.X, self.Y, self.weights = map(resizable, (X, Y, weights), ("X", "Y", "weights"))
@@ -110,16 +110,16 @@ class TrainingRows(LeftOutOfCheckpoints):
 
 class CachedSums(tf.Module):
     """
-    These are sums over rows, with a record of what they were made from.
+    Sums over rows, with a record of what they were made from.
 
     They are current while they are of the model's rows, and every number that went into them is
     as it was. Nothing has to announce a change: each use compares, in a compiled function too.
     """
 
     key: tf.Variable
-    """This holds the `dependencies` as they were when the sums were made."""
+    """The `dependencies` as they were when the sums were made."""
     rows_id: tf.Variable
-    """This is the checksum of the rows that were summed, or `STREAMED`."""
+    """The checksum of the rows that were summed, or `STREAMED`."""
 
     def dependencies(self, basis: Basis, parts: ModelParts) -> list[Array]:
         """Returns every number, apart from the rows, that the sums depend on."""
@@ -163,7 +163,7 @@ class CachedSums(tf.Module):
 @stored
 class StoredSums(CachedSums):
     """
-    These are the sums that the collapsed bound is computed from.
+    The sums that the collapsed bound is computed from.
 
     `x_origin` and `y_origin` are as `sums_layout.py` describes. `probes` are made-up inputs, at
     which a subtracted mean and a varying noise enter the key.
@@ -254,7 +254,7 @@ def _checksums(values: tf.Variable) -> tf.Tensor:
 
 class RowSum(NamedTuple):
     """
-    This is a sum over rows in TensorFlow, which it makes and differentiates in bounded memory.
+    A sum over rows in TensorFlow, which it makes and differentiates in bounded memory.
     """
 
     of_rows: Callable[[Rows], tf.Tensor]

@@ -1,5 +1,5 @@
 """
-This module counts each observation once, in the rows that a search learns from.
+The rows that a search learns from, with each observation counted once.
 
 Exact copies of a row agree to the last digit, which a flexible model reads as a lack of noise. So
 do the copies that a weight above one stands for.
@@ -19,14 +19,14 @@ _NOTICEABLE = 1.05
 
 
 class Distinct(NamedTuple):
-    """This is a sample of the rows in which no observation counts more than once."""
+    """A sample of the rows in which no observation counts more than once."""
 
     rows: Rows
     """The weights of these rows have a mean of at most one."""
     scale: float
     """The source's weights were multiplied by this."""
     is_merged: bool
-    """This says whether exact copies were merged into one row."""
+    """Whether exact copies were merged into one row."""
 
     def weighted_alike(self, rows: Rows) -> Rows:
         """Returns other rows of the source, with their weights scaled as these were."""
@@ -39,11 +39,11 @@ class Distinct(NamedTuple):
 
 
 class Replicated(NamedTuple):
-    """These are rows with one for each distinct input, and what averaging their Y has removed."""
+    """Rows with one for each distinct input, and what averaging their Y has removed."""
 
     rows: Rows
     scatter: NumpyArray
-    """This is each one's weighted sum of squares about its mean, over all the outputs."""
+    """Each one's weighted sum of squares about its mean, over all the outputs."""
 
     @staticmethod
     def single(rows: Rows) -> "Replicated":

@@ -1,5 +1,5 @@
 """
-This module draws functions at many rows, in time and memory that are linear in their number.
+Draws of f at many rows, in time and memory that are linear in their number.
 
 The weights are drawn first. The leftover is then drawn in tiles of nearby rows, from coarse to
 fine, each given the nearest rows that were drawn before it. That is Vecchia's approximation.
@@ -29,7 +29,7 @@ _EARLIER_ROWS = 128
 """A tile is given this many earlier rows: those among its own, and a border around them."""
 
 Normal: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
-"""This gives independent standard normal numbers of a shape, in float64."""
+"""A source of independent standard normal numbers of a shape, in float64."""
 
 
 class Plan(NamedTuple):

@@ -1,4 +1,4 @@
-"""This module evaluates mean functions, and recognises the affine ones that the sums can follow."""
+"""The values of mean functions, and the affine ones that the sums can follow."""
 
 import numpy as np
 import tensorflow as tf

@@ -1,5 +1,5 @@
 """
-This module handles Gaussian noise: one variance, or one for each row. `White` terms add to it.
+Gaussian noise: one variance, or one for each row. `White` terms add to it.
 """
 
 import functools
@@ -90,7 +90,7 @@ def noise_level(likelihood: Gaussian, white: tuple[Term, ...], read: ParameterRe
 
 @dataclass(frozen=True, eq=False)
 class RowNoise:
-    """This is a noise variance that differs from row to row, with any `White` terms added."""
+    """A noise variance that differs from row to row, with any `White` terms added."""
 
     likelihood: Gaussian
     white: tuple[Term, ...]

@@ -1,5 +1,5 @@
 """
-This module makes the sums by non-uniform FFT, after Greengard, Rachh and Barnett.
+The sums by non-uniform FFT, after Greengard, Rachh and Barnett.
 
 A product of two waves is a sum of waves. So the sums of all the functions up to some frequency are
 signed sums of a few entries of the spectra Σ_n v_n exp(i k·t_n). A spectrum costs the same for each
@@ -37,13 +37,13 @@ _MOST_OTHERS = 32
 """Each function that is no wave costs a transform of its own."""
 
 _LARGEST_SPECTRUM = 2**22
-"""This many entries take 64 MB, and eight times that on the FFT's finer grid."""
+"""The most entries of a grid. They take 64 MB, and eight times that on the FFT's finer grid."""
 
 _SEARCHED_REACH = {1: 2**13, 2: 160, 3: 24}
 """The search's spectra reach this far on each axis, by their number of axes."""
 
 _SECONDS_PER_ROW = {1: 4e-8, 2: 1.3e-7, 3: 1.2e-6}
-"""These were measured, by number of axes. They only choose between two ways to the same sums."""
+"""Measured costs, by number of axes. They only choose between two ways to the same sums."""
 
 
 def _groups(basis: Basis) -> list[WaveGroup]:
@@ -184,7 +184,7 @@ class NufftPlan:
 
 @dataclass(frozen=True, eq=False)
 class NufftSums:
-    """These are a plan's complex spectra. Those of a group with itself reach twice as far."""
+    """A plan's complex spectra. Those of a group with itself reach twice as far."""
 
     plan: NufftPlan
     own: list[NumpyArray]

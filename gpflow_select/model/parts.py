@@ -1,4 +1,4 @@
-"""This module groups the three parts of a model that have parameters."""
+"""The three parts of a model that have parameters."""
 
 import functools
 from typing import NamedTuple

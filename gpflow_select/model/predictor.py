@@ -62,7 +62,7 @@ class Predictor:
     weights: Weights
     read: ParameterReader = TENSOR_READER
     advance: Callable[[int], object] = lambda _: None
-    """This is told how many more rows `pointwise` has finished."""
+    """A function that is told how many more rows `pointwise` has finished."""
 
     @property
     def remainders(self) -> list[Remainder]:

@@ -1,4 +1,4 @@
-"""This module defines what every way of selecting is given, and what it hands to the model."""
+"""What every way of selecting is given, and what it hands to the model."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -16,18 +16,18 @@ class WarmStart(NamedTuple):
     """A warm start is what an earlier model knew, for a search that has a use for it."""
 
     Z: NumpyArray | None = None
-    """These are its inducing points."""
+    """Its inducing points."""
     tries_features: bool = True
     moves_points: bool = True
     added_terms: tuple[tuple[str, Kernel], ...] | None = None
-    """These are its added terms by name, if a search of much the same rows has found them."""
+    """Its added terms by name, if a search of much the same rows has found them."""
     starts_mean: bool = True
     is_warm: bool = False
-    """This says whether the parts' values were fitted to much the same rows."""
+    """Whether the parts' values were fitted to much the same rows."""
     most_points: int | None = None
-    """This is a lower cap on the automatic budget."""
+    """A lower cap on the automatic budget."""
     is_on_sites: bool = False
-    """This says whether Y holds another likelihood's pseudo-targets, in a scale of their own."""
+    """Whether Y holds another likelihood's pseudo-targets, in a scale of their own."""
 
 
 class Selection(ABC):

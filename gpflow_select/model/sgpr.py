@@ -1,4 +1,4 @@
-"""This module has the SGPR whose training step and predictions do not go over the rows."""
+"""The SGPR whose training step and predictions do not go over the rows."""
 
 from typing import cast
 
@@ -23,14 +23,14 @@ from .summed_model import SummedModel
 @stored
 class SelectedSGPR(SummedModel):
     """
-    This is GPflow's SGPR, computed from sums over rows. `Selector` makes one.
+    GPflow's SGPR, computed from sums over rows. `Selector` makes one.
 
     The sums follow every change to the model. Where they cannot serve, each step reads the rows.
     Of what it adds to SGPR, `add_data`, `optimizer_result` and `num_neighbours` are public.
     """
 
     optimizer_result: OptimizeResult | None = None
-    """This is SciPy's account of the final optimisation in `Selector.fit`."""
+    """SciPy's account of the final optimisation in `Selector.fit`."""
 
     @property
     def num_neighbours(self) -> int:

@@ -1,4 +1,4 @@
-"""This module has the half of the model that keeps its rows and their sums up to date."""
+"""The half of the model that keeps its rows and their sums up to date."""
 
 import copy
 from collections.abc import Callable
@@ -40,20 +40,20 @@ M = TypeVar("M", bound="SummedModel")
 
 
 class Origin(NamedTuple):
-    """This records how a model's functions were selected."""
+    """A record of how a model's functions were selected."""
 
     family: Family
     was_searched: bool
-    """This says whether the criterion was "evidence"."""
+    """Whether the criterion was "evidence"."""
 
 
 class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[misc]
-    """This is an SGPR that keeps sums over its rows, and follows every change to either."""
+    """An SGPR that keeps sums over its rows, and follows every change to either."""
 
     inducing_variable: SelectedFeatures
 
     shows_progress = True
-    """This is the selector's `progress`, for long predictions."""
+    """The selector's `progress`, for long predictions."""
 
     def __init__(
         self,

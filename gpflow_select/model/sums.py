@@ -1,4 +1,4 @@
-"""This module makes the sums over rows that everything after selection is computed from."""
+"""The sums over rows that everything after selection is computed from."""
 
 import functools
 from collections.abc import Callable, Iterator

@@ -1,5 +1,5 @@
 """
-This module lays rows into the sums.
+The layout of rows in the sums.
 
 The sums are one matrix, Z W Zᵀ. W holds the rows' weights, and a column of Z has a row's
 
@@ -26,14 +26,14 @@ from .parts import ModelParts
 
 
 class Tallies(NamedTuple):
-    """These are the totals over rows that the sums hold beside those of the features."""
+    """The totals over rows that the sums hold beside those of the features."""
 
     weight: Array
-    """This is the weight of all the rows, which is their number if none is weighted."""
+    """The weight of all the rows, which is their number if none is weighted."""
     log_noise: Array
-    """This is the weighted sum of log s where the noise varies, and otherwise zero."""
+    """The weighted sum of log s where the noise varies, and otherwise zero."""
     diagonal: Array
-    """These are the weighted sums of the basis's `diagonal_input_factors`."""
+    """The weighted sums of the basis's `diagonal_input_factors`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class SumsLayout:
     y_origin: Array
     num_diagonal_factors: int
     curve: MeanFunction | None = None
-    """This is a mean function that is not affine, which is subtracted before summing."""
+    """A mean function that is not affine, which is subtracted before summing."""
     noise: RowNoise | None = None
 
     @staticmethod
@@ -115,7 +115,7 @@ class SumsLayout:
 
 
 class Summed(NamedTuple):
-    """These are the sums of some rows, with the layout that reads them."""
+    """The sums of some rows, with the layout that reads them."""
 
     layout: SumsLayout
     sums: NumpyArray

@@ -1,5 +1,5 @@
 """
-This package has `SphericalHarmonics("phases")`, which selects among gpfy's phase features.
+`SphericalHarmonics("phases")`, which selects among gpfy's phase features.
 
 `block.py` has the functions, and `inducing_variable.py` has `Kuu` and `Kuf`. `selection.py` picks
 among those of `candidates.py`, by the algebra in `forward.py`.

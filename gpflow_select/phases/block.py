@@ -1,5 +1,5 @@
 """
-This module has harmonics that each have a degree ℓ and a direction z, like gpfy's phase features.
+Harmonics that each have a degree ℓ and a direction z, like gpfy's phase features.
 
 With P_ℓ the Gegenbauer polynomial scaled to P_ℓ(1) = 1, the part of the zonal kernel that is
 of degree ℓ is k_ℓ = w_ℓ P_ℓ, where w_ℓ is the shell's eigenvalue times its size. That part of f,
@@ -29,13 +29,13 @@ LEAST_LAST_DEGREE = 8
 @dataclass(frozen=True, eq=False)
 class PhaseBlock(ZonalBlock):
     """
-    This block has the harmonics L⁻¹ P_ℓ(z·x̂), where L Lᵀ = P_ℓ(z·z'), each with the weight w_ℓ.
+    A block with the harmonics L⁻¹ P_ℓ(z·x̂), where L Lᵀ = P_ℓ(z·z'), each with the weight w_ℓ.
 
     An index is a degree, and a number that tells the functions of that degree apart.
     """
 
     directions: Leaf = field(metadata={"is_array": False})
-    """These are [M, D + 1]: a row of the inputs with the bias's 1 appended, or any multiple."""
+    """[M, D + 1]: a row of the inputs with the bias's 1 appended, or any multiple."""
     last_degree: int
     unit_vectors: Array = field(default=None, kw_only=True)
     factor: Array = field(default=None, kw_only=True)

@@ -1,4 +1,4 @@
-"""This module lists the phases to select among: each degree, in the directions of some rows."""
+"""The phases to select among: each degree, in the directions of some rows."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -18,18 +18,18 @@ from .block import LEAST_LAST_DEGREE
 from .inducing_variable import SelectedPhases
 
 _ROWS_A_HARMONIC = 4
-"""This many rows for each of its harmonics span a small shell."""
+"""The number of rows, for each of its harmonics, that span a small shell."""
 HIGHEST_DEGREE = 512
 """At twice this degree, the product that evaluates a polynomial comes near to underflow."""
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseCandidates:
-    """These are the phases up to a last degree, and the functions of any linear terms."""
+    """The phases up to a last degree, and the functions of any linear terms."""
 
     kernel: Kernel
     X: NumpyArray
-    """These rows give the directions."""
+    """The rows that give the directions."""
     limit: int
     """There are at most this many phases, lowest degree first."""
     most_directions: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""This module picks inducing variables one by one, each by its gain in Titsias's bound."""
+"""Inducing variables that are picked one by one, each by its gain in Titsias's bound."""
 
 from typing import NamedTuple
 
@@ -11,14 +11,14 @@ _SPANNED = 1e-7
 
 
 class Picks(NamedTuple):
-    """This is the outcome of forward selection."""
+    """The outcome of forward selection."""
 
     order: NumpyArray
-    """These are the candidates that were picked, first to last."""
+    """The candidates that were picked, first to last."""
     gains: NumpyArray
-    """This is, for each candidate, what it added when it was picked, or else what it would add."""
+    """For each candidate, what it added when it was picked, or else what it would add."""
     explained: NumpyArray
-    """This is the share of each candidate's prior variance that the picks explain."""
+    """The share of each candidate's prior variance that the picks explain."""
 
 
 def forward_by_bound(
@@ -67,14 +67,14 @@ def forward_by_bound(
 
 
 class _Pivoted:
-    """This is a Cholesky factorisation whose pivots the caller chooses."""
+    """A Cholesky factorisation whose pivots the caller chooses."""
 
     def __init__(self, matrix: NumpyArray, most: int) -> None:
         self._matrix = matrix
         self._rows = np.zeros((most, len(matrix)))
         self._count = 0
         self.variances = matrix.diagonal().copy()
-        """These are conditional on the pivots so far."""
+        """Conditional on the pivots so far."""
 
     def take(self, pivot: int, variance: float) -> NumpyArray:
         """Conditions on the pivot, and returns each variable's regression coefficient on it."""

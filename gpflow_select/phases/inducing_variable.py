@@ -1,4 +1,4 @@
-"""This module has the inducing variable of selected phases, and registers its `Kuu` and `Kuf`."""
+"""The inducing variable of selected phases, and registers its `Kuu` and `Kuf`."""
 
 import dataclasses
 from typing import cast
@@ -34,7 +34,7 @@ _HIGHER_DEGREES = (
 @stored
 class SelectedPhases(SelectedSphericalHarmonics):
     """
-    These are spherical harmonics that each have a degree and a direction, which trains.
+    Spherical harmonics that each have a degree and a direction, which trains.
 
     :param indices: [M, 2]: the degree, and a number that tells one degree's functions apart.
     :param directions: One for each harmonic, in the units of X, with a last entry for the bias.

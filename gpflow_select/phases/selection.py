@@ -1,4 +1,4 @@
-"""This module selects degrees and directions, by turns with fitting the kernel and the noise."""
+"""The selection of degrees and directions, by turns with fitting the kernel and the noise."""
 
 import functools
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _ROUNDS = 3
 _ITERATIONS = 20
 """Each of those fits takes this many iterations."""
 _MOST_PHASES = 256
-"""This caps the automatic budget, since every step of training reads the rows."""
+"""The cap on the automatic budget, since every step of training reads the rows."""
 _WORTH_A_PHASE = 1.0
 """The automatic budget stops growing when a function gains fewer nats than this."""
 _USED_UP = 0.5
@@ -79,11 +79,11 @@ def select_phases(
 
 @dataclass(frozen=True, eq=False)
 class PhaseSelection(Selection):
-    """This is a selection of phases, with the candidates and the values that it was made from."""
+    """A selection of phases, with the candidates and the values that it was made from."""
 
     candidates: PhaseCandidates
     chosen: NumpyArray
-    """These are in rising order, so that the functions of each block are together."""
+    """In rising order, so that the functions of each block are together."""
     gains: NumpyArray
     source: Source
     parts: ModelParts

@@ -1,1 +1,1 @@
-"""This package inspects fitted models, and compares them with gpfy's phase truncation."""
+"""Tools to inspect fitted models, and to compare them with gpfy's phase truncation."""

@@ -1,5 +1,5 @@
 """
-This module judges a model's intervals on rows and blocks that are left out.
+The calibration of a model's intervals, on rows and blocks that are left out.
 
 The parameters stay the user's. The posterior does without the rows, and so does any search for
 functions, which would otherwise have seen what is in the gaps.
@@ -66,13 +66,13 @@ _STEADY_CORRELATION = 0.85
 
 
 class Errors(NamedTuple):
-    """These are errors in predicting y without the row, in predicted standard deviations."""
+    """Errors in predicting y without the row, in predicted standard deviations."""
 
     rows: Rows
     of_rows: NumpyArray
-    """These are for `rows`, each left out by itself, as [N, P]."""
+    """The values for `rows`, each left out by itself, as [N, P]."""
     in_blocks: NumpyArray
-    """These are for rows that were left out with their whole cluster."""
+    """The values for rows that were left out with their whole cluster."""
 
 
 def left_out_errors(model: SelectedSGPR, rows: Rows) -> Errors:

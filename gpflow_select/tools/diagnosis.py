@@ -1,4 +1,4 @@
-"""This module has `diagnose`, which says what limits a model and whether its intervals hold."""
+"""`diagnose`, which says what limits a model and whether its intervals hold."""
 
 import functools
 import warnings
@@ -48,7 +48,7 @@ _TRIED_ROWS = 10_000
 """The remedies are tried on as many rows as the search itself uses."""
 
 _LEAST_BLOCK_COVERAGE = 0.75
-"""This is loose enough that an exact GP with a fair kernel passes."""
+"""Loose enough that an exact GP with a fair kernel passes."""
 
 _MOST_CORRELATION = 0.2
 """Residuals of nearest rows that are more correlated than this are reported."""
@@ -78,7 +78,7 @@ _FAMILIES: dict[type, Callable[[], Family]] = {
 @dataclass(frozen=True)
 class Diagnosis:
     """
-    This is what `diagnose` found. `print` it for the report.
+    What `diagnose` found. `print` it for the report.
 
     - `box_too_tight`, `budget_too_small`, `candidates_ran_out`: another box or boundary, twice the
       functions, or functions beyond the candidates gain at least 0.03 nats a target, more than

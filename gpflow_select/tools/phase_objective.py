@@ -1,4 +1,4 @@
-"""This module has the collapsed bound on gpfy's own features. No other module imports JAX."""
+"""The collapsed bound on gpfy's own features. No other module imports JAX."""
 
 import functools
 from collections.abc import Callable
@@ -20,23 +20,23 @@ from ..utilities.parameters import ParameterReader
 from ..utilities.saving import stored
 
 _STEP = 1e-5
-"""This is the cube root of the round-off, which is best for a central difference."""
+"""The cube root of the round-off, which is best for a central difference."""
 
 Values: TypeAlias = dict[str, jax.Array]
-"""These are the phases of each shell and the logarithm of each parameter, by name."""
+"""The phases of each shell and the logarithm of each parameter, by name."""
 
 
 @stored
 @dataclass(frozen=True)
 class PhaseLayout:
-    """This is what a compiled function depends on. Fits with equal layouts share one."""
+    """What a compiled function depends on. Fits with equal layouts share one."""
 
     harmonics: SphericalHarmonics
     num_inputs: int
     order: int
     noise_floor: float
     state: Any = field(compare=False)
-    """This is gpfy's own. JAX cannot compare its constants, which follow from the other fields."""
+    """gpfy's own. JAX cannot compare its constants, which follow from the other fields."""
     live_degrees: tuple[int, ...] = ()
     """Those that have some weight."""
 
@@ -44,7 +44,7 @@ class PhaseLayout:
 @stored
 class PhaseObjective:
     """
-    This is the loss and its gradient in one vector: the parameters' coordinates, then the phases.
+    The loss and its gradient in one vector: the parameters' coordinates, then the phases.
     """
 
     def __init__(

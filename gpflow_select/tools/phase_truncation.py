@@ -1,4 +1,4 @@
-"""This module fits gpfy's phase truncation as `Selector.fit` fits, for a fair comparison."""
+"""Phase truncation by gpfy, fitted as `Selector.fit` fits, for a fair comparison."""
 
 import functools
 import importlib.util
@@ -38,7 +38,7 @@ from ..utilities.saving import stored
 @stored
 @dataclass(frozen=True)
 class PhaseTruncationFit:
-    """This is the result of `fit_phase_truncation`. It predicts like a GPflow model, in NumPy."""
+    """The result of `fit_phase_truncation`. It predicts like a GPflow model, in NumPy."""
 
     kernel: Kernel
     noise_variance: float

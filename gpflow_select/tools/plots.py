@@ -1,4 +1,4 @@
-"""This module draws what a model has learnt. Matplotlib is imported only when it is needed."""
+"""Plots of what a model has learnt. Matplotlib is imported only when it is needed."""
 
 import types
 from collections.abc import Sequence

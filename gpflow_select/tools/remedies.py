@@ -1,4 +1,4 @@
-"""This module measures what lifting each of a model's limits would gain, in nats a target."""
+"""What lifting each of a model's limits would gain, in nats a target."""
 
 import functools
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""This module draws a table of scores, with the chosen features marked."""
+"""Plots of a table of scores, with the chosen features marked."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DECADES = 12
-"""This many decades of scores are shown. The rest is round-off."""
+"""The number of decades of scores that are shown. The rest is round-off."""
 _CHOSEN = "#d62728"
 
 

@@ -1,4 +1,4 @@
-"""This module predicts each term of a kernel's sum by itself."""
+"""Predictions of each term of a kernel's sum by itself."""
 
 import functools
 from collections.abc import Callable
@@ -24,17 +24,17 @@ from ..utilities.saving import python_value, stored
 
 
 class ListedTerm(NamedTuple):
-    """This is one of the terms that `predict_terms` reports."""
+    """One of the terms that `predict_terms` reports."""
 
     name: str
     kernel: Kernel
     added_as: str | None = None
-    """This names its attribute of the model's kernel, if the hybrid added it."""
+    """The name of its attribute of the model's kernel, if the hybrid added it."""
 
 
 @stored
 class TermPosterior(NamedTuple):
-    """This is the posterior of one term, at N rows and for P outputs."""
+    """The posterior of one term, at N rows and for P outputs."""
 
     name: str
     kernel: Kernel

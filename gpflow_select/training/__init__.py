@@ -1,1 +1,1 @@
-"""This package starts a model's parameters, and optimises them."""
+"""The start of a model's parameters, and their optimisation."""

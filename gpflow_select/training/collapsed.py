@@ -1,4 +1,4 @@
-"""This module computes the negative collapsed bound and its gradient in NumPy, from the sums."""
+"""The negative collapsed bound and its gradient in NumPy, from the sums."""
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +14,7 @@ from ..utilities.parameters import ParameterReader
 from .coordinates import Coordinates
 
 _STEP = 1e-5
-"""This is the cube root of the round-off, which is best for a central difference."""
+"""The cube root of the round-off, which is best for a central difference."""
 
 
 def pull_up(read: ParameterReader, floors: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -27,7 +27,7 @@ def pull_up(read: ParameterReader, floors: Array, log_weights: Array) -> tuple[A
 
 class Collapsed:
     """
-    This is the negative bound of one selection, as a function of a point.
+    The negative bound of one selection, as a function of a point.
 
     Its gradient in the log weights, Kuu, the noise and the mean has a closed form. Those are cheap
     functions of the parameters, so central differences in one batch take it from there.
@@ -104,16 +104,16 @@ class Collapsed:
 
 
 class _Independent:
-    """This is the bound's algebra on A = ΨᵀΨ / σ², where the rescaled Kuu, C, is the identity."""
+    """The bound's algebra on A = ΨᵀΨ / σ², where the rescaled Kuu, C, is the identity."""
 
     def __init__(self, A: NumpyArray, keeps: NumpyArray) -> None:
         self.kept = keeps * A.diagonal()
-        """This is each function's part of tr(Q) / σ²."""
+        """Each function's part of tr(Q) / σ²."""
         A.flat[:: len(A) + 1] += 1
         self.factor = cholesky(A)
-        """This is the Cholesky factor of B = C + A."""
+        """The Cholesky factor of B = C + A."""
         self.log_determinant = 2 * np.log(self.factor.diagonal()).sum()
-        """This is log |C⁻¹B|."""
+        """log |C⁻¹B|."""
 
     def slopes(self, mean: NumpyArray) -> tuple[NumpyArray, NumpyArray, NumpyArray | float]:
         """Returns diag(B⁻¹A), diag(C mean meanᵀ), and the loss's change with C over the batch."""
@@ -124,7 +124,7 @@ class _Independent:
 
 
 class _Correlated:
-    """This is the same algebra for any other C."""
+    """The same algebra for any other C."""
 
     def __init__(self, A: NumpyArray, keeps: NumpyArray, low_rank: LowRankKuu) -> None:
         self._low_rank = low_rank

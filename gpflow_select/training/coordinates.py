@@ -1,5 +1,5 @@
 """
-This module turns a model's trainable parameters into one unconstrained vector, their coordinates.
+A model's trainable parameters as one unconstrained vector, their coordinates.
 
 A step of 1 means about as much in each coordinate. GPflow's own variables are badly scaled in raw
 units: under softplus, a lengthscale of 1e7 seconds is ten million steps from its start. The
@@ -38,7 +38,7 @@ def is_plain(leaf: Leaf) -> bool:
 
 
 class Coordinate:
-    """This is one parameter's stretch u of the vector. Here u is the parameter's own variable."""
+    """One parameter's stretch u of the vector. Here u is the parameter's own variable."""
 
     limit = np.inf
 
@@ -128,7 +128,7 @@ class Coordinate:
 
 
 class LogCoordinate(Coordinate):
-    """This is the coordinate of a positive parameter, whose value is floor + exp(u)."""
+    """The coordinate of a positive parameter, whose value is floor + exp(u)."""
 
     def __init__(self, leaf: Leaf, offset: int) -> None:
         super().__init__(leaf, offset)
@@ -155,7 +155,7 @@ class LogCoordinate(Coordinate):
 
 class Coordinates:
     """
-    These are the coordinates of every trainable parameter of a module.
+    The coordinates of every trainable parameter of a module.
 
     :param held: Trainable parameters to treat as frozen.
     :param use_logs: If false, the vector is the one that GPflow's optimisers see.
@@ -197,7 +197,7 @@ class Coordinates:
         self.bounds = (self._support / self._units).T
         """Every prior has some density within these bounds, which are [size, 2]."""
         self.start = self.present()
-        """This is the point at which the parameters were when this was made."""
+        """The point at which the parameters were when this was made."""
 
     def present(self) -> NumpyArray:
         """Returns the point at which the parameters are now."""
@@ -270,12 +270,12 @@ class Coordinates:
 
 
 class NeedsOnePoint(Exception):
-    """This is raised when code that reads the variables is asked for several points at once."""
+    """The error when code that reads the variables is asked for several points at once."""
 
 
 class TrialValues(NumpyReader):
     """
-    This reader gives the parameters' values at some points.
+    A reader of the parameters' values at some points.
 
     Code of the user's reads the variables themselves, so before it runs they are assigned. Whoever
     searches puts them back at the end.

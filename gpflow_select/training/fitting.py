@@ -1,4 +1,4 @@
-"""This module trains a model's parameters for `Selector.fit`."""
+"""The training of a model's parameters for `Selector.fit`."""
 
 import functools
 from collections.abc import Sequence

@@ -1,5 +1,5 @@
 """
-This module has the loss that a search minimises: the negative bound and log prior of a selection.
+The loss that a search minimises: the negative bound and log prior of a selection.
 """
 
 import functools
@@ -28,7 +28,7 @@ from .optimizer import LossAndGradient, in_coordinates, numerically
 
 class TracedLoss:
     """
-    This is `loss(*arrays)` and its gradient, traced once for arrays of any length.
+    `loss(*arrays)` and its gradient, traced once for arrays of any length.
 
     It serves where the tape is needed: for the user's own code, and for features that move. Each
     evaluation assigns the parameters.
@@ -69,7 +69,7 @@ class TracedLoss:
 
 
 class Prior:
-    """This is the negative log prior of the trainable parameters, which GPflow adds to a loss."""
+    """The negative log prior of the trainable parameters, which GPflow adds to a loss."""
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._traced = None
@@ -92,7 +92,7 @@ class Prior:
 
 class Loss:
     """
-    This is the loss of any selection from one kind of basis.
+    The loss of any selection from one kind of basis.
 
     It runs in NumPy where it can, since a call into a graph costs more than a small step does.
     """
@@ -104,7 +104,7 @@ class Loss:
         self.parts = parts
         self.layout = layout
         self.needs_rows = any(map(coordinates.is_free, like.feature_parameters()))
-        """This says whether the features move in training, so that each step sums the rows."""
+        """Whether the features move in training, so that each step sums the rows."""
         self._prior = Prior(coordinates)
         self._traced = None if self._is_plain(like) else self._trace(like)
 

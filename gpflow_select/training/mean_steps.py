@@ -1,5 +1,5 @@
 """
-This module starts an affine mean's parameters, and sizes their steps, in the units of the data.
+The start of an affine mean's parameters, and the size of their steps, in the units of the data.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from ..utilities.parameters import Leaf, NumpyReader, has_prior, is_trainable, l
 from .coordinates import Coordinates, is_plain
 
 _ROWS = 10_000
-"""This many rows fix a start to a hundredth of the targets' spread."""
+"""Enough rows to fix a start to a hundredth of the targets' spread."""
 
 
 def mean_steps(
@@ -78,7 +78,7 @@ def _split(values: NumpyArray, free: list[Leaf]) -> list[NumpyArray]:
 
 class _OneAtATime(NumpyReader):
     """
-    This reader gives a batch of values, in each of which at most one entry is 1 and the rest 0.
+    A reader of a batch of values, in each of which at most one entry is 1 and the rest 0.
     """
 
     def __init__(self, free: list[Leaf]) -> None:

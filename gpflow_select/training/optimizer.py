@@ -1,5 +1,5 @@
 """
-This module runs L-BFGS-B so that it survives a failed step, alone or inside GPflow's optimiser.
+L-BFGS-B that survives a failed step, alone or inside GPflow's optimiser.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from .coordinates import Coordinates
 LossAndGradient: TypeAlias = Callable[[NumpyArray], tuple[float, NumpyArray]]
 
 MAX_ITERATIONS = 1000
-"""This is only a safeguard, since fits take tens of iterations."""
+"""Only a safeguard, since fits take tens of iterations."""
 
 _MOST_AXES = 250
 """Curvature is carried over for at most this many coordinates, since it costs their cube."""
@@ -63,7 +63,7 @@ class _Evaluation(NamedTuple):
 
 class _BackingOff:
     """
-    This wraps a loss, and reports a point where it fails as the far side of a valley.
+    A loss that reports a point where it fails as the far side of a valley.
 
     L-BFGS-B gives up on NaN or infinity. A finite loss above the best one, sloping up away from
     it, makes the line search shorten the step instead.

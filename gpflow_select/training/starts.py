@@ -1,5 +1,5 @@
 """
-This module starts parameters at the scale of the data, and periods at a peak of its spectrum.
+Starting values: parameters at the scale of the data, and periods at a peak of its spectrum.
 
 Whatever is frozen stays as it is.
 """

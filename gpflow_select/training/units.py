@@ -1,4 +1,4 @@
-"""This module warns about data whose units the kernel's values do not suit."""
+"""Warnings about data whose units the kernel's values do not suit."""
 
 import gpflow
 import numpy as np

@@ -22,7 +22,7 @@ from ..utilities.linear_algebra import solve_lower, stable_cholesky
 from ..utilities.parameters import NumpyReader, ParameterReader
 
 _NUM_ORDINARY = 64
-"""This many random rows stand for all the ordinary ones."""
+"""The number of random rows that stand for all the ordinary ones."""
 
 _NUM_NOMINEES = 512
 """The rows that those explain least are kept, and then compared with one another."""
@@ -31,7 +31,7 @@ _MOST_REMOTE = 32
 """A loss that reads many more of these would fit the tails of X, at a cost to the bulk."""
 
 _MOST_CROWDED = 64
-"""This many rows of a burst show its short scales."""
+"""The number of a burst's rows that show its short scales."""
 
 _CROWD = 32
 """Crowds are sought in groups of up to this many nearby rows. Smaller ones may be near copies."""

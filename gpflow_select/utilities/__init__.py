@@ -1,1 +1,1 @@
-"""This package handles arrays, parameters, saved state and threads for every other one."""
+"""Arrays, parameters, saved state and threads, for every other package."""

@@ -1,5 +1,5 @@
 """
-This module gives NumPy and TensorFlow one spelling, so that each formula is written once.
+One spelling for NumPy and TensorFlow, so that each formula is written once.
 
 Passes over the data and the search run in NumPy, which needs no graph. `Kuu`, `Kuf` and the model
 run in TensorFlow. A formula takes `xp = namespace(X)` and then serves both.

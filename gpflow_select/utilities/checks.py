@@ -1,4 +1,4 @@
-"""This module has the package's warning, and the checks of settings that several layers share."""
+"""The package's warning, and the checks of settings that several layers share."""
 
 import inspect
 import numbers
@@ -8,12 +8,12 @@ from pathlib import Path
 from .saving import stored
 
 MEMORY_LIMIT = 4 * 2**30
-"""This is the most working memory, in bytes, that one request may ask for."""
+"""The most working memory, in bytes, that one request may ask for."""
 
 
 @stored
 class SelectionWarning(UserWarning):
-    """This is the package's only warning: the result is usable, but probably not as wanted."""
+    """The package's only warning: the result is usable, but probably not as wanted."""
 
 
 def warn(message: str) -> None:

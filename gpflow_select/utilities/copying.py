@@ -1,4 +1,4 @@
-"""This module copies a user's modules so that nothing is shared, not even through a closure."""
+"""Copies of a user's modules that share nothing, not even through a closure."""
 
 import types
 from collections.abc import Iterator, Sequence

@@ -1,5 +1,5 @@
 """
-This module calls a user's kernel or mean that reads `X.shape[0]`, from a graph that has none.
+Calls to a user's kernel or mean that reads `X.shape[0]`, from a graph that has none.
 
 Stock SGPR always passes rows of a known number, so such code is valid. Here graphs serve any
 number of rows, and the code then runs eagerly from within them.
@@ -13,7 +13,7 @@ from .internals import call_users, is_compiling_with_xla, is_saving
 from .loops import gradients_of
 
 _STAND_IN_SIZE = 11
-"""This stands for every unknown length, to find the shape of the result."""
+"""A stand-in for every unknown length, to find the shape of the result."""
 
 
 def call_with_any_shapes(

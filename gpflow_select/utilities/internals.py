@@ -1,4 +1,4 @@
-"""This module holds every private part of TensorFlow and GPflow that we use. Each has a test."""
+"""Every private part of TensorFlow and GPflow that we use. Each has a test."""
 
 import functools
 import weakref
@@ -22,11 +22,11 @@ def hiding(*names: str, base: type[Module] = Module) -> type[Module]:
 
 
 without_autograph = tf.autograph.experimental.do_not_convert
-"""This decorator keeps AutoGraph from rewriting a function, which would slow every trace."""
+"""A decorator that keeps AutoGraph from rewriting a function, which would slow every trace."""
 
 
 class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):
-    """This holds variables that go into a SavedModel, which needs them, but not a checkpoint."""
+    """A holder of variables that go into a SavedModel, which needs them, but not a checkpoint."""
 
     def _trackable_children(
         self, save_type: str = "checkpoint", **kwargs: object
@@ -40,7 +40,7 @@ _SET_ASIDE: weakref.WeakKeyDictionary[object, dict[str, object]] = weakref.WeakK
 
 
 class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
-    """This is an object that ends up with just those optional attributes that a checkpoint has."""
+    """An object that ends up with just those optional attributes that a checkpoint has."""
 
     _followed_restore: int | None = None
 

@@ -1,11 +1,11 @@
-"""This module sums waves over rows by the non-uniform fast Fourier transform (NUFFT)."""
+"""Sums of waves over rows, by the non-uniform fast Fourier transform (NUFFT)."""
 
 import numpy as np
 
 from .arrays import NumpyArray
 
 _TOLERANCE = 1e-12
-"""This is close to the round-off of direct sums."""
+"""Close to the round-off of direct sums."""
 
 
 def nufft(angles: list[NumpyArray], values: NumpyArray, shape: list[int]) -> NumpyArray:

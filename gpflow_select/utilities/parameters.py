@@ -1,4 +1,4 @@
-"""This module finds a module's parameters, reads their values, and puts them back."""
+"""A module's parameters: finding them, reading their values, and putting them back."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -54,7 +54,7 @@ class ParameterReader:
 
 
 class NumpyReader(ParameterReader):
-    """This reader gives the present values as NumPy arrays, and reads each only once."""
+    """A reader of the present values as NumPy arrays, which reads each only once."""
 
     xp = NUMPY
     is_differentiated = False

@@ -1,4 +1,4 @@
-"""This module makes progress bars that show only to a person, and only for long work."""
+"""Progress bars that show only to a person, and only for long work."""
 
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
@@ -12,7 +12,7 @@ Tick: TypeAlias = Callable[[], object]
 
 
 class ProgressBar(Protocol):
-    """This is the part of tqdm's interface that the package uses."""
+    """The part of tqdm's interface that the package uses."""
 
     def update(self, n: int = 1) -> object: ...
 

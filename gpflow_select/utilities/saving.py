@@ -1,4 +1,4 @@
-"""This module keeps state in checkpoints, SavedModels and pickles, in a form that lasts."""
+"""State that is kept in checkpoints, SavedModels and pickles, in a form that lasts."""
 
 import copy
 import sys
@@ -18,7 +18,7 @@ Kept = TypeVar("Kept")
 Nested = TypeVar("Nested", bound=tuple[object, ...])
 
 STORED: dict[str, type] = {}
-"""These are the classes that users' pickles can hold, by the names that they have there."""
+"""The classes that users' pickles can hold, by the names that they have there."""
 
 
 def stored(cls: T) -> T:
@@ -64,7 +64,7 @@ def resizable(array: Array, name: str, free_axes: int = 1) -> tf.Variable:
 @stored
 class SavedState(tf.Module):
     """
-    This holds named arrays that every kind of saving keeps, and that nothing can train.
+    Named arrays that every kind of saving keeps, and that nothing can train.
 
     :param resizes: The arrays whose length a checkpoint may change.
     """
@@ -92,7 +92,7 @@ class SavedState(tf.Module):
 
 class ResizableState(tf.Module):
     """
-    This holds named arrays like `SavedState`, each of which can be replaced by a longer one.
+    Named arrays like `SavedState`, each of which can be replaced by a longer one.
 
     :param arrays: Each with how many of its first axes can change in length.
     """
@@ -191,7 +191,7 @@ def built_in_under_xla(variable: tf.Variable) -> tuple[Array, Array]:
 
 @stored
 class Transient(Generic[Kept]):
-    """This holds something that only saves time, and that no copy or file keeps."""
+    """A holder of something that only saves time, and that no copy or file keeps."""
 
     value: Kept | None = None
 

@@ -1,4 +1,4 @@
-"""This module gives each core whole chunks, which beats sharing every small matrix product."""
+"""Threads that each take whole chunks, which beats sharing every small matrix product."""
 
 import functools
 import itertools
@@ -41,7 +41,7 @@ def _blas() -> ThreadpoolController:
 
 class _SingleThreadedBlas:
     """
-    This limits BLAS to one thread within a `with` block.
+    A limit of one thread for BLAS, within a `with` block.
 
     The limit is the whole process's, so the first thread to enter sets it and the last lifts it.
     """

@@ -1,1 +1,1 @@
-"""This package is the paper's VFF (Section 5 and Appendix D), after Hensman et al. (2018)."""
+"""The paper's VFF (Section 5 and Appendix D), after Hensman et al. (2018)."""

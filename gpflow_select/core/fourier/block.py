@@ -1,4 +1,4 @@
-"""This module has the variational Fourier features of additive Matérn kernels, and their Kuu."""
+"""The variational Fourier features of additive Matérn kernels, and their Kuu."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ def fourier_blocks(kernel: Kernel, num_columns: int) -> list[Block]:
 @dataclass(frozen=True, eq=False)
 class FourierBlock(BoxBlock, MadeOfWaves):
     """
-    This block has φ = cos(2π m p) or sin(2π m p), with p the position in one input's interval.
+    A block with φ = cos(2π m p) or sin(2π m p), with p the position in one input's interval.
 
     A row of its indices is the input, the frequency m, and 0 for the cosine or 1 for the sine. The
     prior weight λ is 2 S(ω) / width, or half that for the constant (Appendix D).

@@ -1,4 +1,4 @@
-"""This module has the Fourier family, its inducing variable, and the additive kernels it takes."""
+"""The Fourier family, its inducing variable, and the additive kernels it takes."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -46,7 +46,7 @@ def additive(kernel_class: type[Kernel], num_inputs: int, **parameters: Any) -> 
 @dataclass(frozen=True)
 class FourierFeatures(BoxFamily):
     """
-    This family has cosines and sines on an interval of each input, for additive Matérn kernels.
+    Cosines and sines on an interval of each input, for additive Matérn kernels.
 
     :param boundary_factor: An interval's half-width over max|x - mean|. Left at `None` it is
         chosen by "evidence", and is the paper's 1.2 under other criteria.
@@ -83,7 +83,7 @@ class FourierFeatures(BoxFamily):
 @stored
 class SelectedFourierFeatures(SelectedFeatures):
     """
-    These are chosen Fourier features, with Kuf = φ and their exact RKHS Gram matrix as Kuu.
+    Chosen Fourier features, with Kuf = φ and their exact RKHS Gram matrix as Kuu.
 
     :param indices: [M, 3] rows of (term of the kernel, frequency, 0 for cosine or 1 for sine).
     :param bounds: A (lower, upper) pair for each term of the kernel.

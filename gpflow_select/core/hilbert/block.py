@@ -1,4 +1,4 @@
-"""This module has the Laplacian's eigenfunctions on a box, which approximate stationary kernels."""
+"""The Laplacian's eigenfunctions on a box, which approximate stationary kernels."""
 
 import functools
 import math
@@ -23,7 +23,7 @@ _LARGEST_GRID_INPUTS = 8
 @dataclass(frozen=True, eq=False)
 class HilbertBlock(BoxBlock, MadeOfWaves):
     """
-    This block has φ_j = ∏_d sin(π j_d p_d), where p is the position in the box (Equation 2).
+    A block with φ_j = ∏_d sin(π j_d p_d), where p is the position in the box (Equation 2).
 
     The prior weight is the spectral density S(ω_j), at ω_jd = π j_d / width_d. With Neumann's
     boundary the sines are cosines. Outside the box every function is zero. The normalising constant
@@ -31,7 +31,7 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
     """
 
     first: Array
-    """This is the lowest frequency: 1 for Dirichlet's sines, and 0 for Neumann's cosines."""
+    """The lowest frequency: 1 for Dirichlet's sines, and 0 for Neumann's cosines."""
     spectra: tuple[Spectrum, ...]
     """There is one spectrum for each of the terms."""
 

@@ -1,4 +1,4 @@
-"""This module has the Hilbert-space family, and the inducing variable that it selects."""
+"""The Hilbert-space family, and the inducing variable that it selects."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ from .kernel_blocks import (
 @dataclass(frozen=True)
 class HilbertSpace(BoxFamily):
     """
-    This family has products of sines or cosines on a box, for stationary kernels.
+    Products of sines or cosines on a box, for stationary kernels.
 
     It also has exact features for the periodic, linear and constant terms beside them.
 
@@ -88,7 +88,7 @@ class HilbertSpace(BoxFamily):
 
 
 class OnHilbertBoxes(SelectedFeatures):
-    """These are features with saved `bounds` and `first`, which need a kernel of their own."""
+    """Features with saved `bounds` and `first`, which need a kernel of their own."""
 
     _has_warned = False
 
@@ -118,7 +118,7 @@ class OnHilbertBoxes(SelectedFeatures):
 @stored
 class SelectedHilbertSpace(OnHilbertBoxes):
     """
-    These are chosen eigenfunctions of the Laplacian on a box, with Kuu = I and Kuf = √S(ω) φ.
+    Chosen eigenfunctions of the Laplacian on a box, with Kuu = I and Kuf = √S(ω) φ.
 
     Use it with `kernel_for(kernel, inducing_variable)`.
 

@@ -1,4 +1,4 @@
-"""This module has the harmonics of a `Periodic` or `Cosine` kernel, which need no box."""
+"""The harmonics of a `Periodic` or `Cosine` kernel, which need no box."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""This module works out which blocks of Hilbert-space functions a kernel calls for."""
+"""The blocks of Hilbert-space functions that a kernel calls for."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace

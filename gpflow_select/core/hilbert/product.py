@@ -1,4 +1,4 @@
-"""This module represents a product of kernels that each have functions of their own."""
+"""A product of kernels that each have functions of their own."""
 
 import functools
 import operator
@@ -17,7 +17,7 @@ class ProductBlock(SelectableBlock):
     """Each function here is a product of one from each factor, whose indices stand side by side."""
 
     factors: tuple[SelectableBlock, ...]
-    """These are empty blocks. One that has a box comes first."""
+    """Empty blocks. One that has a box comes first."""
 
     @functools.cached_property
     def filled_factors(self) -> list[SelectableBlock]:

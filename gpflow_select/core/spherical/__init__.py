@@ -1,1 +1,1 @@
-"""This package is the paper's VISH (Section 6 and Appendix E), after Dutordoir et al. (2020)."""
+"""The paper's VISH (Section 6 and Appendix E), after Dutordoir et al. (2020)."""

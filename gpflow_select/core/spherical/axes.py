@@ -1,4 +1,4 @@
-"""This module builds harmonics as products of Gegenbauer polynomials, one for each coordinate."""
+"""Harmonics as products of Gegenbauer polynomials, one for each coordinate."""
 
 import functools
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from .block import SphericalBlock
 @dataclass(frozen=True, eq=False)
 class AxesBlock(SphericalBlock):
     """
-    This block has the harmonics Y_n = z_1^n_1 ∏_k r_k^n_k C_n_k^α_k(z_k / r_k), normalised.
+    A block with the harmonics Y_n = z_1^n_1 ∏_k r_k^n_k C_n_k^α_k(z_k / r_k), normalised.
 
     Here r_k = |z_1..k|, n_1 is 0 or 1, and α_k = n_1 + ... + n_(k-1) + (k - 2)/2.
     """

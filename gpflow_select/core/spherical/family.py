@@ -1,4 +1,4 @@
-"""This module has the spherical family, and the inducing variable that it selects."""
+"""The spherical family, and the inducing variable that it selects."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ class SphericalHarmonics(PureFamily):
 @stored
 class SelectedSphericalHarmonics(SelectedFeatures):
     """
-    These are chosen spherical harmonics, with Kuu = I and Kuf = √λ r^order Y(z).
+    Chosen spherical harmonics, with Kuu = I and Kuf = √λ r^order Y(z).
 
     :param indices: For "axes", [M, D + 1]: the degree in each coordinate, the first 0 or 1. On
         the globe that is (s, m - s, ℓ - m) for degree ℓ and order m, with s = 1 for a sine. For

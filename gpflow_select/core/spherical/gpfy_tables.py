@@ -1,5 +1,5 @@
 """
-This module reproduces gpfy's harmonics, which the paper uses, from its tables and without JAX.
+gpfy's harmonics, which the paper uses, made from its tables and without JAX.
 """
 
 import functools
@@ -25,13 +25,13 @@ INSTALL_GPFY = (
 
 
 class _Tables(NamedTuple):
-    """These tables have one row for each fundamental direction v, shell after shell."""
+    """Tables with one row for each fundamental direction v, shell after shell."""
 
     directions: Array
     degree: Array
     position: Array
     mixing: Array
-    """This is its row of the shell's L⁻¹, where L Lᵀ is the Gram matrix of the zonal functions."""
+    """Its row of the shell's L⁻¹, where L Lᵀ is the Gram matrix of the zonal functions."""
     slopes: Array
     intercepts: Array
     """With t = v·z, the zonal function is t^(degree mod 2) ∏_i (slopes_i t² - intercepts_i)."""

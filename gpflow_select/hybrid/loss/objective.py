@@ -1,5 +1,5 @@
 """
-This module has the default model's training loss, whose cost does not depend on N.
+The default model's training loss, whose cost does not depend on N.
 
 With the rows in a random order, and any unusual ones among the first, it is
 
@@ -41,7 +41,7 @@ from .vecchia import Innovations, conditionals_loss, factor_of_sets, whitening_c
 
 
 class Size(NamedTuple):
-    """This says how many rows the loss reads."""
+    """How many rows the loss reads."""
 
     num_exact: int
     num_conditionals: int = 0
@@ -61,7 +61,7 @@ _ENTRIES_AT_ONCE = 120_000
 LOCAL_RATIO = 4.5
 """A local term's lengthscales are expected to be this many times shorter than the user's."""
 _PRIOR_DEVIATION = 2.0
-"""This is the prior deviation of each log lengthscale, which keeps it from drifting far."""
+"""The prior deviation of each log lengthscale, which keeps it from drifting far."""
 
 _NOISE_FLOOR = 0.02
 """The noise stays above this fraction of the conditionals' mean square error."""
@@ -84,7 +84,7 @@ def spread_of(extent: Extent) -> NumpyArray:
 @stored
 class Objective(ResizableState, FollowsCheckpoints):
     """
-    This is the loss, with the rows that it reads.
+    The loss, with the rows that it reads.
 
     Those are `X`, `Y`, `weights` and `numbers`, with the features' fit taken out of Y. `head` holds
     the positions of the exact subset among them. `sets` holds those of each conditional, whose last

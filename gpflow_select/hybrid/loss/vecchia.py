@@ -1,5 +1,5 @@
 """
-This module has the algebra of a loss that is a sum of Gaussian conditionals, after Vecchia.
+The algebra of a loss that is a sum of Gaussian conditionals, after Vecchia.
 
 A set is some rows, of which the last are predicted from the others.
 """
@@ -29,16 +29,16 @@ _FIRST_ONLY = (
 
 
 class Innovations(NamedTuple):
-    """These are the loss's independent normal variables, `whitener @ residual`."""
+    """The loss's independent normal variables, `whitener @ residual`."""
 
     X: NumpyArray
     residual: NumpyArray
     whitener: scipy.sparse.csr_array
-    """This has a row for each row of the exact subset, and for each conditional."""
+    """An array with a row for each row of the exact subset, and for each conditional."""
     precisions: NumpyArray
-    """These are one over the variance of each of those, given the earlier ones."""
+    """One over the variance of each of those, given the earlier ones."""
     targets: NumpyArray
-    """This is the row of X that each is for."""
+    """The row of X that each is for."""
     num_exact: int
 
     @property

@@ -31,7 +31,7 @@ class Arrays(NamedTuple):
 
     LB: Array
     c: Array
-    """These two are GPflow's, for the weights that are not observed."""
+    """GPflow's two arrays, for the weights that are not observed."""
     Z: Array
     """The points or, for the exact GP, the sites."""
     Kuu_cholesky: Array

@@ -11,7 +11,7 @@ from ...utilities.indexing import distinct, highest, in_one_row, take_for_each
 from ...utilities.loops import SHARED_FLOATS, cache_floats, in_blocks, when
 
 _CELLS_AN_INPUT = 8
-"""This many cells are searched for each input, by the distance to their boxes."""
+"""The number of cells that are searched for each input, by the distance to their boxes."""
 
 _MOST_CELLS = 64
 """A cell touches about 3^D others, but the search stops at this many."""

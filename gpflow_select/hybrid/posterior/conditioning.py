@@ -74,7 +74,7 @@ class Conditioned(NamedTuple):
     """The number of rows in the sums of an SGPR, and their total leftover."""
     is_exact: Array
     num_neighbours: Array
-    """This is 0 for an SGPR and for the exact GP."""
+    """0 for an SGPR and for the exact GP."""
     ranks_by_kernel: Array
     """Whether nearness is the kernel's correlation. In a file of format 3 it is distance."""
     sites: Sites

@@ -21,7 +21,7 @@ class EagerState:
 
     structure: list[object]
     compiled: CompiledKernels | None
-    """This is None if any part is the user's own code, which may read anything."""
+    """None if any part is the user's own code, which may read anything."""
     basis: Basis | None = None
     """The functions in NumPy, with the parameters that `basis_values` has."""
     basis_values: list[bytes] | None = None

@@ -1,5 +1,5 @@
 """
-This module merges rows that the kernel cannot tell apart, such as replicates or a dense track.
+The merging of rows that the kernel cannot tell apart, such as replicates or a dense track.
 
 A group becomes one row at its centroid, with the group's mean of y and a noise of σ²/n + e. Here e
 is the prior variance of the group's mean of f less f at the centroid. Without this, all of a
@@ -50,7 +50,7 @@ class Sites(NamedTuple):
 
 
 class _Observed(NamedTuple):
-    """These are rows in the form that averages: Y - m(X), and one over the noise."""
+    """Rows in the form that averages: Y - m(X), and one over the noise."""
 
     X: NumpyArray
     residuals: NumpyArray
@@ -75,11 +75,11 @@ class _Observed(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """This says, for each input, how a group may differ in it."""
+    """For each input, how a group may differ in it."""
 
     multipliers: NumpyArray
     is_whole: NumpyArray
-    """These may be categories, which have no average."""
+    """The inputs that may be categories, which have no average."""
     most_variance: NumpyArray
 
 

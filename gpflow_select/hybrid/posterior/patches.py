@@ -27,7 +27,7 @@ from ...utilities.parameters import ParameterReader
 from .cells import Cells
 
 _CORRELATED_CELLS = 8
-"""This many cells are also searched by the kernel's correlation with their medoids."""
+"""The number of cells that are also searched by the kernel's correlation with their medoids."""
 
 _PATCH_RADIUS = 0.55
 """A patch's radius is at most this fraction of the distance within which a whole cell lies."""
@@ -43,7 +43,7 @@ class Lattice(NamedTuple):
     """How large patches may be, and which centres the kernel can take."""
 
     largest_side: Array
-    """This is in the cells' positions. If it is zero, each row is a patch of its own."""
+    """In the cells' positions. If it is zero, each row is a patch of its own."""
     least: Array
     greatest: Array
     """Centres are clipped to lie between these two."""

@@ -26,7 +26,7 @@ from .local_scale import Misfits
 from .neighbours import SiteValues
 
 _MOST_KEPT_FEATURES = 2**25
-"""This many of the sites' features take 256 MB."""
+"""The most values of the sites' features to keep. They take 256 MB."""
 
 
 @dataclass

@@ -34,7 +34,7 @@ from .exact import Exact, exact_factor
 from .local_scale import Misfits
 
 _CHOSEN = -1
-"""This is saved for the number of neighbours if the user left it open."""
+"""What is saved for the number of neighbours if the user left it open."""
 
 _NUM_PROBES = 1024
 """The parts are compared at about this many of the rows, beside their variables."""

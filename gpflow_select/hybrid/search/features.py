@@ -1,4 +1,4 @@
-"""This module finds Hilbert-space features for the hybrid, by the evidence search."""
+"""Hilbert-space features for the hybrid, found by the evidence search."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ from ..point_block import PointBlock, point_block, points_of
 from .task import MOST_LEVELS, WORKING_ROWS, Contender, FeatureFit, Task
 
 MOST_FEATURES = 512
-"""This caps the automatic budget, since the search's time grows with its square."""
+"""The cap on the automatic budget, since the search's time grows with its square."""
 _TRIAL_BUDGET = 24
 """A search for the residual is judged once it has this many features."""
 _BY_CHANCE = 13.0

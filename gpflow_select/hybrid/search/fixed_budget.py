@@ -1,4 +1,4 @@
-"""This module selects a hybrid of a given size, which is a plain SGPR that trains on its bound."""
+"""The selection of a hybrid of a given size, which is a plain SGPR that trains on its bound."""
 
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ _MOVING_ROWS = 3000
 _WORK = 100 * 3000 * 64
 """They are trained for as long as a hundred iterations of 64 points on those rows take."""
 _VANISHING = 1e-12
-"""This is the factor on g in a model without points. At zero it would have no gradient."""
+"""The factor on g in a model without points. At zero it would have no gradient."""
 
 
 def select_with_fixed_budget(task: Task, unfitted: ModelParts | None) -> Contender:

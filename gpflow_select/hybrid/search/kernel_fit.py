@@ -1,4 +1,4 @@
-"""This module trains the kernel, the noise and the mean on the objective, by GPflow's optimiser."""
+"""The training of the kernel, the noise and the mean on the objective, by GPflow's optimiser."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ SMALL = Size(num_exact=256)
 _TRIAL = Size(num_exact=512, num_conditionals=833, num_earlier=15)
 """Terms are tried at this size, for a fifth of the cost. A smaller exact part misleads them."""
 _RACE_ITERATIONS = 15
-"""This many iterations tell which start leads to the better optimum."""
+"""Enough iterations to tell which start leads to the better optimum."""
 FEW_ITERATIONS = 6
 """The starts for an added term race for this many iterations. By then the better is ahead."""
 SHORT = 0.03
@@ -46,7 +46,7 @@ _CLOSELY = 0.03
 
 
 class KernelFit:
-    """This is a fit in progress. Each method leaves the parts at the values that it reached."""
+    """A fit in progress. Each method leaves the parts at the values that it reached."""
 
     def __init__(self, task: Task, parts: ModelParts, features: FeatureFit) -> None:
         self.task = task

@@ -1,5 +1,5 @@
 """
-This module tries a Matérn 3/2 for the short scales, beside each of the user's stationary terms.
+The trial of a Matérn 3/2 for the short scales, beside each of the user's stationary terms.
 """
 
 from collections.abc import Callable

@@ -1,5 +1,5 @@
 """
-This module hands over what the hybrid's selection found: its functions, their table, the model.
+What the hybrid's selection found: its functions, their table, the model.
 """
 
 from typing import cast
@@ -65,7 +65,7 @@ def select_hybrid(
 
 
 class HybridSelection(Selection):
-    """This is the selection of a hybrid, which is the best contender."""
+    """The selection of a hybrid, which is the best contender."""
 
     def __init__(self, best: Contender) -> None:
         self.best = best

@@ -1,5 +1,5 @@
 """
-This module finds a season as the one wave φ that gains most over the fitted GP.
+The search for a season, as the one wave φ that gains most over the fitted GP.
 
 With S the covariance of y, that gain is (φᵀS⁻¹y)² / φᵀS⁻¹φ.
 """
@@ -51,7 +51,7 @@ class Peak(NamedTuple):
     period: float
     variance: float
     smoothness: float = 0.8
-    """This is the lengthscale within a cycle. The default has two or three harmonics."""
+    """The lengthscale within a cycle. The default has two or three harmonics."""
 
 
 def series_inputs(fit: KernelFit) -> dict[int, int]:

@@ -1,4 +1,4 @@
-"""This module has the steps that select and fit the default model."""
+"""The steps that select and fit the default model."""
 
 from dataclasses import replace
 
@@ -19,9 +19,9 @@ from .task import WORKING_ROWS, Contender, FeatureFit, Task, better_contender
 from .trends import try_trend
 
 MOST_POINTS = 1536
-"""This caps the automatic budget without neighbours. Picking this many takes seconds."""
+"""The cap on the automatic budget without neighbours. Picking this many takes seconds."""
 _MOST_SEASONS = 3
-"""This allows for a day, a week and a year."""
+"""The most seasons, which allows for a day, a week and a year."""
 
 
 def select_contender(task: Task) -> Contender:

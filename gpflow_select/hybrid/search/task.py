@@ -1,4 +1,4 @@
-"""This module has what the hybrid's selection is given, and the models that it compares."""
+"""What the hybrid's selection is given, and the models that it compares."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ WORKING_ROWS = 50_000
 MOST_LEVELS = 24
 """An input with fewer distinct values is a set of levels. This is two years of months."""
 _HELD_OUT_ROWS = 1000
-"""This many rows tell two models apart to about a hundredth of a nat."""
+"""Enough rows to tell two models apart to about a hundredth of a nat."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Task:
     budget: int | None
     source: Source
     parts: ModelParts
-    """These are the user's own."""
+    """The user's own."""
     warm_start: WarmStart
     max_iterations: int
     tick: Tick
@@ -108,18 +108,18 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class FeatureFit:
-    """These are the features that a search found. With none, it stands for points alone."""
+    """The features that a search found. With none, it stands for points alone."""
 
     basis: Basis
     log_weights: NumpyArray
     weights: NumpyArray
-    """This is the posterior mean of their coefficients, as [M, P]."""
+    """The posterior mean of their coefficients, as [M, P]."""
     degrees_of_freedom: float = 0.0
     """They take this many effective degrees of freedom from the targets."""
     selection_penalty: float = 0.0
     """They were chosen by looking at Y, so this many nats a target are added to their loss."""
     table: Callable[[], ScoreTable] | None = None
-    """This makes the table of their search."""
+    """A function that makes the table of their search."""
     was_capped: bool = False
 
     @staticmethod
@@ -139,19 +139,19 @@ class Contender:
 
     task: Task
     parts: ModelParts
-    """These have the model's kernel, which holds the inducing variable."""
+    """The parts with the model's kernel, which holds the inducing variable."""
     values: Snapshot
     features: FeatureFit
     objective: Objective
     result: OptimizeResult
     loss: float
-    """This is an estimate of -log p(Y) for each target."""
+    """An estimate of -log p(Y) for each target."""
     neighbours: int | None
     """The number that was asked for, or None to have the posterior's form chosen."""
     was_capped: bool = False
 
     outliers: tuple[int, ...] = ()
-    """These are the numbers of the rows that the objective leaves out."""
+    """The numbers of the rows that the objective leaves out."""
 
     @property
     def inducing_variable(self) -> SelectedHybrid:
