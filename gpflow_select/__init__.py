@@ -8,7 +8,8 @@ from .core import covariances as _covariances  # noqa: F401  registers Kuu and K
 from .core.criteria import Candidates
 from .core.fourier.family import FourierFeatures, SelectedFourierFeatures, additive
 from .core.hilbert.family import HilbertSpace, SelectedHilbertSpace
-from .core.inducing_variables import FiniteRankKernel, kernel_for
+from .core.inducing_variables import FiniteRankKernel
+from .core.multioutput import kernel_for
 from .core.score_table import ScoreTable
 from .core.spherical.family import SelectedSphericalHarmonics, SphericalHarmonics
 from .hybrid.family import Hybrid
@@ -18,6 +19,7 @@ from .kernel_rules.terms import register_kernel_rule
 from .legacy import conditioning as _conditioning  # noqa: F401  registers the old classes
 from .legacy import fading as _fading  # noqa: F401
 from .legacy import names as _names
+from .sampling.drawing import sample_functions
 from .selector import Selector
 from .tools.diagnosis import Diagnosis, diagnose
 from .tools.phase_truncation import fit_phase_truncation
@@ -61,6 +63,7 @@ __all__ = [
     "predict_terms",
     "register_kernel_rule",
     "register_log_spectral_density",
+    "sample_functions",
 ]
 
 _names.answer_to_old_names()

@@ -65,6 +65,8 @@ class Request(NamedTuple):
     parts: ModelParts
     warm_start: WarmStart = WarmStart()
     is_for_svgp: bool = False
+    num_outputs: int = 1
+    """How many functions f the likelihood reads."""
 
 
 @contextmanager

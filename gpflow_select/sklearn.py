@@ -21,7 +21,8 @@ from .data.checking import as_weights, unmasked
 from .kernel_rules.seasons import periods_of
 from .model.sgpr import SelectedSGPR
 from .selector import Selector
-from .utilities.arrays import NumpyArray
+from .svgp.likelihoods import fixed_draws
+from .utilities.arrays import NumpyArray, row_blocks
 from .utilities.checks import positive_integer, warn
 from .utilities.copying import independent_copy
 from .utilities.parameters import as_model_float
@@ -33,6 +34,9 @@ __all__ = ["SelectedGPClassifier", "SelectedGPRegressor"]
 
 _NAMED_BUDGET = 64
 """The paper's families have this budget by default."""
+
+_SOFTMAX_DRAWS = 128
+"""Probabilities are averaged over this many pairs of draws."""
 
 _KINDS_OF_OBJECTS = {"date": "M", "datetime": "M", "timedelta": "m"}
 """NumPy's codes for the Python objects that pandas may find in a column."""
@@ -251,9 +255,26 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
     """
     GP classification, with the parameters of `SelectedGPRegressor`.
 
-    After `fit`, `models_` holds an SVGP with a Bernoulli likelihood for the second of two
-    `classes_` or, with more, for each class against the rest. An entry is None if X was constant.
+    :param multi_class: With more than two classes, "one_vs_rest" fits each against the others, and
+        "softmax" fits one model of them all.
+
+    After `fit`, `models_` holds the SVGPs. With two `classes_` there is one, with a Bernoulli
+    likelihood for the second. An entry is None if X was constant.
     """
+
+    multi_class = "one_vs_rest"  # A classifier from before 0.5.0 did not record it.
+
+    def __init__(
+        self,
+        num_inducing: int | None = None,
+        *,
+        family: Family | None = None,
+        criterion: Criterion = "evidence",
+        kernel: Kernel | None = None,
+        multi_class: str = "one_vs_rest",
+    ) -> None:
+        super().__init__(num_inducing, family=family, criterion=criterion, kernel=kernel)
+        self.multi_class = multi_class
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -266,6 +287,10 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         return self._fit_aside(X, y, sample_weight)
 
     def _fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> None:
+        if self.multi_class not in ("one_vs_rest", "softmax"):
+            raise ValueError(
+                f"Unknown multi_class {self.multi_class!r}. Choose 'one_vs_rest' or 'softmax'."
+            )
         selector = self._selector()
         X, y = self._validate(X, y)
         check_classification_targets(y)
@@ -280,6 +305,10 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         self._scalers = (self._scaler_for(X, weights),)
         self._shares = np.bincount(labels, weights) / weights.sum()
         X = self._scaled(self._scalers[0], X)
+        if self.multi_class == "softmax" and len(self.classes_) > 2:
+            softmax = gpflow.likelihoods.Softmax(len(self.classes_))
+            self.models_ = [self._fit_model(selector, (X, labels, weights), softmax)]
+            return
         self.models_ = [
             self._fit_model(
                 selector,
@@ -291,22 +320,32 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
 
     def predict_proba(self, X: ArrayLike) -> NumpyArray:
         """
-        Returns [N, classes]. With more than two, each is its model's probability over their sum.
+        Returns [N, classes]. Against the rest, each is its model's probability over their sum.
         """
         X = self._new_inputs(X)
         models = [model for model in self.models_ if model is not None]
         if not models:
             return np.tile(self._shares, (len(X), 1))
-        chances = np.hstack([model.predict_y(as_model_float(X))[0] for model in models]).astype(
-            np.float64
-        )
-        chances = np.hstack([1 - chances, chances]) if len(self.models_) == 1 else chances
+        chances = np.hstack([_probabilities(model, as_model_float(X)) for model in models])
+        chances = np.hstack([1 - chances, chances]) if chances.shape[1] == 1 else chances
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
     def predict(self, X: ArrayLike) -> NumpyArray:
         """Returns the most probable class of each row."""
         best = np.argmax(self.predict_proba(X), axis=1)
         return np.asarray(self.classes_[best])
+
+
+def _probabilities(model: GPModel, X: tf.Tensor) -> NumpyArray:
+    """Returns the model's mean of y. For `Softmax`, GPflow's own would differ from call to call."""
+    if not isinstance(model.likelihood, gpflow.likelihoods.Softmax):
+        return np.asarray(model.predict_y(X)[0], np.float64)
+    found = []
+    mean, variance = model.predict_f(X)
+    for rows in row_blocks(len(X), _SOFTMAX_DRAWS * model.num_latent_gps):
+        draws = fixed_draws(mean[rows], variance[rows], least=_SOFTMAX_DRAWS)
+        found.append(tf.reduce_mean(tf.nn.softmax(draws), axis=0))
+    return np.concatenate(found).astype(np.float64)
 
 
 def _is_constant(values: NumpyArray) -> NumpyArray:

@@ -31,7 +31,8 @@ def source_for_swap(model: GPModel, data: object, progress: bool) -> Source:
             "other models, pass the result of select as their inducing_variable."
         )
     if data is not None:
-        return as_source(data, progress, getattr(model, "columns", None))
+        is_multioutput = isinstance(model.kernel, gpflow.kernels.MultioutputKernel)
+        return as_source(data, progress, getattr(model, "columns", None), is_multioutput)
     if isinstance(model, SVGP_deprecated):
         raise TypeError("An SVGP does not hold its rows. Call swap(model, data=(X, Y)).")
     if not isinstance(model, SelectedSGPR):
@@ -60,7 +61,8 @@ def warm_start_from(
     model: GPModel, settings: Settings, source: Source, has_same_rows: bool
 ) -> WarmStart:
     """Returns the model's inducing points and, if its search can be resumed, its added terms."""
-    Z = getattr(getattr(model, "inducing_variable", None), "Z", None)
+    inducing = getattr(model, "inducing_variable", None)
+    Z = getattr(getattr(inducing, "inducing_variables", [inducing])[0], "Z", None)
     warm_start = WarmStart()
     if Z is not None and Z.shape[1:] == source.summary.sample.X.shape[1:]:
         warm_start = WarmStart(np.array(Z.numpy(), np.float64))

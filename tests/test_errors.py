@@ -145,7 +145,7 @@ def test_bad_rows_at_prediction_or_reassignment(model_case):
     [
         ({"noise_variance": 0.0}, "above 1e-06"),
         ({"noise_variance": 0.5, "likelihood": gpflow.likelihoods.Gaussian()}, "only one"),
-        ({"likelihood": gpflow.likelihoods.MultiClass(3)}, "SVGP"),
+        ({"likelihood": gpflow.likelihoods.SwitchedLikelihood([])}, "2 columns"),
         ({"likelihood": gpflow.likelihoods.Bernoulli}, "Pass an instance"),
         ({"likelihood": gpflow.likelihoods.Gaussian(np.ones((7, 1)))}, r"shape \(30, 1\)"),
         ({"mean_function": functions.Linear(np.ones((2, 3)))}, "returns the shape"),
@@ -202,7 +202,7 @@ MISUSES = {
     "predict_terms takes a model": lambda: gs.predict_terms(exact_gp(), X),
     "takes a table of scores": lambda: gs.plot_selection(exact_gp()),
     "needs selected features": lambda: gs.FiniteRankKernel(Matern52(), X),
-    "has several outputs": lambda: HILBERT.select((X, Y), kernels.SharedIndependent(Matern52(), 2)),
+    "must have 2 columns": lambda: HILBERT.select((X, Y), kernels.SharedIndependent(Matern52(), 2)),
     "White only beside other terms": lambda: HILBERT.select((X, Y), kernels.White()),
     "White kernel alone": lambda: gs.Selector().select((X, Y), kernels.White()),
     "Y must have one column": lambda: HILBERT.fit(

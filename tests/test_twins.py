@@ -64,20 +64,6 @@ def test_phase_truncations_covariance_of_a_row_with_its_copy_is_its_variance():
     assert covariance.shape == (2, 10, 10) and np.linalg.eigvalsh(covariance).min() > -1e-5
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "remedy"),
-    [
-        (likelihoods.HeteroskedasticTFPConditional(), "Gaussian"),
-        (likelihoods.SwitchedLikelihood([likelihoods.Gaussian()] * 2), "Gaussian"),
-        (likelihoods.Softmax(3), "Classifier"),
-    ],
-)
-def test_a_refused_likelihood_is_sent_to_its_own_remedy(data, likelihood, remedy):
-    with pytest.raises(TypeError, match=remedy) as refusal:
-        gs.Selector().fit(data, k.Matern52(), likelihood=likelihood)
-    assert ("Classifier" in str(refusal.value)) == (remedy == "Classifier")
-
-
 @pytest.mark.parametrize("estimator", [SelectedGPRegressor, SelectedGPClassifier])
 def test_the_estimators_ignore_scikit_learns_setting_for_frames(data, estimator):
     X, y = data[0], np.sign(data[1][:, 0])

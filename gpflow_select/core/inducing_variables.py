@@ -181,7 +181,7 @@ class WrappedKernel(ExtendedKernel):
     """The prior of a model on selected features. It shares the parameters of `kernel`."""
 
     def __init__(self, kernel: Kernel, inducing_variable: SelectedFeatures) -> None:
-        _require_selected(inducing_variable, type(self).__name__)
+        require_selected(inducing_variable, type(self).__name__)
         super().__init__()
         self.kernel = base_kernel(kernel)
         self.inducing_variable = inducing_variable
@@ -251,21 +251,14 @@ class FiniteRankKernel(WrappedKernel):
         return basis, basis.with_blocks(finite).remainders(TENSOR_READER)
 
 
-def kernel_for(kernel: Kernel, features: SelectedFeatures) -> Kernel:
-    """
-    Returns the kernel that any GPflow model needs beside `features`, with `kernel`'s parameters.
-    """
-    _require_selected(features, "kernel_for")
-    features.any_basis(base_kernel(kernel))
-    return features.model_kernel(kernel)
-
-
-def _require_selected(features: object, name: str) -> None:
+def require_selected(features: object, name: str) -> SelectedFeatures:
+    """Returns the features, or raises an error for the function `name` unless they are ours."""
     if not isinstance(features, SelectedFeatures):
         raise TypeError(
             f"{name} needs selected features, not {type(features).__name__}. Pass the result of "
             "Selector.select."
         )
+    return features
 
 
 def base_kernel(kernel: object) -> Kernel:

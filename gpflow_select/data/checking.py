@@ -27,18 +27,21 @@ def as_triple(data: object) -> tuple[Any, Any, Any]:
     return data[0], data[1], data[2] if len(data) == 3 else None
 
 
-def as_rows(data: object, first_row: int = 0, like: Columns | None = None) -> tuple[Rows, Columns]:
+def as_rows(
+    data: object, first_row: int = 0, like: Columns | None = None, allows_missing: bool = False
+) -> tuple[Rows, Columns]:
     """
     Returns checked rows, and the columns that they have. Errors count rows from `first_row`.
 
     :param like: The columns of earlier rows. Labelled ones are put in their order.
+    :param allows_missing: Whether Y may have NaN, for an output that was not measured.
     """
     given_X, given_Y, given_weights = as_triple(data)
     if like is not None:
         given_X = in_order(given_X, like.labels[0], "X")
         given_Y = in_order(given_Y, like.labels[1], "Y") if like.widths[1] > 1 else given_Y
     X = as_matrix("X", given_X, first_row)
-    Y = as_matrix("Y", given_Y, first_row)
+    Y = as_matrix("Y", given_Y, first_row, allows_missing)
     require_same_length(len(X), len(Y))
     if is_reordered(given_X, given_Y) or is_reordered(given_X, given_weights):
         warn(
@@ -121,7 +124,7 @@ def require_same_length(num_inputs: int, *others: int) -> None:
             )
 
 
-def as_matrix(name: str, values: Any, first_row: int = 0) -> NumpyArray:
+def as_matrix(name: str, values: Any, first_row: int = 0, allows_nan: bool = False) -> NumpyArray:
     """Returns `values` as a finite float64 matrix, or raises with the place of the first fault."""
     if isinstance(values, gpflow.Parameter):
         values = values.numpy()
@@ -144,8 +147,9 @@ def as_matrix(name: str, values: Any, first_row: int = 0) -> NumpyArray:
     if array.dtype.kind not in "biuf":
         array = _numbers_from_objects(name, array, labels)
     array = array.astype(np.float64, copy=False)
-    if not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
+    is_faulty = np.isinf(array) if allows_nan else ~np.isfinite(array)
+    if is_faulty.any():
+        row, column = np.argwhere(is_faulty)[0]
         found = "a masked value or NaN" if np.isnan(array[row, column]) else "an infinite value"
         raise ValueError(
             f"{name} has {found} at row {first_row + row}, {_column_name(column, labels)}. "

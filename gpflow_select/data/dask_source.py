@@ -180,7 +180,7 @@ class _BlockTotal(Generic[Total]):
             raise ValueError(
                 "X and Y have the same rows in different orders. Pass columns of one frame."
             )
-        return as_rows(parts, first_row, self.columns)[0]
+        return as_rows(parts, first_row, self.columns, self.allows_missing)[0]
 
 
 def _joined(stretches: list[Any]) -> Any:

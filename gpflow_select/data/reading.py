@@ -18,12 +18,21 @@ _LONGEST_DOUBTFUL_ROW = 16
 """A flat element this short is more likely one row than a batch."""
 
 
-def as_source(data: object, progress: bool = False, like: Columns | None = None) -> Source:
+def as_source(
+    data: object, progress: bool = False, like: Columns | None = None, allows_missing: bool = False
+) -> Source:
     """
     Returns the source that reads `data`: arrays, frames, memory maps, Dask or a dataset.
 
     :param like: The columns of earlier rows, which these must have too.
+    :param allows_missing: Whether Y may have NaN, for an output that was not measured.
     """
+    source = _source_of(data, progress, like, allows_missing)
+    source.allows_missing = allows_missing
+    return source
+
+
+def _source_of(data: object, progress: bool, like: Columns | None, allows_missing: bool) -> Source:
     if isinstance(data, tf.data.Dataset):
         return DatasetSource(data, progress, like)
     if isinstance(data, Iterator):
@@ -39,7 +48,7 @@ def as_source(data: object, progress: bool = False, like: Columns | None = None)
         return DaskSource(parts, progress, like)
     if isinstance(X, np.memmap) or isinstance(Y, np.memmap):
         return ArraySource(parts, progress, like)
-    source = InMemorySource(*as_rows(parts, like=like), progress)
+    source = InMemorySource(*as_rows(parts, 0, like, allows_missing), progress)
     source.variables = _if_variable(X), _if_variable(Y)
     return source
 
@@ -98,7 +107,7 @@ class DatasetSource(LocalSource):
                     self._require_same_rows_as_before(num_rows)
                     return
                 arrays = [np.asarray(part) for part in as_triple(batch) if part is not None]
-                rows, like = as_rows(arrays, num_rows, like)
+                rows, like = as_rows(arrays, num_rows, like, self.allows_missing)
             self.columns = like
             num_rows += rows.size
             yield rows

@@ -36,6 +36,9 @@ class Source(ABC):
     variables: tuple[Leaf | None, Leaf | None] = (None, None)
     """X and Y if they came as variables, which a model must go on reading."""
 
+    allows_missing = False
+    """Whether Y may have NaN, for an output that was not measured."""
+
     columns: Columns
     """The columns are known once a pass has been made."""
 
@@ -98,7 +101,7 @@ def _tally(function: Callable[[Rows], Total], can_change: bool, rows: Rows) -> _
     digest = np.zeros(2)
     if can_change:
         # The leading digits of each value, so that neither units nor offsets drown the others.
-        x, y = (np.frexp(A)[0] @ np.ones(A.shape[1]) for A in (rows.X, rows.Y))
+        x, y = (np.frexp(A)[0] @ np.ones(A.shape[1]) for A in (rows.X, np.nan_to_num(rows.Y)))
         terms = x * y * rows.weights
         digest = np.array([terms.sum(), np.abs(terms).sum()])
     return _Tally(function(rows) if rows.size else None, digest)
@@ -161,7 +164,7 @@ class ArraySource(LocalSource):
         for number, start in enumerate(range(0, len(self._arrays[0]), size)):
             with naming_batch(number):
                 piece = [row_range(array, start, start + size) for array in self._arrays]
-                rows, self.columns = as_rows(piece, start, self._like)
+                rows, self.columns = as_rows(piece, start, self._like, self.allows_missing)
             yield rows
 
 

@@ -111,7 +111,7 @@ class FadedCorrelation(Kernel):
     def __init__(self, core: tf.Variable, rates: tf.Variable) -> None:
         super().__init__()
         self._core = core
-        self._rates = rates
+        self.rates = rates
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         A, B = (None if each is None else self._scaled(each) for each in (X, X2))
@@ -121,7 +121,7 @@ class FadedCorrelation(Kernel):
         return tf.ones_like(X[..., 0])
 
     def _scaled(self, X: tf.Tensor) -> tf.Tensor:
-        return (tf.cast(X, tf.float64) - tf.reduce_mean(self._core, axis=1)) * self._rates
+        return (tf.cast(X, tf.float64) - tf.reduce_mean(self._core, axis=1)) * self.rates
 
 
 @dataclass(frozen=True, eq=False)

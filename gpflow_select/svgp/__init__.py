@@ -1,1 +1,1 @@
-"""This package fits likelihoods that are not Gaussian, as a stock SVGP on selected features."""
+"""Stock SVGPs on selected features, for any likelihood and any number of latent functions."""

@@ -1,11 +1,13 @@
-"""This module has an SVGP's posterior over the weights, and natural-gradient steps on it."""
+"""An SVGP's posterior over the weights, and natural-gradient steps on it."""
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..building import Assembled
 from ..core.basis import Basis
 from ..core.block import remainder_variance
 from ..data.rows import Rows
@@ -18,17 +20,25 @@ from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import shared_sum
-from .sites import Slopes, slopes
+from .sites import slopes
+from .structure import Structure
 
 _CONVERGED = 1e-4
 """The steps stop when one gains less than this many nats a row."""
 
 
 class Posterior(NamedTuple):
-    """This is a Gaussian over the whitened weights, by its natural parameters."""
+    """A Gaussian over the whitened weights, by its natural parameters."""
 
     precision: NumpyArray
     shift: NumpyArray
+
+    def with_prior(self) -> "Posterior":
+        """Returns the posterior, if this is only what some sites add to the prior."""
+        return Posterior(self.precision + np.eye(len(self.shift)), self.shift)
+
+    def toward(self, other: "Posterior", step: float) -> "Posterior":
+        return Posterior(*(old + step * (new - old) for old, new in zip(self, other, strict=True)))
 
     def root_and_mean(self) -> tuple[NumpyArray, NumpyArray]:
         """Returns R, where RᵀR is the covariance, and the mean."""
@@ -38,17 +48,17 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """This is f at some rows, for the values that the parts had when it was made."""
+    """A latent function at some rows, for the values that the parts had when it was made."""
 
     rows: Rows
     plain: NumpyArray
-    """These are the features φ."""
+    """The features φ."""
     transform: NumpyArray
-    """This takes φ to the whitened features."""
+    """The map from φ to the whitened features."""
     offset: NumpyArray
-    """This is the mean function."""
+    """The mean function."""
     left: NumpyArray
-    """This is the variance that the features leave."""
+    """The variance that the features leave."""
     white: float
 
     @staticmethod
@@ -103,59 +113,84 @@ def divergence(root: NumpyArray, mean: NumpyArray) -> float:
     return float(squares / 2 - np.log(np.abs(root.diagonal())).sum())
 
 
+Weights: TypeAlias = list[tuple[NumpyArray, NumpyArray]]
+"""Each latent function's `root_and_mean`."""
+
+
+def latent_marginals(latents: Sequence[Latent], weights: Weights) -> tuple[NumpyArray, NumpyArray]:
+    """Returns the means with the offset, and the variances without `White`, each as [N, L]."""
+    found = [each.marginals(*own) for each, own in zip(latents, weights, strict=True)]
+    means = [mean + each.offset for (mean, _), each in zip(found, latents, strict=True)]
+    return np.stack(means, axis=1), np.stack([variance for _, variance in found], axis=1)
+
+
 def polished(
-    basis: Basis, parts: ModelParts, source: Source, rows: Rows, start: Posterior
-) -> tuple[Posterior, float]:
+    structure: Structure,
+    assembled: Sequence[Assembled],
+    source: Source,
+    rows: Rows,
+    start: list[Posterior],
+) -> tuple[list[Posterior], float]:
     """
-    Returns the posterior and the loss after natural-gradient steps on every row.
+    Returns the posteriors and the loss after natural-gradient steps on every row.
 
     These steps use the sites' true precisions, which may be negative.
     """
-    basis = basis.with_parameters(NumpyReader())
-    kept = Latent.at(basis, parts, rows) if rows.size == source.summary.inputs.count else None
+    groups = [(each.basis.with_parameters(NumpyReader()), each.parts) for each in assembled]
+    latents_at = functools.partial(_latents_at, groups, structure.group_numbers)
+    kept = latents_at(rows) if rows.size == source.summary.inputs.count else None
     best = start
     target = start
     loss = np.inf
     step = 1.0
     for _ in range(12):
-        trial = Posterior(
-            *(old + step * (new - old) for old, new in zip(best, target, strict=True))
-        )
+        trial = [old.toward(new, step) for old, new in zip(best, target, strict=True)]
         try:
-            root, mean = trial.root_and_mean()
+            weights = [each.root_and_mean() for each in trial]
         except np.linalg.LinAlgError:
             step /= 2
             continue
-        function = functools.partial(_natural_step, basis, parts, root, mean)
+        function = functools.partial(_natural_step, structure, latents_at, weights)
         total = function(rows, kept) if kept else source.total(function, "Training")
-        own = divergence(root, mean) - total[-1, -1]
+        own = sum(divergence(*each) for each in weights) - total[0, -1, -1]
         gain = (loss - own) / source.summary.inputs.count
         step = step if own < loss else step / 2
         if own < loss:
             best = trial
             loss = own
-            target = Posterior(total[:-1, :-1] + np.eye(len(mean)), total[-1, :-1])
+            target = [Posterior(each[:-1, :-1], each[-1, :-1]).with_prior() for each in total]
         if abs(gain) < _CONVERGED:
             break
     return best, loss
 
 
+def _latents_at(
+    groups: list[tuple[Basis, ModelParts]], group_numbers: list[int], rows: Rows
+) -> list[Latent]:
+    of_groups = [Latent.at(basis, parts, rows) for basis, parts in groups]
+    return [of_groups[number] for number in group_numbers]
+
+
 def _natural_step(
-    basis: Basis,
-    parts: ModelParts,
-    root: NumpyArray,
-    weights: NumpyArray,
+    structure: Structure,
+    latents_at: Callable[[Rows], list[Latent]],
+    weights: Weights,
     rows: Rows,
-    latent: Latent | None = None,
+    latents: list[Latent] | None = None,
 ) -> NumpyArray:
     """
-    Returns the sites' precision, with their shift and the expected log likelihood in a last row.
+    Returns [L, M + 1, M + 1]: what the sites add to each precision, above their shift.
+
+    The last entry is the expected log likelihood.
     """
-    latent = latent or Latent.at(basis, parts, rows)
-    mean, variance = latent.marginals(root, weights)
-    found: Slopes = slopes(parts.likelihood, rows, mean + latent.offset, variance + latent.white)
-    added = latent.natural(found.beta, found.beta * (mean + latent.offset) + found.alpha)
-    total = np.zeros((len(weights) + 1,) * 2)
-    total[:-1, :-1] = added.precision
-    total[-1] = np.r_[added.shift, rows.weights @ found.expected]
+    latents = latents or latents_at(rows)
+    mean, variance = latent_marginals(latents, weights)
+    found = slopes(structure, rows, mean, variance + [each.white for each in latents])
+    shifts = found.beta * mean + found.alpha
+    size = len(latents[0].plain)
+    total = np.zeros((len(latents), size + 1, size + 1))
+    for number, latent in enumerate(latents):
+        added = latent.natural(found.beta[:, number], shifts[:, number])
+        total[number, :-1, :-1] = added.precision
+        total[number, -1] = np.r_[added.shift, rows.weights @ found.expected]
     return total

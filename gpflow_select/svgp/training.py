@@ -1,31 +1,37 @@
-"""
-This module trains an SVGP on a fixed basis: its sites, its prior and its likelihood, by turns.
-"""
+"""The training of an SVGP on a fixed basis: its sites, its prior and its likelihood, by turns."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
 from gpflow.likelihoods import Gaussian
 
+from ..building import Assembled
 from ..core.basis import Basis
 from ..data.rows import Rows, Summary
-from ..kernel_rules.terms import noise_variance, parameters_of
+from ..kernel_rules.terms import noise_terms, noise_variance, parameters_of
 from ..model import bound
-from ..model.means import is_affine, mean_at
-from ..model.parts import ModelParts
 from ..model.sums import weighted_gram
 from ..model.sums_layout import SumsLayout
 from ..training.coordinates import Coordinates
 from ..training.fitting import coordinates_of
 from ..training.loss import Loss, Prior, TracedLoss
 from ..training.optimizer import minimize
-from ..utilities.arrays import NumpyArray, double
-from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, Snapshot, leaves, log_prior
+from ..utilities.arrays import Array, NumpyArray, as_float
+from ..utilities.parameters import (
+    TENSOR_READER,
+    Leaf,
+    NumpyReader,
+    ParameterReader,
+    Snapshot,
+    leaves,
+    log_prior,
+)
 from ..utilities.progress import Tick
-from .latent import Latent, Posterior, divergence
-from .sites import Sites, expectations, slopes
+from .latent import Latent, Posterior, divergence, latent_marginals
+from .sites import Sites, slopes
+from .structure import Structure
 
 _CONVERGED_GAIN = 1e-3
 """Training stops at a gain of this many nats a row. Fewer rows can afford to go further."""
@@ -35,10 +41,10 @@ _SHORTEST_STEP = 0.1
 
 
 class Fitted(NamedTuple):
-    """This is the state that training reached."""
+    """The state that training reached."""
 
     sites: Sites
-    posterior: Posterior
+    posteriors: list[Posterior]
     loss: float
     num_iterations: int
     has_converged: bool
@@ -47,52 +53,58 @@ class Fitted(NamedTuple):
 class Trainer:
     """A trainer fits sites and parameters to some rows in memory. It assigns the parts."""
 
-    def __init__(self, parts: ModelParts, summary: Summary, rows: Rows, tick: Tick) -> None:
+    def __init__(self, structure: Structure, summary: Summary, rows: Rows, tick: Tick) -> None:
+        self.structure = structure
+        self.rows = rows
         self._summary = summary
-        self._rows = rows
         self._tick = tick
-        self._parts = parts
         # These are judged by the expected log likelihood, and the rest by the sites.
-        curve = [] if is_affine(parts.mean) else leaves(parts.mean)
-        self._direct = leaves(parts.likelihood) + curve + parameters_of(parts.noise_terms)
+        white = [term for each in structure.groups for term in noise_terms(each.kernel)]
+        self._direct = structure.outer_parameters() + parameters_of(white)
         own = Coordinates(self._direct)
 
         def loss(mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-            X = tf.constant(rows.X)
-            mean += mean_at(parts.mean, X)[:, 0] if curve else 0.0
-            variance += tf.reduce_sum(double(noise_variance(parts.noise_terms, TENSOR_READER)))
-            return -tf.reduce_sum(
-                rows.weights * expectations(parts.likelihood, rows, mean, variance)
-            )
+            expected = structure.expectations(rows, mean, variance + self._white(TENSOR_READER))
+            return -tf.reduce_sum(rows.weights * expected)
 
-        self._has_curve = bool(curve)
         self._prior = Prior(own)
         self._traced: TracedLoss | None = None
         if own.size:
-            self._traced = TracedLoss(own, loss, [tf.TensorSpec([rows.size], tf.float64)] * 2)
+            spec = tf.TensorSpec([rows.size, len(structure.kernels)], tf.float64)
+            self._traced = TracedLoss(own, loss, [spec, spec])
 
-    def train(self, basis: Basis, parts: ModelParts, sites: Sites, max_iterations: int) -> Fitted:
+    def start_outer_mean(self) -> None:
+        """Fits the mean function alone, with the latent functions at zero."""
+        zeros = np.zeros((self.rows.size, len(self.structure.kernels)))
+        if getattr(self.structure.outer_mean, "trainable_variables", ()):
+            self._train_direct(zeros, zeros + 1, 20, only=leaves(self.structure.outer_mean))
+
+    def train(self, assembled: Sequence[Assembled], sites: Sites, max_iterations: int) -> Fitted:
         """
         Returns the best state within this many iterations. A step that lowers the bound is halved.
+
+        :param assembled: The selection of each group of latent functions.
         """
-        basis = basis.with_parameters(NumpyReader())
-        plain = basis.features(self._rows.X)
-        refit = _PriorFit(basis, parts, self._summary, self._rows, plain, self._direct)
+        refits = [
+            _PriorFit(own, group.columns, self._summary, self.rows, self._direct)
+            for own, group in zip(assembled, self.structure.groups, strict=True)
+        ]
+        parts = [self.structure.parts, [each.parts for each in assembled]]
+        parameters = leaves(parts)
         best = None
         values = Snapshot(parts)
         step = 1.0
         calm = 0
         proposal = sites
-        enough = _CONVERGED_GAIN * min(max(self._rows.size / 5000, 0.2), 1)
+        enough = _CONVERGED_GAIN * min(max(self.rows.size / 5000, 0.2), 1)
         for iteration in range(1, max_iterations + 1):
             self._tick()
             if best is not None:
                 sites = best.sites.toward(proposal, step)
-            added = refit(sites, trains=best is not None)
-            trial, following = self._evaluate(
-                Latent.at(basis, parts, self._rows, plain), sites, added, refit.log_prior
-            )
-            gain = np.inf if best is None else (best.loss - trial.loss) / self._rows.weights.sum()
+            trial, following = self._step(refits, sites, trains=best is not None)
+            loss = trial.loss - float(log_prior(parameters))
+            trial = trial._replace(loss=float(np.nan_to_num(loss, nan=np.inf)))
+            gain = np.inf if best is None else (best.loss - trial.loss) / self.rows.weights.sum()
             if gain >= 0 or best is None:
                 best = trial
                 proposal = following
@@ -106,81 +118,94 @@ class Trainer:
                 return best._replace(num_iterations=iteration, has_converged=True)
         return cast(Fitted, best)._replace(num_iterations=max_iterations)
 
-    def _evaluate(
-        self, latent: Latent, sites: Sites, added: Posterior, log_prior: Callable[[], float]
-    ) -> tuple[Fitted, Sites]:
-        posterior = Posterior(added.precision + np.eye(len(added.shift)), added.shift)
-        root, weights = posterior.root_and_mean()
-        mean, variance = latent.marginals(root, weights)
-        offset = latent.offset
-        white = latent.white
-        if self._traced is not None:
-            offset, white = self._train_direct(self._traced, latent, mean, variance)
-        found = slopes(self._parts.likelihood, self._rows, mean + offset, variance + white)
-        loss = divergence(root, weights) - self._rows.weights @ found.expected - log_prior()
-        fitted = Fitted(sites, posterior, float(np.nan_to_num(loss, nan=np.inf)), 0, False)
-        return fitted, Sites.at(mean + offset, found)
+    def _step(self, refits: list["_PriorFit"], sites: Sites, trains: bool) -> tuple[Fitted, Sites]:
+        """Returns the state for these sites, without the log prior, and the sites that follow."""
+        by_column = {n: own for each in refits for n, own in each(sites, trains).items()}
+        posteriors = [by_column[number] for number in range(len(by_column))]
+        weights = [each.root_and_mean() for each in posteriors]
+        of_groups = [each.latent() for each in refits]
+        latents = [of_groups[number] for number in self.structure.group_numbers]
+        mean, variance = latent_marginals(latents, weights)
+        self._train_direct(mean, variance, 4)
+        found = slopes(self.structure, self.rows, mean, variance + self._white(NumpyReader()))
+        loss = sum(divergence(*each) for each in weights) - self.rows.weights @ found.expected
+        return Fitted(sites, posteriors, loss, 0, False), Sites.at(self.structure, mean, found)
+
+    def _white(self, read: ParameterReader) -> Array:
+        """Returns the variance of each latent function's `White` terms, as [L]."""
+        xp = read.xp
+        variances = (noise_variance(noise_terms(each), read) for each in self.structure.kernels)
+        return xp.stack([xp.sum(as_float(xp, each)) for each in variances])
 
     def _train_direct(
-        self, loss: TracedLoss, latent: Latent, mean: NumpyArray, variance: NumpyArray
-    ) -> tuple[NumpyArray, float]:
+        self, mean: NumpyArray, variance: NumpyArray, iterations: int, only: Sequence[Leaf] = ()
+    ) -> None:
+        if self._traced is None:
+            return
         coordinates = Coordinates(self._direct)
-        evaluate = loss.on(coordinates, mean + (not self._has_curve) * latent.offset, variance)
-        evaluate = self._prior.added_to(evaluate, coordinates)
-        coordinates.assign(minimize(evaluate, coordinates.start, 4, bounds=coordinates.bounds).x)
-        white = noise_variance(self._parts.noise_terms, NumpyReader())
-        return mean_at(self._parts.mean, self._rows.X)[:, 0], float(np.sum(white))
+        evaluate = self._prior.added_to(self._traced.on(coordinates, mean, variance), coordinates)
+        bounds = coordinates.bounds.copy()
+        for key, each in coordinates.free.items():
+            if only and key not in map(id, only):
+                bounds[each.span] = coordinates.start[each.span, None]
+        coordinates.assign(minimize(evaluate, coordinates.start, iterations, bounds=bounds).x)
 
 
 class _PriorFit:
-    """This refits the kernel's and the mean's parameters to the sites, on sums."""
+    """A refit of one kernel and any inner mean to the sites of their latent functions, on sums."""
 
     def __init__(
         self,
-        basis: Basis,
-        parts: ModelParts,
+        assembled: Assembled,
+        columns: list[int],
         summary: Summary,
         rows: Rows,
-        plain: NumpyArray,
         held: list[Leaf],
     ) -> None:
+        basis = assembled.basis.with_parameters(NumpyReader())
         self._basis = basis
+        self._columns = columns
         self._rows = rows
-        self._plain = plain
+        self._plain = basis.features(rows.X)
         self._summary = summary
         self._held = held + basis.feature_parameters()
         # The sites are the rows' weights, so this noise only has to be 1, and to stay so.
         unit = Gaussian()
         unit.variance = tf.ones([], tf.float64)
-        self._parts = parts._replace(likelihood=unit)
-        self._layout = SumsLayout.around(rows._replace(Y=0 * rows.Y), basis, self._parts)
-        quiet = Basis(basis.blocks, (), basis.order)  # It has no White terms.
-        self._quiet = quiet
-        self._loss = Loss(
-            coordinates_of(self._parts, summary, self._held), self._parts, quiet, self._layout
-        )
-        self._leaves = leaves(parts)
+        self._parts = assembled.parts._replace(likelihood=unit)
+        self._layout = SumsLayout.around(rows._replace(Y=0 * rows.X[:, :1]), basis, self._parts)
+        self._quiet = Basis(basis.blocks, (), basis.order)  # It has no White terms.
+        coordinates = coordinates_of(self._parts, summary, self._held)
+        self._loss = Loss(coordinates, self._parts, self._quiet, self._layout)
 
-    def log_prior(self) -> float:
-        return float(log_prior(self._leaves))
+    def latent(self) -> Latent:
+        """Returns its latent functions at the rows, for the present values."""
+        return Latent.at(self._basis, self._parts, self._rows, self._plain)
 
-    def __call__(self, sites: Sites, trains: bool) -> Posterior:
-        """Returns what the sites add to the prior, at the new values."""
-        rows = self._rows._replace(
-            Y=sites.targets[:, None], weights=self._rows.weights * sites.precisions
-        )
-        plain = self._plain
-        extras, roots = self._layout.extras(self._basis, rows)
-        sums = weighted_gram(lambda own: np.r_[plain[:, own], extras[:, own]], roots**2, len(plain))
-        coordinates = coordinates_of(self._parts, self._summary, self._held)
+    def __call__(self, sites: Sites, trains: bool) -> dict[int, Posterior]:
+        """Returns the posterior of each of its latent functions by number, at the new values."""
+        sums = [self._sums(sites, column) for column in self._columns]
         if trains:
-            evaluate = self._loss.on(self._quiet, sums, coordinates=coordinates)
+            coordinates = coordinates_of(self._parts, self._summary, self._held)
+            evaluate = self._loss.on_each(self._quiet, sums, coordinates)
             result = minimize(evaluate, coordinates.start, 5, bounds=coordinates.bounds, ftol=1e-7)
             coordinates.assign(result.x)
+        return dict(zip(self._columns, map(self._posterior, sums), strict=True))
+
+    def _sums(self, sites: Sites, column: int) -> NumpyArray:
+        plain = self._plain
+        rows = self._rows._replace(
+            Y=sites.targets[:, column, None],
+            weights=self._rows.weights * sites.precisions[:, column],
+        )
+        extras, roots = self._layout.extras(self._basis, rows)
+        return weighted_gram(lambda own: np.r_[plain[:, own], extras[:, own]], roots**2, len(plain))
+
+    def _posterior(self, sums: NumpyArray) -> Posterior:
         read = NumpyReader()
         gram, cross, *_ = bound.from_sums(self._quiet, self._parts, self._layout, sums, read)
         whiten = self._quiet.whitener(read)
         if whiten:
             gram = whiten(whiten(gram).T)
             cross = whiten(cross)
-        return Posterior(gram, cross[:, 0])
+        return Posterior(gram, cross[:, 0]).with_prior()

@@ -29,6 +29,7 @@ from ..model.sgpr import SelectedSGPR
 from ..model.summed_model import Origin
 from ..phases.inducing_variable import SelectedPhases
 from ..svgp.sites import Sites, slopes
+from ..svgp.structure import Structure
 from ..utilities.checks import SelectionWarning
 from ..utilities.parameters import as_model_float
 from ..utilities.saving import stored
@@ -225,6 +226,12 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
     :param verbose: Whether to print the report.
     """
     features = getattr(model, "inducing_variable", None)
+    if isinstance(model, gpflow.models.SVGP) and not _is_one_regression(model):
+        raise TypeError(
+            "diagnose cannot judge several latent functions that a likelihood or a kernel couples. "
+            "Judge this model by predict_log_density on held-out rows, beside one of a larger "
+            "num_inducing."
+        )
     is_svgp = isinstance(model, gpflow.models.SVGP) and isinstance(features, SelectedFeatures)
     if not (is_svgp or (isinstance(model, SelectedSGPR) and model.is_selected)):
         raise TypeError(
@@ -293,6 +300,12 @@ def diagnose(model: GPModel, data: object = None, *, verbose: bool = True) -> Di
     return diagnosis
 
 
+def _is_one_regression(model: SVGP) -> bool:
+    if isinstance(model.kernel, gpflow.kernels.MultioutputKernel):
+        return False
+    return model.num_latent_gps == 1 or isinstance(model.likelihood, gpflow.likelihoods.Gaussian)
+
+
 def _as_regression(model: SVGP, rows: Rows) -> SelectedSGPR:
     """
     Returns the SGPR that has an SVGP's posterior, which is what the checks take.
@@ -302,12 +315,12 @@ def _as_regression(model: SVGP, rows: Rows) -> SelectedSGPR:
     likelihood = model.likelihood
     features = model.inducing_variable
     if not isinstance(likelihood, gpflow.likelihoods.Gaussian):
-        mean, variance = (
-            np.asarray(a, float)[:, 0] for a in model.predict_f(as_model_float(rows.X))
-        )
-        sites = Sites.at(mean, slopes(likelihood, rows, mean, variance))
-        likelihood = known_noise(1 / sites.precisions)
-        rows = Rows.of(rows.X, sites.targets[:, None], rows.weights)
+        mean, variance = (np.asarray(a, float) for a in model.predict_f(as_model_float(rows.X)))
+        # f has the mean function in it already.
+        structure = Structure(ModelParts(model.kernel, likelihood, gpflow.functions.Zero()), 1)
+        sites = Sites.at(structure, mean, slopes(structure, rows, mean, variance))
+        likelihood = known_noise(1 / sites.precisions[:, 0])
+        rows = Rows.of(rows.X, sites.targets, rows.weights)
     family = functions_alone(_FAMILIES.get(type(features), Hybrid)())
     parts = ModelParts(features.model_kernel(model.kernel), likelihood, model.mean_function)
     if isinstance(model.kernel, HybridKernel):

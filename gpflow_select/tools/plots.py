@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, cast
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
 from gpflow.models import GPModel
 from numpy.typing import ArrayLike
 
-from ..core.inducing_variables import base_kernel
+from ..core.multioutput import latent_kernels, users_kernel
 from ..data.reading import as_source
 from ..data.rows import Rows
 from ..kernel_rules.seasons import periods_of
 from ..kernel_rules.terms import active_columns, columns_of, signal_terms, terms_of
-from ..model.noise import is_per_row
+from ..svgp.likelihoods import LABELLING, has_known_rows
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import as_model_float
 from ..zonal.globe import OnGlobe
@@ -49,14 +51,14 @@ def plot_fit(
 
     With one input: the rows, the mean, and 95% bands for f and for y. With two: maps of the mean
     and of its standard deviation. Other likelihoods are shown in the units of Y. Of several
-    outputs, it shows the first.
+    outputs, it shows the first. Of several classes, it shows the probabilities.
 
     :param data: The rows to show, for a model that does not hold them.
     :param limits: A (lower, upper) pair for each input. By default, the range of the rows.
     :param axes: Matplotlib axes to draw on: one for one input, and two for two.
     """
     rows = _rows_of(model, data)
-    columns = _columns(base_kernel(model.kernel), rows)
+    columns = _columns(users_kernel(model.kernel), rows)
     if len(columns) not in (1, 2):
         raise ValueError(
             f"plot_fit draws one input or two, and this kernel reads {len(columns)}. For a sum, "
@@ -69,13 +71,12 @@ def plot_fit(
             1, len(columns), figsize=(11, 4.2), layout="constrained"
         )[1]
     first, *rest = flat_axes(axes)
-    mean, variance = model.predict_f(X)
-    middle, low, high = (
-        model.likelihood.conditional_mean(X, mean + z * variance**0.5).numpy()[:, 0]
-        for z in (0, -1.96, 1.96)
-    )
-    X = X.numpy()
     names = [_name(model, column, rows) for column in columns]
+    if isinstance(model.likelihood, LABELLING):
+        _draw_classes([first, *rest], X.numpy()[:, columns], model.predict_y(X)[0].numpy(), names)
+        return cast("Figure", first.figure)
+    middle, low, high = _mean_and_band(model, X)
+    X = X.numpy()
     if len(columns) == 2:
         maps = ("mean", middle), ("standard deviation", np.abs(high - low) / 3.92)
         for axis, (title, values) in zip([first, *rest], maps, strict=False):
@@ -84,9 +85,7 @@ def plot_fit(
         return cast("Figure", first.figure)
 
     x = X[:, columns[0]]
-    if isinstance(model.likelihood, gpflow.likelihoods.Gaussian) and not is_per_row(
-        model.likelihood
-    ):
+    if _has_band_for_y(model.likelihood):
         reach = 1.96 * np.sqrt(model.predict_y(X)[1][:, 0])
         first.fill_between(
             x, middle - reach, middle + reach, color=_COLOUR, alpha=0.15, lw=0, label="95% of y"
@@ -97,6 +96,31 @@ def plot_fit(
     first.set(xlabel=names[0], ylabel="y")
     first.legend()
     return cast("Figure", first.figure)
+
+
+def _mean_and_band(model: GPModel, X: tf.Tensor) -> list[NumpyArray]:
+    """Returns the mean of the first output in the units of Y, and the ends of its 95% band."""
+    mean, variance = model.predict_f(X)
+    values = [mean + z * variance**0.5 for z in (0, -1.96, 1.96)]
+    if not isinstance(model.likelihood, gpflow.likelihoods.SwitchedLikelihood):
+        values = [model.likelihood.conditional_mean(X, each) for each in values]
+    return [each.numpy()[:, 0] for each in values]
+
+
+def _has_band_for_y(likelihood: Likelihood) -> bool:
+    is_gaussian = isinstance(likelihood, gpflow.likelihoods.Gaussian)
+    return (is_gaussian and not has_known_rows(likelihood)) or (likelihood.latent_dim or 1) > 1
+
+
+def _draw_classes(axes: list["Axes"], X: NumpyArray, chances: NumpyArray, names: list[str]) -> None:
+    if X.shape[1] == 2:
+        maps = {"most probable class": chances.argmax(axis=1), "its probability": chances.max(1)}
+        for axis, (title, values) in zip(axes, maps.items(), strict=False):
+            _draw_map(axis, X, values, names, title)
+        return
+    axes[0].plot(X[:, 0], chances, label=[f"class {n}" for n in range(chances.shape[1])])
+    axes[0].set(xlabel=names[0], ylabel="probability")
+    axes[0].legend()
 
 
 def plot_terms(
@@ -113,7 +137,7 @@ def plot_terms(
     medians. A season is drawn over its last three cycles. `White` terms are left out.
 
     :param data: The training rows, for a model that does not hold them.
-    :param added: Whether the local terms and seasons that the hybrid added are drawn apart.
+    :param added: Whether the terms that the hybrid added are drawn apart.
     :param axes: Matplotlib axes to draw on, one for each term.
     """
     rows = _rows_of(model, data)
@@ -148,16 +172,17 @@ def plot_terms(
 def _rows_of(model: GPModel, data: object) -> Rows:
     if data is None and not getattr(model, "has_rows", "data" in vars(model)):
         raise ValueError("This model does not hold its rows. Pass them as data=(X, Y).")
-    summary = as_source(
-        model.data if data is None else data, like=getattr(model, "columns", None)
-    ).summary
+    data = model.data if data is None else data
+    allows_missing = isinstance(model.kernel, gpflow.kernels.MultioutputKernel)
+    summary = as_source(data, False, getattr(model, "columns", None), allows_missing).summary
     sample = summary.sample
     ends = np.r_[sample.X.argmin(axis=0), sample.X.argmax(axis=0)]
     return sample.take(np.union1d(np.arange(min(_SHOWN_ROWS, sample.size)), ends))
 
 
 def _columns(kernel: Kernel, rows: Rows) -> list[int]:
-    return columns_of(signal_terms(kernel), rows.X.shape[1])
+    terms = [term for each in latent_kernels(kernel) for term in signal_terms(each)]
+    return columns_of(terms, rows.X.shape[1])
 
 
 def _globe_columns(kernel: Kernel, width: int) -> tuple[int, ...]:

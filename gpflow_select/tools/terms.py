@@ -56,10 +56,15 @@ def predict_terms(
     once they have seen the data.
 
     :param model: An SGPR or an SVGP from `Selector`, or any SVGP on selected features.
-    :param added: Whether the local terms and seasons that the hybrid added are listed apart, after
+    :param added: Whether the terms that the hybrid added are listed apart, after
         yours. Otherwise each counts in the term that it extends.
     """
     features = getattr(model, "inducing_variable", None)
+    if isinstance(getattr(model, "kernel", None), gpflow.kernels.MultioutputKernel):
+        raise TypeError(
+            "predict_terms splits the sum of one kernel, and cannot split a multi-output kernel. "
+            "Use predict_f for the outputs."
+        )
     is_sgpr = isinstance(model, SelectedSGPR) and model.is_selected
     if not (
         is_sgpr
@@ -99,7 +104,9 @@ def listed_terms(kernel: Kernel, added: bool) -> list[ListedTerm]:
     for term in terms_of(kernel):
         if added and term.added_as is not None:
             period = getattr(term.factors[0], "period", None)
-            name = "local" if period is None else f"season of period {python_value(period):#.6g}"
+            name = term.added_as.rpartition("_")[2]
+            if period is not None:
+                name = f"season of period {python_value(period):#.6g}"
             listed.append(ListedTerm(name, getattr(kernel, term.added_as), term.added_as))
     return listed
 

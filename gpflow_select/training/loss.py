@@ -136,6 +136,27 @@ class Loss:
         :param coordinates: Others, for the same free parameters.
         """
         coordinates = coordinates or self.coordinates
+        return self._prior.added_to(self._bound_on(basis, data, floors, coordinates), coordinates)
+
+    def on_each(
+        self, basis: Basis, sums: Sequence[NumpyArray], coordinates: Coordinates
+    ) -> LossAndGradient:
+        """Returns the loss of several regressions that share a selection and its parameters."""
+        bounds = [self._bound_on(basis, each, None, coordinates) for each in sums]
+
+        def total(point: NumpyArray) -> tuple[float, NumpyArray]:
+            losses, gradients = zip(*(each(point) for each in bounds), strict=True)
+            return sum(losses), np.sum(gradients, axis=0)
+
+        return self._prior.added_to(total, coordinates)
+
+    def _bound_on(
+        self,
+        basis: Basis,
+        data: NumpyArray | Rows,
+        floors: NumpyArray | None,
+        coordinates: Coordinates,
+    ) -> LossAndGradient:
         if self._traced is None:
             evaluate = numerically(
                 Collapsed(self.parts, self.layout, coordinates, basis, np.asarray(data), floors),
@@ -147,7 +168,7 @@ class Loss:
             arrays = [array for block in basis.blocks for array in block.arrays()]
             given = self._framed(data) if isinstance(data, Rows) else [data]
             evaluate = self._traced.on(coordinates, floors, order, *arrays, *given)
-        return self._prior.added_to(evaluate, coordinates)
+        return evaluate
 
     def value(self, basis: Basis, data: NumpyArray | Rows, point: NumpyArray) -> float:
         """Returns the loss of one selection at one point, without its gradient."""

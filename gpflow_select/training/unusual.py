@@ -19,7 +19,9 @@ from ..model.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.k_d_tree import split_into_cells
 from ..utilities.linear_algebra import solve_lower, stable_cholesky
-from ..utilities.parameters import NumpyReader, ParameterReader
+from ..utilities.parameters import NumpyReader, ParameterReader, restored
+from .fitting import coordinates_of
+from .starts import start_at_scale
 
 _NUM_ORDINARY = 64
 """The number of random rows that stand for all the ordinary ones."""
@@ -53,6 +55,14 @@ def remote_rows(parts: ModelParts, source: Source) -> Rows:
     else:
         nominees = source.total(ordinary.least_explained, "Looking for unusual rows").rows
     return nominees.take(ordinary.first_pivots(nominees.X))
+
+
+def remote_for_a_smooth_kernel(parts: ModelParts, source: Source, rows: Rows) -> Rows:
+    """Returns the `remote_rows` at the smooth start for some rows, and puts the values back."""
+    summary = source.summary
+    with restored(parts):
+        start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, rows)
+        return remote_rows(parts, source)
 
 
 def crowded_rows(parts: ModelParts, rows: Rows) -> Rows:

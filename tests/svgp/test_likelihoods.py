@@ -117,11 +117,6 @@ def test_an_impossible_target_is_named(kind, bad):
         gs.Selector().fit((X, Y), Matern52(), likelihood=kind())
 
 
-def test_an_unsupported_likelihood_says_what_to_do():
-    with pytest.raises(TypeError, match=r"Softmax is not supported.*SelectedGPClassifier"):
-        gs.Selector().fit((X, F), Matern52(), likelihood=likelihoods.Softmax(3))
-
-
 def test_a_fit_that_is_cut_short_warns():
     selector, (kind, Y) = gs.Selector(gs.HilbertSpace(), 8, "no_data"), KINDS["counts"]
     with pytest.warns(gs.SelectionWarning, match="did not converge in 1 iter"):

@@ -145,10 +145,9 @@ def test_a_fit_by_evidence_predicts_and_is_saved(make_kernel, basis, data, tmp_p
 def test_they_serve_labels_and_the_default(make_kernel, data):
     X, Y = data
     selector = gs.Selector(gs.SphericalHarmonics(), 16, "in_between")
-    model = selector.fit(
-        (X, 1.0 * (Y > 0)), make_kernel(), likelihood=gpflow.likelihoods.Bernoulli()
-    )
-    assert np.mean((model.predict_y(X)[0].numpy() > 0.5) == (Y > 0)) > 0.85
+    labels = X, 1.0 * (X[:, :1] * X[:, 1:] > 0)
+    model = selector.fit(labels, make_kernel(), likelihood=gpflow.likelihoods.Bernoulli())
+    assert np.mean((model.predict_y(X)[0].numpy() > 0.5) == labels[1]) > 0.85
     assert np.std(gs.Selector().fit(data, make_kernel()).predict_f(X)[0] - Y) < 0.15
 
 

@@ -23,6 +23,7 @@ from ...model.summed_model import Origin
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
 from ...utilities.copying import independent_copy
+from ...utilities.indexing import distinct
 from ...utilities.internals import set_trainable
 from ...utilities.linear_algebra import solve_lower
 from ...utilities.parameters import restored, variable_of
@@ -81,6 +82,14 @@ class HybridSelection(Selection):
         trains = has_points and scale_is_free(self.best.task.parts.kernel)
         set_trainable(variable_of(wrapped.point_scale), trains)
         return wrapped
+
+    def add_points_up_to(self, size: int) -> None:
+        """Adds rows as further points, until there are this many functions or no rows are left."""
+        features = self.features()
+        Z = features.Z.numpy()
+        num_points = len(Z) + size - features.num_inducing
+        if num_points > len(Z):
+            features.move_points(distinct(np.r_[Z, self.best.task.rows.X])[0][:num_points])
 
     def counts_copies_once(self) -> bool:
         return self.best.task.distinct.is_lighter

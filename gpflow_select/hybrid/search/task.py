@@ -15,11 +15,9 @@ from ...model.distinct import Distinct, Replicated, by_site, distinct_sample
 from ...model.left_out import sgpr_errors
 from ...model.parts import ModelParts
 from ...model.selection import WarmStart
-from ...training.fitting import coordinates_of
-from ...training.starts import start_at_scale
-from ...training.unusual import crowded_rows, remote_rows
+from ...training.unusual import crowded_rows, remote_for_a_smooth_kernel
 from ...utilities.arrays import NumpyArray, row_blocks
-from ...utilities.parameters import NumpyReader, Snapshot, restored
+from ...utilities.parameters import NumpyReader, Snapshot
 from ...utilities.progress import Tick
 from ..additions import Gain
 from ..family import Hybrid
@@ -65,11 +63,8 @@ class Task:
         """The rows that a smooth kernel finds most remote, unless the loss reads every row."""
         if not is_subset(self.sites.rows.size):
             return self.rows.take(slice(0))
-        parts = self.parts
-        summary = self.source.summary
-        with restored(parts):
-            start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, self.rows)
-            return self.distinct.weighted_alike(remote_rows(parts, self.source))
+        remote = remote_for_a_smooth_kernel(self.parts, self.source, self.rows)
+        return self.distinct.weighted_alike(remote)
 
     @functools.cached_property
     def crowded(self) -> Rows:
