@@ -27,6 +27,7 @@ from .tools.plots import plot_fit, plot_terms
 from .tools.score_plots import plot_selection
 from .tools.terms import predict_terms
 from .utilities.checks import SelectionWarning
+from .utilities.saving import stored_class as _stored_class
 from .utilities.saving import unpickle  # noqa: F401  pickles name it here
 from .zonal.globe import OnGlobe
 from .zonal.lifted import NTK, DeepArcCosine, PolynomialDecay, ZonalKernel
@@ -71,4 +72,4 @@ _names.answer_to_old_names()
 
 def __getattr__(name: str) -> type:
     """Returns a class by the name that a pickle has for it, private classes included."""
-    return _names.find(name)
+    return _stored_class(name)

@@ -117,6 +117,11 @@ class Forward:
         """Returns how far each feature would lower the misfit."""
         return np.asarray(np.sum(self._cross**2, axis=1) / self._variances()[1])
 
+    @property
+    def prior_variances(self) -> NumpyArray:
+        """Each feature's, given those that are chosen. It needs a `scaled_Kuu`."""
+        return self._prior
+
     def _variances(self) -> tuple[NumpyArray, NumpyArray]:
         prior = np.maximum(self._prior, 1e-12)
         return prior, np.maximum(self._precision, prior + self._floor)

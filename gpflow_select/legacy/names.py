@@ -1,7 +1,6 @@
 """The classes that old pickles name, wherever they have moved to."""
 
 import functools
-import importlib
 import sys
 import types
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..utilities.arrays import NumpyArray
-from ..utilities.saving import STORED
+from ..utilities.saving import STORED, stored_class
 
 MOVED = {
     "candidates": ["ScoreTable"],
@@ -80,22 +79,14 @@ _REPLACED = {
         lambda b, j: ("degree", j[:, 0], j[:, :1].repeat(len(b.axis_order) - 1, 1))
     ),
 }
-_NEED_JAX = {
-    "PhaseObjective": "PhaseObjective",
-    "PhaseLayout": "PhaseLayout",
-    "_Layout": "PhaseLayout",
-}
+_RENAMED = {"_Layout": "PhaseLayout"}
 
 
-def find(name: str, among: list[str] | None = None) -> type:
-    """Returns a class by the name that a pickle has for it."""
-    if among is None or name in among:
-        if name in _NEED_JAX:
-            importlib.import_module("gpflow_select.tools.phase_objective")
-        found = (STORED | _REPLACED).get(_NEED_JAX.get(name, name))
-        if found:
-            return found
-    raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
+def _find(name: str, among: list[str]) -> type:
+    """Returns a class by the name that an old pickle has for it."""
+    if name not in among:
+        raise AttributeError(f"This module of gpflow_select 0.1.0 has no attribute {name!r}")
+    return _REPLACED.get(name) or stored_class(_RENAMED.get(name, name))
 
 
 def answer_to_old_names() -> None:
@@ -105,4 +96,4 @@ def answer_to_old_names() -> None:
         for depth in range(2, len(steps) + 1):
             name = ".".join(steps[:depth])
             module = sys.modules.setdefault(name, types.ModuleType(name))
-        vars(module)["__getattr__"] = functools.partial(find, among=names)
+        vars(module)["__getattr__"] = functools.partial(_find, among=names)

@@ -2,5 +2,5 @@
 `SphericalHarmonics("phases")`, which selects among gpfy's phase features.
 
 `block.py` has the functions, and `inducing_variable.py` has `Kuu` and `Kuf`. `selection.py` picks
-among those of `candidates.py`, by the algebra in `forward.py`.
+among those of `candidates.py`, as `picking.py` says.
 """

@@ -25,8 +25,8 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader, Snapshot, leaves, log_prior, restored
 from ..utilities.progress import Tick, progress_bar
 from .candidates import PhaseCandidates
-from .forward import forward_by_bound
 from .inducing_variable import SelectedPhases, cross_covariance, inducing_covariance
+from .picking import picks_by_bound
 
 _ROWS = 2000
 """Selection reads this many rows."""
@@ -138,7 +138,7 @@ def _selected(
     basis = candidates.features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     read = NumpyReader()
     roots = np.sqrt(rows.weights / parts.noise_at(rows))
-    picks = forward_by_bound(
+    picks = picks_by_bound(
         Kuu=inducing_covariance(basis, read),
         Kuf=cross_covariance(basis, read, rows.X) * roots,
         Y=(rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None],

@@ -1,7 +1,7 @@
 """State that is kept in checkpoints, SavedModels and pickles, in a form that lasts."""
 
 import copy
-import sys
+import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, cast
 
@@ -19,6 +19,8 @@ Nested = TypeVar("Nested", bound=tuple[object, ...])
 
 STORED: dict[str, type] = {}
 """The classes that users' pickles can hold, by the names that they have there."""
+
+_NEED_JAX = "PhaseObjective", "PhaseLayout"
 
 
 def stored(cls: T) -> T:
@@ -44,9 +46,18 @@ def _reduce_by_name(self: object, protocol: int) -> tuple[object, ...]:
     return unpickle, (name, calls_constructor, *arguments), *state
 
 
+def stored_class(name: str) -> type:
+    """Returns a class by the name that a pickle has for it."""
+    if name in _NEED_JAX:  # Their module is imported only when it is needed.
+        importlib.import_module("gpflow_select.tools.phase_objective")
+    if name not in STORED:
+        raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
+    return STORED[name]
+
+
 def unpickle(name: str, calls_constructor: bool, *arguments: object) -> object:
     """Returns a new instance of a stored class, for pickle to fill in."""
-    cls = getattr(sys.modules["gpflow_select"], name)
+    cls = stored_class(name)
     return cls(*arguments) if calls_constructor else cls.__new__(cls, *arguments)
 
 

@@ -148,6 +148,8 @@ def test_a_compiled_prediction_sees_added_rows_whatever_its_route(data):
 def test_a_kept_posterior_is_a_snapshot_until_it_is_updated():
     model = SELECTORS["pure"].build((X, Y), Matern52())
     posterior, before = model.posterior(), model.predict_f(X)
+    model.kernel.lengthscales.assign(0.1)
+    assert_close(posterior.predict_f(X), before)
     model.kernel = gs.kernel_for(gpflow.kernels.Matern12(9.0), model.inducing_variable)
     model.mean_function = gpflow.functions.Constant([1.0])
     assert_close(posterior.fused_predict_f(X), model.predict_f(X))
