@@ -296,6 +296,19 @@ def test_the_fifth_formats_forms_and_kernels_open(name):
         assert_close(each.predict_y(X), tuple(expected), 1e-6)
 
 
+def test_the_fifth_formats_latent_functions_and_draws_open():
+    folder = STORED / "format_5" / "models"
+    X, mean, variance, values = np.load(folder / "latent.npz").values()
+    model, draws = unpickled("latent", folder)
+    latent = [gs.additive(gpflow.kernels.Matern32, 2) for _ in range(2)]
+    kernel = gpflow.kernels.LinearCoregionalization(latent, np.eye(3, 2))
+    other = gs.Selector(gs.FourierFeatures(), 6, "no_data").build(make_data(30, 2, 3, 1), kernel)
+    tf.train.Checkpoint(model=other).read(str(folder / "latent")).assert_consumed()
+    for each in model, other:
+        assert_close(each.predict_y(X), (mean, variance), 1e-6)
+    assert_close(tf.concat([each(X) for each in draws], axis=2), values, 1e-6)
+
+
 def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():
     folder, X = STORED / "format_3" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
     old = unpickled("seasonal", folder)[0]
@@ -336,6 +349,7 @@ def test_a_new_pickle_names_no_private_module(model_case, data):
         model_case.build(data).posterior(),
         selector,
         selector.score(data, model_case.kernel(2)),
+        model_case.name == "neighbours" or gs.sample_functions(model_case.build(data)),
     )
     texts = [
         each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)

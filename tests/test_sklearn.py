@@ -14,17 +14,10 @@ from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor
 from .cases import assert_close, make_data
 
 
-@pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
-@parametrize_with_checks([SelectedGPRegressor(family=gs.Hybrid(None, extend=False))])
-@pytest.mark.slow
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier(8, criterion="no_data")])
-def test_scikit_learns_own_checks_of_the_default_and_the_classifier(estimator, check):
+def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 

@@ -7,6 +7,7 @@ import tensorflow as tf
 from gpflow import kernels as k
 
 import gpflow_select as gs
+from benchmarks import problems
 from benchmarks.protocol import draw, scores
 from gpflow_select.sklearn import SelectedGPRegressor
 
@@ -147,3 +148,19 @@ def test_a_swap_after_a_few_more_rows_keeps_the_terms_and_after_many_searches_ag
 
     model.add_data((hours[320:], Y[320:]))
     assert periods(POINTS.swap(model)) == []
+
+
+@pytest.mark.slow
+def test_it_finds_a_year_of_holidays_beside_a_week():
+    """No single harmonic of such a year stands out, only their comb."""
+    rng = np.random.default_rng(0)
+    days = np.arange(900.0)[:, None]
+    holidays = np.isin(days % 150, [3, 4, 41, 77, 78, 120])
+    Y = np.sin(2 * np.pi * days / 7) - holidays + 0.25 * rng.normal(size=days.shape)
+    assert sorted(periods(POINTS.fit((days, Y), k.Matern52()))) == pytest.approx([7, 150], rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_local_term_takes_the_short_scale_over_from_the_users_kernel():
+    train, test = problems.rows("hole in a rough series", 0)
+    assert scores(gs.Selector().fit(train, k.Matern52()), test)["nll"] < 1.22

@@ -21,6 +21,7 @@ from gpflow_select.hybrid.posterior.cells import Cells
 from gpflow_select.hybrid.posterior.patches import Lattice, NeighbourSearch
 from gpflow_select.kernel_rules.terms import terms_of
 from gpflow_select.model.parts import ModelParts
+from gpflow_select.utilities.k_d_tree import split_into_cells
 from gpflow_select.utilities.parameters import TENSOR_READER, NumpyReader
 
 from ..cases import assert_close, make_data
@@ -114,7 +115,7 @@ def test_the_cells_give_the_nearest_rows_by_distance_and_by_the_kernel(
     rng, count = np.random.default_rng(num_rows), min(count, num_rows)
     rows, new = np.split(rng.normal(size=(num_rows + 9, width)) * 3 + 1e6, [num_rows])
     rows, scale = rows.round() if is_discrete else rows, rng.uniform(0.1, 2, width)
-    members = nearness.split_into_cells(rows * scale)
+    members = split_into_cells(rows * scale, nearness.CELL_ROWS)
     distances = np.linalg.norm((new[:, None] - rows) * scale, axis=2)
     terms = terms_of(k.Matern32(lengthscales=1 / scale))
     arrays = rows, Cells.of(rows, members, scale), new
