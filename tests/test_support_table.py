@@ -52,12 +52,10 @@ def _coregion(_):
 
 
 def _sgpmc(kernel, features):
-    model = models.SGPMC((X, Y), kernel, likelihoods.StudentT(), inducing_variable=features)
+    is_hilbert = isinstance(features, gs.SelectedHilbertSpace)
+    likelihood = likelihoods.Gaussian() if is_hilbert else likelihoods.StudentT()
+    model = models.SGPMC((X, Y), kernel, likelihood, inducing_variable=features)
     return model.log_posterior_density()
-
-
-def _gplvm(kernel, features):
-    return models.BayesianGPLVM(np.tile(Y, 3), X, 0 * X + 0.1, kernel, None, features).elbo()
 
 
 ROWS = {
@@ -84,7 +82,6 @@ ROWS = {
     "`SVGP`": swapped(lambda kernel: models.SVGP(kernel, likelihoods.StudentT(), X[:4].copy())),
     "`GPRFITC`": by_hand(lambda *parts: models.GPRFITC((X, Y), *parts).predict_f(X)[0]),
     "`SGPMC`": by_hand(_sgpmc),
-    "`BayesianGPLVM`": by_hand(_gplvm),
 }
 
 
@@ -110,13 +107,10 @@ def test_a_cell_works_or_is_refused(name, family, answer):
     def run():
         return ROWS[name](SELECTORS[family], lambda: OWN_KERNELS[family].fixed_kernel())
 
-    if answer == "yes":
+    if answer.startswith("yes"):
         values = np.asarray(run())
         assert np.isfinite(values).all()
         assert values.ndim == 0 or abs(np.corrcoef(values[:, 0], Y[:, 0])[0, 1]) > 0.4
-    elif answer == "use `InducingPoints`":
-        with pytest.raises((NotImplementedError, AssertionError, TypeError, ValueError)):
-            run()
     else:
         with pytest.raises((TypeError, ValueError), match="the hybrid"):
             run()

@@ -114,12 +114,11 @@ def test_no_rows_give_empty_answers_and_every_posterior_has_a_summary(model_case
 SERVER = """
 import sys, tensorflow as tf
 loaded = tf.saved_model.load(sys.argv[1])
-serve = loaded.signatures["serving_default"]
-print(serve(tf.random.uniform([3001, 2], dtype=tf.float64))["draws"].shape[1])
+print(loaded.signatures["draws"](tf.random.uniform([3001, 2], dtype=tf.float64))["draws"].shape[1])
 x = tf.constant([[0.3, 0.2]], tf.float64)
 with tf.GradientTape() as tape:
     tape.watch(x)
-    mean = serve(x)["mean"]
+    mean = loaded.signatures["mean"](x)["mean"]
 print(float(tape.gradient(mean, x)[0, 0]))
 """
 
@@ -130,12 +129,13 @@ def test_a_concrete_function_is_served_with_its_draws_and_gradients(name, data, 
     case = MODEL_CASES[name]
     model = case.selector().build(data, case.kernel(2))
 
-    @tf.function
-    def serve(X):
-        return {"mean": model.predict_y(X)[0], "draws": model.predict_f_samples(X, 2)}
-
-    signature = serve.get_concrete_function(tf.TensorSpec([None, 2], tf.float64))
-    tf.saved_model.save(model, str(tmp_path), signatures=signature)
+    functions = {
+        "mean": lambda X: {"mean": model.predict_y(X)[0]},
+        "draws": lambda X: {"draws": model.predict_f_samples(X, 2)},
+    }
+    rows = tf.TensorSpec([None, 2], tf.float64)
+    signatures = {name: tf.function(f).get_concrete_function(rows) for name, f in functions.items()}
+    tf.saved_model.save(model, str(tmp_path), signatures=signatures)
     num_rows, slope = map(float, run_python("-c", SERVER, tmp_path).split())
     ends = model.predict_f(np.array([[0.2999, 0.2], [0.3001, 0.2]]))[0].numpy()
     assert num_rows == 3001

@@ -75,9 +75,9 @@ class DaskSource(Source):
     def map_and_add(
         self, function: Callable[[Rows], Total], size: int, advance: Advance
     ) -> Total | None:
-        shared = dask.delayed(
-            _BlockTotal(function, size, self.columns, gpflow.config.config()), traverse=False
-        )
+        config = gpflow.config.config()
+        task = _BlockTotal(function, size, self.columns, config, self.allows_missing)
+        shared = dask.delayed(task, traverse=False)
         parts = []
         ticks = []
         for number, (start, stop) in enumerate(self._spans):
@@ -167,6 +167,7 @@ class _BlockTotal(Generic[Total]):
     size: int
     columns: Columns
     config: gpflow.config.Config
+    allows_missing: bool
 
     def __call__(self, stretches: list[list[Any]], number: int, first_row: int) -> Total | None:
         # A worker may be another process. Its threads share the setting, so none can put it back.

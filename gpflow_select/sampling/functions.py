@@ -122,8 +122,9 @@ class LatentDraws(tf.Module):
         values = in_blocks(of_basis, [X], BLOCK_FLOATS // (4 * len(self.coefficients)) + 1)
         errors = values[:, self.num_functions :]
         remainders = basis.remainders(TENSOR_READER)
-        for number, *own in zip(self.remainder_numbers, self.priors, self.weights, strict=True):
-            errors = _with_prior_draws(errors, remainders[number], *own, X)
+        drawn = zip(self.remainder_numbers, self.priors, self.weights, strict=True)
+        for number, prior, weights in drawn:
+            errors = _with_prior_draws(errors, remainders[number], prior, weights, X)
         errors = tf.reshape(errors, [-1, self.num_samples, self.num_functions])
         factors = self.frozen.factors_on_errors(X)
         if factors is not None:
@@ -205,13 +206,13 @@ class FunctionDraws(tf.Module):
         """Gives a SavedModel a compiled `__call__`. Python's own calls go to the class's."""
         width = self._least_width if self._columns is None else self._columns.widths[0]
         signature = [tf.TensorSpec([None, width], gpflow.default_float(), name="X")]
-        vars(self)["__call__"] = tf.function(lambda X: self(X), signature, autograph=False)
+        self.__dict__["__call__"] = tf.function(lambda X: self(X), signature, autograph=False)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "__call__"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._offer_for_export()
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple, cast
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 from gpflow.kernels import Kernel, LinearCoregionalization
 from gpflow.models import SVGP, GPModel
 
@@ -51,7 +52,7 @@ def groups_of(model: GPModel) -> tuple[list[Group], NumpyArray | None]:
         )
     X = np.asarray(model.data[0])
     frozen = _frozen(model, model.kernel, model.inducing_variable, X.shape[1])
-    _, LB, c = model.posterior().cache
+    _, LB, c = _cache_of(model)
     return [Group(frozen, [Weights.of(double(LB), double(c))], X.astype(np.float64))], None
 
 
@@ -88,7 +89,7 @@ def _of_svgp(model: SVGP) -> tuple[list[Group], NumpyArray | None]:
     frozen = [_frozen(model, *pairs[numbers[0]]) for numbers in members.values()]
 
     # GPflow's posterior has the mean Kufᵀ α and the variance K - Kufᵀ Q⁻¹ Kuf.
-    alpha, Qinv = (np.asarray(each, np.float64) for each in model.posterior().cache)
+    alpha, Qinv = (np.asarray(each, np.float64) for each in _cache_of(model))
     alpha = alpha[:, :, 0].T if alpha.ndim == 3 else alpha
     groups = []
     for own, numbers in zip(frozen, members.values(), strict=True):
@@ -102,6 +103,10 @@ def _of_svgp(model: SVGP) -> tuple[list[Group], NumpyArray | None]:
     is_mixed = isinstance(model.kernel, LinearCoregionalization)
     W = np.asarray(model.kernel.W, np.float64) if is_mixed else np.eye(count)
     return groups, W.T[np.concatenate(list(members.values()))]
+
+
+def _cache_of(model: gpflow.models.SGPR | SVGP) -> tuple[tf.Tensor, ...]:
+    return cast(tuple[tf.Tensor, ...], model.posterior().cache)
 
 
 def _weights(mean: NumpyArray, covariance: NumpyArray) -> Weights:
@@ -139,7 +144,8 @@ def made_up_rows(basis: Basis, width: int, rng: np.random.Generator) -> NumpyArr
         if isinstance(block, PointBlock):
             return cast(NumpyArray, block.Z)
         if isinstance(block, BoxBlock):
-            rows[:, columns] = rng.uniform(*block.bounds.T, (len(rows), len(columns)))
+            lower, upper = block.bounds.T
+            rows[:, columns] = rng.uniform(lower, upper, (len(rows), len(columns)))
         elif isinstance(block, ZonalBlock) and isinstance(block.sphere, Globe):
             rows[:, columns] = rng.uniform([-90, -180], [90, 180], (len(rows), 2))
         elif isinstance(block, ZonalBlock):

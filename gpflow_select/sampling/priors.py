@@ -40,7 +40,7 @@ class Supplies(NamedTuple):
 
     places: NumpyArray
     """Rows in and between the data, which pivots are picked from."""
-    count: int
+    size: int
     """How many frequencies, harmonics or pivots a term may have."""
     rng: np.random.Generator
 
@@ -69,13 +69,13 @@ def _features_of_product(factors: Sequence[Kernel], supplies: Supplies) -> Prior
         return pivots
     if pivots.size > _MOST_PIVOTS_IN_A_PRODUCT:
         return _pivots(factors, supplies)
-    count = max(2 * supplies.count // pivots.size, _FEWEST_WAVES)
-    return Products(_waves(stationary, supplies._replace(count=count)), pivots)
+    count = max(2 * supplies.size // pivots.size, _FEWEST_WAVES)
+    return Products(_waves(stationary, supplies._replace(size=count)), pivots)
 
 
 def _waves(factors: Sequence[Kernel], supplies: Supplies) -> Waves:
     places = supplies.places
-    frequencies, shares = graded_frequencies(factors, places.shape[1], supplies.count, supplies.rng)
+    frequencies, shares = graded_frequencies(factors, places.shape[1], supplies.size, supplies.rng)
     variances = (matrices.diagonal(NumpyReader(), [Term((k,), (), 0)], places[:1]) for k in factors)
     return Waves(frequencies, np.prod(list(variances)) * shares, places.mean(axis=0))
 
@@ -84,7 +84,7 @@ def _pivots(factors: Sequence[Kernel], supplies: Supplies) -> Pivots:
     """Returns features that interpolate the product on the places that are hardest to predict."""
     terms = [Term(tuple(factors), (), 0)]
     width = supplies.places.shape[1]
-    places = supplies.places[: 2 * min(supplies.count, _MOST_PIVOTS)]
+    places = supplies.places[: 2 * min(supplies.size, _MOST_PIVOTS)]
     if [type(each) for each in factors] == [kernels.Linear]:  # These span it everywhere.
         places = np.eye(width)[list(active_columns(factors[0], width))]
     K = matrices.matrix(NumpyReader(), terms, places, places)
@@ -119,10 +119,10 @@ def zonal_features(
     name = selected.name if isinstance(selected, SphericalBlock) else AxesBlock.name
     lister = block_class(name).bare(dimension)
     is_live = eigenvalues > 0
-    is_listed = np.cumsum(sizes * is_live) <= supplies.count
+    is_listed = np.cumsum(sizes * is_live) <= supplies.size
     is_listed &= degrees <= lister.highest_degree
     listed = SelectedSphericalHarmonics(
-        lister.first_indices(degrees[is_listed & is_live].tolist(), supplies.count),
+        lister.first_indices(degrees[is_listed & is_live].tolist(), supplies.size),
         name,
         num_inputs=dimension - 1,
         axis_order=None if selected is None else selected.axis_order,
@@ -148,7 +148,7 @@ def _waves_like_shells(
 
     That takes the radius ρ² = ℓ (ℓ + d - 2) d / (d - 1). The degrees are graded as radii are.
     """
-    uniform = even_uniforms(supplies.count, 1 + dimension, supplies.rng)
+    uniform = even_uniforms(supplies.size, 1 + dimension, supplies.rng)
     chances = variances**0.25 + 1e-300
     picked = np.searchsorted(np.cumsum(chances) / chances.sum(), uniform[:, 0])
     weights = variances[picked] / chances[picked] + 1e-300

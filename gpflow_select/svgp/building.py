@@ -142,7 +142,7 @@ def _svgp(
 ) -> SVGP:
     """Returns a stock SVGP whose whitened weights have these means, and the covariances RᵀR."""
     # These are the lower factors of RᵀR, without forming it.
-    factors = np.linalg.qr(np.stack(roots), mode="r").swapaxes(1, 2)
+    factors = np.asarray(np.linalg.qr(np.stack(roots), mode="r")).swapaxes(1, 2)
     factors *= np.sign(factors.diagonal(0, 1, 2))[:, None]
     return SVGP(
         kernel,

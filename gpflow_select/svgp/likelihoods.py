@@ -26,7 +26,7 @@ def _is_count(likelihood: Likelihood, Y: NumpyArray) -> NumpyArray:
 
 
 def _is_label(likelihood: Likelihood, Y: NumpyArray) -> NumpyArray:
-    return _is_count(likelihood, Y) & np.less(Y, likelihood.latent_dim)
+    return _is_count(likelihood, Y) & np.less(Y, likelihood.latent_dim or 0)
 
 
 _LABELS = "whole numbers from 0 to one less than its number of classes"

@@ -8,6 +8,7 @@ from gpflow import kernels as k
 
 import gpflow_select as gs
 from benchmarks import problems
+from benchmarks.problems import series
 from benchmarks.protocol import draw, scores
 from gpflow_select.sklearn import SelectedGPRegressor
 
@@ -151,13 +152,12 @@ def test_a_swap_after_a_few_more_rows_keeps_the_terms_and_after_many_searches_ag
 
 
 @pytest.mark.slow
-def test_it_finds_a_year_of_holidays_beside_a_week():
-    """No single harmonic of such a year stands out, only their comb."""
-    rng = np.random.default_rng(0)
-    days = np.arange(900.0)[:, None]
-    holidays = np.isin(days % 150, [3, 4, 41, 77, 78, 120])
-    Y = np.sin(2 * np.pi * days / 7) - holidays + 0.25 * rng.normal(size=days.shape)
-    assert sorted(periods(POINTS.fit((days, Y), k.Matern52()))) == pytest.approx([7, 150], rel=0.01)
+def test_it_finds_a_year_of_holidays_beside_a_week(dataset):
+    """No single harmonic of that year stands out, only their comb."""
+    dataset("births")
+    days, counts = (each[:2921] for each in series.births())
+    found = periods(POINTS.fit((days, np.log(counts / counts.mean())), k.Matern52()))
+    assert sorted(found)[:2] == pytest.approx([7, 365.25], rel=0.01)
 
 
 @pytest.mark.slow

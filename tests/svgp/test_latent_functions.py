@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.array as da
 import gpflow
 import numpy as np
 import pytest
@@ -54,6 +55,14 @@ def test_every_family_classifies_with_one_shared_kernel(family):
     model = family.selector(10).fit((X, LABELS), family.fixed_kernel(1), likelihood=likelihood)
     assert np.mean(np.argmax(model.predict_f(X)[0], axis=1) == LABELS[:, 0]) > 0.95
     assert_close(model.optimizer_result.fun, stock_loss(model, LABELS), 1e-5)
+
+
+def test_a_shared_kernel_is_fitted_to_every_output_as_an_sgprs_is():
+    selector = gs.Selector(gs.HilbertSpace(), 12, "truncation")
+    data = X, OUTPUTS[:, [1, 0]] * [1, 3]
+    sgpr = selector.fit(data, Matern52())
+    svgp = selector.fit(data, kernels.SharedIndependent(Matern52(), 2))
+    assert abs(svgp.optimizer_result.fun - sgpr.optimizer_result.fun) < 1
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +146,15 @@ def test_an_output_that_was_not_measured_is_told_by_the_others():
     assert np.std(model.predict_f(X)[0] - F) < 0.05
     with pytest.raises(ValueError, match="NaN"):
         HILBERT.fit((X, Y), Matern52())
+
+
+@pytest.mark.slow
+def test_streams_and_dask_may_miss_outputs_too():
+    Y = np.where(np.arange(720).reshape(-1, 3) % 5, OUTPUTS, np.nan)
+    stream = tf.data.Dataset.from_tensor_slices((X, Y)).batch(100)
+    for data in stream, (da.from_array(X, 100), da.from_array(Y, 100)):
+        model = HILBERT.fit(data, kernels.SharedIndependent(Matern52(), 3))
+        assert np.std(model.predict_f(X)[0] - F) < 0.05
 
 
 def test_swap_keeps_which_kernels_are_shared_and_leaves_the_model():
