@@ -227,8 +227,7 @@ MISUSES = {
 
 
 @pytest.mark.parametrize("message", MISUSES)
-def test_a_misuse_is_named(message, override):
-    override("_WIDEST_GUESS", 8)
+def test_a_misuse_is_named(message):
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
         MISUSES[message]()
 
