@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gpflow_select as gs
+from benchmarks.problems.series import births
 
 from .cases import ROOT, make_data, run_python
 
@@ -36,7 +37,8 @@ def test_quickstart(monkeypatch, tmp_path):
 def test_births(monkeypatch, tmp_path, dataset):
     dataset("births")
     residual, *terms = printed_numbers("births.py", monkeypatch, tmp_path / "terms.png")
-    assert len(terms) == 3 and residual < 300 < min(terms)
+    assert len(terms) == 3 and residual < min(terms)
+    assert residual < np.std(births()[1]) / 3
 
 
 @pytest.mark.slow
@@ -125,7 +127,9 @@ def test_each_pages_example_runs_and_holds(page, tmp_path, monkeypatch):
     if page.stem == "README":
         assert names["errors"] == pytest.approx({"truncation": 0.7, "in_between": 0.14}, abs=0.02)
         assert names["swapped"].training_loss() < names["sgpr"].training_loss() - 100
-        assert names["ours"].predict_log_density(names["data"]).numpy().mean() > 0
+        inputs, targets = names["data"]
+        for each in "theirs", "ours":  # The noise is 0.2, and the targets' deviation 0.9.
+            assert np.std(names[each].predict_f(inputs)[0] - targets) < 0.35
         assert (names["mean"] - names["Y"]).numpy().std() < 0.11
     else:
         assert "assert" in code
