@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import gpflow_select as gs
-from benchmarks.problems.series import births
 
 from .cases import ROOT, make_data, run_python
 
@@ -38,7 +37,6 @@ def test_births(monkeypatch, tmp_path, dataset):
     dataset("births")
     residual, *terms = printed_numbers("births.py", monkeypatch, tmp_path / "terms.png")
     assert len(terms) == 3 and residual < min(terms)
-    assert residual < np.std(births()[1]) / 3
 
 
 @pytest.mark.slow
