@@ -18,8 +18,8 @@ import gpflow_select as gs
 from .protocol import NumpyArray, fit_exact, matern
 
 _FIRST_ROWS = 10
-_STEPS = 25
-_PLACES = 2000
+_STEPS = 20
+_PLACES = 1000
 _NOISE = 0.01
 
 

@@ -63,18 +63,17 @@ def points_beside_neighbours(
     """
     Returns affordable points that suffice or else the best few, for a model that has other forms.
 
-    A forecast needs more cycles than neighbours reach, so a series gets as many again among its
-    latest rows.
+    A season reaches further than neighbours do. So a seasonal series keeps all the affordable
+    points, and gets as many again among its latest rows, which a forecast leans on.
     """
     # With more points than half the rows, the exact GP predicts at less cost.
     most = min(affordable(num_rows), max(num_rows // 2, _FEWEST_POINTS))
     Z = points_by_variance(parts, rows, most, given)
     if points_suffice(parts, Z, rows):
         return Z
-    Z = Z[:_POINTS_BESIDE_NEIGHBOURS]
     seasons = seasons_of(parts.kernel, rows.X.shape[1])
     if not seasons:
-        return Z
+        return Z[:_POINTS_BESIDE_NEIGHBOURS]
     times = rows.X[:, active_columns(seasons[0], rows.X.shape[1])[0]]
     latest = points_by_variance(parts, rows.take(np.argsort(-times)[: len(Z)]), len(Z))
     return _distinct(np.concatenate([Z, latest]))

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
@@ -22,7 +23,7 @@ _ENTRIES_A_CALL = 200_000
 class CompiledKernels:
     """Compiled matrices of some kernels. They read the variables, so they follow new values."""
 
-    num_calls: dict[Hashable, float] = field(default_factory=dict)
+    num_calls: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     functions: dict[Hashable, Callable[..., NumpyArray]] = field(default_factory=dict)
     lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -43,24 +44,24 @@ class CompilingReader(NumpyReader):
         return CompilingReader, ()  # Dask's workers compile for themselves.
 
     def evaluate(
-        self, key: Hashable, function: Callable[..., NumpyArray], *arrays: NumpyArray
+        self,
+        key: Hashable,
+        function: Callable[..., NumpyArray],
+        *arrays: NumpyArray,
+        num_calls: int = 1,
     ) -> NumpyArray:
         if any(each.ndim > 3 or not isinstance(each, np.ndarray) for each in arrays):
             return super().evaluate(key, function, *arrays)
         compiled = self._compiled
         key = key, *map(_shape_of, arrays)
         with compiled.lock:
-            if (
-                key not in compiled.functions
-                and compiled.num_calls.get(key, 0) > _CALLS_WORTH_A_TRACE
-            ):
+            compiled.num_calls[key] += num_calls
+            if key not in compiled.functions and compiled.num_calls[key] > _CALLS_WORTH_A_TRACE:
                 compiled.functions[key] = _traced(function, arrays)
         if key in compiled.functions:
             return compiled.functions[key](*arrays)
         result = function(self._plain, *arrays)
-        compiled.num_calls[key] = (
-            compiled.num_calls.get(key, 0) + 1 + max(result.size, arrays[-1].size) / _ENTRIES_A_CALL
-        )
+        compiled.num_calls[key] += max(result.size, arrays[-1].size) / _ENTRIES_A_CALL
         return result
 
 

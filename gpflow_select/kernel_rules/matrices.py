@@ -63,7 +63,8 @@ def correlation(read: ParameterReader, terms: Sequence[Term], A: Array, B: Array
         left, right = (unflattened(diagonal(read, terms, flattened(X))[:, None], X) for X in (A, B))
         return matrix(read, terms, A, B) / read.xp.sqrt(left * read.xp.transpose(right) + 1e-300)
 
-    return read.evaluate((correlation, _identity_of(terms)), of_rows, A, B)
+    key = correlation, _identity_of(terms)
+    return read.evaluate(key, of_rows, A, B, num_calls=_num_calls(terms, A, B))
 
 
 def variables_read(terms: Sequence[Term], X: Array) -> list[Leaf]:
@@ -105,7 +106,19 @@ def _evaluated(
         values = ([of_kernel(read, kernel, *rows) for kernel in term.kernels] for term in terms)
         return functools.reduce(operator.add, (functools.reduce(operator.mul, v) for v in values))
 
-    return read.evaluate((of_kernel, _identity_of(terms)), combined, *rows)
+    key = of_kernel, _identity_of(terms)
+    return read.evaluate(key, combined, *rows, num_calls=_num_calls(terms, *rows))
+
+
+def _goes_pair_by_pair(kernel: Kernel, A: Array, B: Array | None = None) -> bool:
+    """Returns whether these are batches in which GPflow would pair every set with every other."""
+    return len(A.shape) == 3 and B is not None and type(kernel) not in ISOTROPIC
+
+
+def _num_calls(terms: Iterable[Term], *rows: Array) -> int:
+    """Returns how many times the costliest of the kernels is called eagerly for these rows."""
+    is_looped = any(_goes_pair_by_pair(each, *rows) for term in terms for each in term.kernels)
+    return (rows[0].shape[0] or 1) if is_looped else 1
 
 
 def _identity_of(terms: Iterable[Term]) -> Hashable:
@@ -121,8 +134,7 @@ def _matrix(read: ParameterReader, kernel: Kernel, A: Array, B: Array | None = N
         origin = read.xp.stop_gradient(read.xp.sum(A[..., :1, :], axis=-2, keepdims=True))
         A = A - origin
         B = None if B is None else B - origin
-    if len(A.shape) == 3 and B is not None and type(kernel) not in ISOTROPIC:
-        # GPflow would pair every matrix of A with every one of B.
+    if B is not None and _goes_pair_by_pair(kernel, A, B):
         if isinstance(A, np.ndarray):
             return np.stack([_called(read, kernel, *pair) for pair in zip(A, B, strict=True)])
         return for_each(functools.partial(_called, read, kernel), [A, B])

@@ -48,8 +48,14 @@ class ParameterReader:
         """
         return double(call_with_any_shapes(function, *args, **kwargs))
 
-    def evaluate(self, key: Hashable, function: Callable[..., Array], *arrays: Array) -> Array:
-        """Returns `function(self, *arrays)`. A reader may compile it, and keep it by `key`."""
+    def evaluate(
+        self, key: Hashable, function: Callable[..., Array], *arrays: Array, num_calls: int = 1
+    ) -> Array:
+        """
+        Returns `function(self, *arrays)`. A reader may compile it, and keep it by `key`.
+
+        :param num_calls: How many times it would call a kernel, if it were not compiled.
+        """
         return function(self, *arrays)
 
 

@@ -274,12 +274,30 @@ def test_without_neighbours_added_rows_get_points_or_a_warning(override):
     assert model.num_neighbours == 0
 
 
-def test_a_seasonal_series_has_as_many_points_again_among_its_latest_rows(override):
+def test_a_seasonal_series_keeps_its_points_and_has_as_many_among_its_latest_rows(override):
     override("affordable", lambda _: 20)
+    override("_POINTS_BESIDE_NEIGHBOURS", 5)
     kernel = k.Periodic(k.RBF(), 7.3) * k.Matern32(lengthscales=300.0)
     parts = ModelParts(kernel, gpflow.likelihoods.Gaussian(0.01), gpflow.functions.Zero())
     Z = points.points_beside_neighbours(parts, Rows.of(*series(0, 900)), 900)
     assert np.sum(Z >= 880) == 20 and np.sum(Z < 880) > 15
+
+
+def test_scattered_rows_do_not_each_call_a_kernel_from_python():
+    calls = []
+
+    class Counting(k.Matern32):
+        def K(self, X, X2=None):
+            calls.append(1)
+            return super().K(X, X2)
+
+    kernel = Counting(lengthscales=0.05)
+    gpflow.set_trainable(kernel, False)
+    model = gs.Selector(gs.Hybrid(None, neighbours=8), 10).build((X, Y), kernel)
+    model.predict_f(X[:1])
+    calls.clear()
+    model.predict_f(np.random.default_rng(0).uniform(X.min(), X.max(), (400, 2)))
+    assert 0 < len(calls) < 40
 
 
 def test_a_fixed_budget_warns_of_rows_that_it_cannot_represent():
