@@ -33,7 +33,7 @@ def read_table(path):
         bool(lines) and np.isnan(np.genfromtxt(lines[:1], comments=None, delimiter=delimiter)).all()
     )
     table = np.loadtxt(
-        lines[has_names:], delimiter=delimiter, comments=None, quotechar='"', ndmin=2
+        lines[int(has_names) :], delimiter=delimiter, comments=None, quotechar='"', ndmin=2
     )
     if len(table) < 20 or table.shape[1] < 2 or not np.isfinite(table).all():
         raise ValueError("it has under 20 rows or 2 columns, or a missing value")
