@@ -61,7 +61,8 @@ def assert_differ(model, expected):
 
 
 def restore_everything(folder, names):
-    """Runs in a new process."""
+    """Runs in a new process, where each graph runs once and so is not worth optimising."""
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     for name, case, source in each_model(names):
         expected = tuple(np.load(f"{folder}/{name}.npy"))
         with open(f"{folder}/{name}.pickle", "rb") as file:
