@@ -42,7 +42,7 @@ def measure(selector: gs.Selector) -> dict[str, float]:
     return {
         "the folder, MB": size / 1e6,
         "loading and the first call, s": loading,
-        "one row, eagerly, ms": 1e3 * seconds(lambda: model.predict_y(row), 41),
+        "one row, eagerly, ms": 1e3 * seconds(lambda: model.predict_y(row), 101),
         "one row, loaded, ms": 1e3 * seconds(lambda: loaded.predict(row), 101),
         "one row, loaded posterior, ms": 1e3 * seconds(lambda: loaded.predict_cached(row), 101),
         "1,000 scattered rows, loaded, ms": 1e3 * seconds(lambda: loaded.predict(batch), 5),

@@ -22,6 +22,8 @@ _PRODUCTS_PER_SQUARED_INPUT = 3000
 """With `_PRODUCT_ROWS`, this keeps a scan at about the cost of a round."""
 _PRODUCT_ROWS = 2000
 """The correlations only nominate, so a sample will do."""
+_SUSPECTS = 4
+"""How many inputs get a closer look: as many as the largest product that is scanned has."""
 
 
 def scan_frequencies(
@@ -44,16 +46,23 @@ def scan_frequencies(
     residual = residual[:_PRODUCT_ROWS]
     # One direction through several outputs is enough to nominate by.
     target = np.linalg.svd(residual, full_matrices=False)[0][:, 0].astype(np.float32)
+    groups = [np.arange(len(angles))]
+    if len(angles) > 2 * _SUSPECTS:
+        groups.append(_suspects(angles, target, first))
 
-    def products(order: int) -> NumpyArray:
-        allowance = _PRODUCTS_PER_SQUARED_INPUT * min(len(angles), 64) ** 2
-        allowance //= math.comb(len(angles), order)
+    def products(axes: NumpyArray, order: int) -> NumpyArray:
+        allowance = _PRODUCTS_PER_SQUARED_INPUT * min(len(axes), 64) ** 2
+        allowance //= math.comb(len(axes), order)
         count = int(min(allowance, 4 * len(target)) ** (1 / order))
         if count < 1:
             return found[0][:0]
-        return _products(_standardised_waves(angles, first, count), target, order)
+        own = _products(_standardised_waves(angles[axes], first, count), target, order)
+        steps = np.zeros((len(own), len(angles)), dtype=np.int64)
+        steps[:, axes] = own
+        return steps
 
-    found += ordered_map(products, zip(range(2, min(len(angles), 4) + 1)))
+    tasks = [(axes, order) for axes in groups for order in range(2, min(len(axes), 4) + 1)]
+    found += ordered_map(products, tasks)
     steps = np.concatenate(found)
     return np.asarray(steps[(steps <= resolved).all(axis=1)] + first)
 
@@ -91,6 +100,12 @@ def _standardised_waves(angles: NumpyArray, first: int, count: int) -> NumpyArra
     table = (table[:, 1:] / table[:, :1] if first else table[:, 1:]).astype(np.float32)
     table -= table.mean(axis=2, keepdims=True)
     return np.asarray(table / (table.std(axis=2, keepdims=True) + 1e-3))
+
+
+def _suspects(angles: NumpyArray, target: NumpyArray, first: int) -> NumpyArray:
+    """Returns the axes that the residual's size depends on, as it does for a pure interaction."""
+    energy = np.sum((_standardised_waves(angles, first, 32) @ np.abs(target)) ** 4, axis=1)
+    return np.sort(_largest(energy, _SUSPECTS))
 
 
 def _products(table: NumpyArray, target: NumpyArray, order: int) -> NumpyArray:

@@ -12,6 +12,7 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, matern, scores
 from gpflow_select.evidence.exchange import Backward, Forward, Problem
 from gpflow_select.evidence.moves import Attempt, attempted
+from gpflow_select.evidence.scan import scan_frequencies
 
 from ..cases import assert_close, make_data, values
 
@@ -165,3 +166,12 @@ def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case,
 def test_a_move_whose_algebra_breaks_down_leaves_the_attempt_as_it_was():
     attempt = Attempt(None, np.zeros(1), loss=3.0)
     assert attempted(lambda _: np.linalg.cholesky(-np.eye(2)), attempt) is attempt
+
+
+def test_a_fast_product_of_three_inputs_among_thirty_is_nominated():
+    """Each of the 4,060 triples gets only eight frequencies, so the inputs must be suspected."""
+    angles = np.random.default_rng(0).uniform(0, np.pi, (30, 2000))
+    wanted = np.zeros(30, dtype=int)
+    wanted[[3, 11, 27]] = 12, 14, 13
+    residual = np.cos(wanted[:, None] * angles).prod(axis=0)[:, None]
+    assert wanted.tolist() in scan_frequencies(angles, 0, residual, 100).tolist()
