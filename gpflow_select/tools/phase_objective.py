@@ -204,7 +204,9 @@ def _whitened_features(
     roots = jnp.exp(values["spectrum"] / 2)[np.searchsorted(layout.live_degrees, degrees[live])]
     growth = radius**order
     features = roots[:, None] * features[live] * growth
-    return features, jnp.exp(values["peak"]) * growth**2 - jnp.sum(features**2, axis=0)
+    # gpfy interpolates its polynomials, so Q can exceed K. The bound would then have no maximum.
+    residual = jnp.exp(values["peak"]) * growth**2 - jnp.sum(features**2, axis=0)
+    return features, jnp.maximum(residual, 0.0)
 
 
 def _condition(

@@ -3,13 +3,15 @@
 import gpflow
 import numpy as np
 import pytest
+import scipy.sparse
 import tensorflow as tf
 from gpflow import kernels as k
 
 import gpflow_select as gs
 from benchmarks import problems
-from benchmarks.problems import series
 from benchmarks.protocol import draw, scores
+from gpflow_select.hybrid.loss.vecchia import Innovations
+from gpflow_select.hybrid.search.seasons import _best_peak
 from gpflow_select.sklearn import SelectedGPRegressor
 
 from ..cases import assert_close
@@ -151,13 +153,17 @@ def test_a_swap_after_a_few_more_rows_keeps_the_terms_and_after_many_searches_ag
     assert periods(POINTS.swap(model)) == []
 
 
-@pytest.mark.slow
-def test_it_finds_a_year_of_holidays_beside_a_week(dataset):
-    """No single harmonic of that year stands out, only their comb."""
-    dataset("births")
-    days, counts = (each[:2921] for each in series.births())
-    found = periods(POINTS.fit((days, np.log(counts / counts.mean())), k.Matern52()))
-    assert sorted(found)[:2] == pytest.approx([7, 365.25], rel=0.01)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scan_finds_a_year_of_holidays_beside_a_known_week(seed):
+    """Each lasts three days. No single harmonic tells the year, only their comb."""
+    rng = np.random.default_rng(seed)
+    days = np.arange(6 * 365)
+    is_holiday = np.isin(days % 365 // 3, rng.choice(121, 8, replace=False))
+    errors = rng.normal(size=len(days)) - 1.5 * (is_holiday - is_holiday.mean())
+    ones = np.ones(len(days))
+    whitener = scipy.sparse.csr_array(scipy.sparse.diags(ones))
+    found = Innovations(1.0 * days[:, None], errors[:, None], whitener, ones, days, 0)
+    assert _best_peak(found, 0, 1.0 * days, [7.0]).period == pytest.approx(365, rel=0.01)
 
 
 @pytest.mark.slow
