@@ -24,16 +24,27 @@ def pytest_collection_finish():
     gc.set_threshold(20_000, 20, 20)
 
 
-@pytest.fixture(autouse=True, scope="module")
 def forget_graphs():
     """TensorFlow's registry of gradients keeps every graph that has a softplus in it."""
-    yield
     from tensorflow.python.framework import ops
 
     registry = ops._gradient_registry._registry
     for name in [each for each in registry if each.startswith("CustomGradient-")]:
         del registry[name]
     gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def graphs_of_a_module():
+    yield
+    forget_graphs()
+
+
+@pytest.fixture
+def large_graphs():
+    """A gradient of the default's predictions takes gigabytes, so such graphs must not pile up."""
+    yield
+    forget_graphs()
 
 
 @pytest.fixture(autouse=True)

@@ -35,6 +35,7 @@ def test_adam_trains_the_model(model_case, data, jit_compile):
 @pytest.mark.parametrize("jit_compile", [False, True])
 @pytest.mark.slow
 @pytest.mark.shape_checks
+@pytest.mark.usefixtures("large_graphs")
 def test_an_unknown_batch_size_is_traced_once(model_case, data, jit_compile):
     model = model_case.build(data)
     svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
