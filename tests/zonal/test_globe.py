@@ -193,7 +193,8 @@ def test_plots_put_north_up_and_show_degree_against_order():
     assert axis.get_xlim()[1] > 170 and axis.get_ylim()[1] < 100
     axis = gs.plot_selection(selector(12, "no_prior").score(data, kernel)).axes[1]
     assert axis.get_ylabel() == "degree"
-    assert [4, 9] in axis.collections[0].get_offsets().tolist()
+    orders_and_degrees = axis.collections[0].get_offsets().tolist()
+    assert [1, 2] in orders_and_degrees and [3, 4] in orders_and_degrees
 
 
 def test_mistakes_name_their_cause_and_remedy():
