@@ -1,6 +1,7 @@
 """Small problems, and the independent answers that they are checked against."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -127,6 +128,22 @@ CASES = {
 HYBRID = CASES["hilbert"]._replace(name="hybrid", family=gs.Hybrid)
 EVERY_CASE = CASES | {"hybrid": HYBRID, "phases": CASES["spherical"]._replace(name="phases")}
 MODEL_CASES = EVERY_CASE | {name: HYBRID._replace(name=name) for name in DEFAULTS}
+
+
+def shared(make):
+    """Makes each model once, and gives every caller a copy."""
+    cached = functools.cache(make)
+    return lambda *arguments: gpflow.utilities.deepcopy(cached(*arguments))
+
+
+@shared
+def usual_model(case, source):
+    return case.build(source(make_data()))
+
+
+def restore(saved, into, folder):
+    path = tf.train.Checkpoint(model=saved).write(str(folder / "checkpoint"))
+    tf.train.Checkpoint(model=into).read(path).assert_consumed()
 
 
 def stock_twin(model, data=None):

@@ -25,12 +25,9 @@ def pytest_collection_finish():
 
 
 def forget_graphs():
-    """TensorFlow's registry of gradients keeps every graph that has a softplus in it."""
-    from tensorflow.python.framework import ops
+    from . import graphs
 
-    registry = ops._gradient_registry._registry
-    for name in [each for each in registry if each.startswith("CustomGradient-")]:
-        del registry[name]
+    graphs.forget_gradients()
     gc.collect()
 
 
@@ -55,14 +52,19 @@ def shape_checks(request):
     check_shapes.set_enable_check_shapes(bool(request.node.get_closest_marker("shape_checks")))
 
 
+@pytest.fixture(autouse=True, scope="session")
+def plain_stacks():
+    from . import graphs
+
+    graphs.leave_stacks_alone()
+
+
 @pytest.fixture(autouse=True)
 def graph_optimisation(request):
-    """Most graphs here run a few times, which does not repay it. The examples run as users do."""
-    import tensorflow as tf
+    """The examples run as users do."""
+    from . import graphs
 
-    tf.debugging.disable_traceback_filtering()  # It slows every operation, and hides frames.
-    is_wanted = request.node.get_closest_marker("optimised_graphs")
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not is_wanted})
+    graphs.optimise(bool(request.node.get_closest_marker("optimised_graphs")))
 
 
 @pytest.fixture(params=["hilbert", "fourier", "spherical"])
@@ -97,6 +99,14 @@ def model_case(request):
 
     with MODEL_CASES[request.param].active() as case:
         yield case
+
+
+@pytest.fixture
+def built(model_case):
+    """A test's own copy of `model_case.build(data)`."""
+    from .cases import usual_model
+
+    return usual_model(model_case, tuple)
 
 
 @pytest.fixture

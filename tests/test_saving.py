@@ -8,6 +8,7 @@ import tensorflow as tf
 
 import gpflow_select as gs
 
+from . import graphs
 from .cases import (
     CASES,
     DEFAULTS,
@@ -17,8 +18,11 @@ from .cases import (
     assert_close,
     assert_equals_stock,
     make_data,
+    restore,
     run_python,
+    shared,
     sites_of,
+    usual_model,
 )
 
 STORED = ROOT / "tests" / "stored"
@@ -30,11 +34,12 @@ def batches(data):
 
 
 def saved_model_of(case, source):
-    model = case.build(source(make_data()))
+    model = usual_model(case, source)
     model.likelihood.variance.assign(0.03)
     return model
 
 
+@shared
 def other_selection(case, source):
     """A model on the same rows, with other indices and another box, or with other points."""
     if case.family is gs.Hybrid or case.name == "phases":
@@ -61,8 +66,8 @@ def assert_differ(model, expected):
 
 
 def restore_everything(folder, names):
-    """Runs in a new process, where each graph runs once and so is not worth optimising."""
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+    """Runs in a new process."""
+    graphs.make_cheap()
     for name, case, source in each_model(names):
         expected = tuple(np.load(f"{folder}/{name}.npy"))
         with open(f"{folder}/{name}.pickle", "rb") as file:
@@ -95,11 +100,6 @@ def test_every_format_is_restored_in_a_new_process(tmp_path, names):
         tf.saved_model.save(model, str(tmp_path / f"{name}.saved"))
     script = f"from tests.test_saving import *; restore_everything({str(tmp_path)!r}, {names})"
     assert len(run_python("-c", script).split()) == 2 * len(names)
-
-
-def restore(saved, into, folder):
-    path = tf.train.Checkpoint(model=saved).write(str(folder / "checkpoint"))
-    tf.train.Checkpoint(model=into).read(path).assert_consumed()
 
 
 def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(
@@ -344,13 +344,13 @@ for module, name in [
     assert found == ["PhaseObjective", "PhaseLayout", "PhaseTruncationFit", "PhaseLayout"]
 
 
-def test_a_new_pickle_names_no_private_module(model_case, data):
+def test_a_new_pickle_names_no_private_module(model_case, built, data):
     selector = model_case.selector(4)
     stored = (
-        model_case.build(data).posterior(),
+        built.posterior(),
         selector,
         selector.score(data, model_case.kernel(2)),
-        model_case.name == "neighbours" or gs.sample_functions(model_case.build(data)),
+        model_case.name == "neighbours" or gs.sample_functions(built),
     )
     texts = [
         each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)

@@ -1,3 +1,4 @@
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,15 +10,31 @@ from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpflow_select as gs
-from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor
+from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor, _Estimator
 
 from .cases import assert_close, make_data
+
+
+@pytest.fixture(scope="module")
+def fit_once():
+    """Many checks pass the same rows in other containers. Those share the GPflow model."""
+    models, fit = {}, _Estimator._fit_model
+
+    def shared_fit(estimator, selector, data, likelihood=None):
+        key = joblib.hash((repr(estimator), data, estimator._is_constant))
+        if key not in models:
+            models[key] = fit(estimator, selector, data, likelihood)
+        return models[key]
+
+    return shared_fit
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier(8, criterion="no_data")])
-def test_scikit_learns_own_checks(estimator, check):
+def test_scikit_learns_own_checks(estimator, check, fit_once, monkeypatch, request):
+    if "idempotent" not in request.node.name:
+        monkeypatch.setattr(_Estimator, "_fit_model", fit_once)
     check(estimator)
 
 

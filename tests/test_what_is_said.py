@@ -99,8 +99,8 @@ def test_second_derivatives_of_the_bound_are_those_of_its_differences(any_case, 
     np.testing.assert_allclose(found, slope() - first, rtol=5e-3)
 
 
-def test_no_rows_give_empty_answers_and_every_posterior_has_a_summary(model_case, data):
-    model = model_case.build(data)
+def test_no_rows_give_empty_answers_and_every_posterior_has_a_summary(built, data):
+    model = built
     none = data[0][:0]
     assert model.predict_y(none)[1].shape == (0, 1)
     assert model.predict_f(none, full_cov=True)[1].shape == (1, 0, 0)
@@ -112,7 +112,8 @@ def test_no_rows_give_empty_answers_and_every_posterior_has_a_summary(model_case
 
 
 SERVER = """
-import sys, tensorflow as tf
+import sys, tensorflow as tf, tests.graphs
+tests.graphs.make_cheap()
 loaded = tf.saved_model.load(sys.argv[1])
 print(loaded.signatures["draws"](tf.random.uniform([3001, 2], dtype=tf.float64))["draws"].shape[1])
 x = tf.constant([[0.3, 0.2]], tf.float64)

@@ -115,8 +115,8 @@ def test_on_a_stream_spherical_weights_are_frozen_and_changing_them_is_an_error(
             route()
 
 
-def test_predicting_in_blocks_changes_nothing(model_case, data, override):
-    model = model_case.build(data)
+def test_predicting_in_blocks_changes_nothing(built, data, override):
+    model = built
     expected = model.predict_y(data[0])
     override("BLOCK_FLOATS", 12 * 41)
     assert_close(model.predict_y(data[0]), expected)

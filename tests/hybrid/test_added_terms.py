@@ -167,6 +167,16 @@ def test_the_scan_finds_a_year_of_holidays_beside_a_known_week(seed):
 
 
 @pytest.mark.slow
+def test_the_fit_finds_a_long_cycle_of_holidays_beside_a_week():
+    """Without the comb, it finds the week alone."""
+    rng = np.random.default_rng(1)
+    days = np.arange(500.0)[:, None]
+    is_holiday = np.isin(days % 100 // 2, rng.choice(50, 6, replace=False))
+    Y = np.sin(2 * np.pi * days / 7) - 0.6 * is_holiday + 0.3 * rng.normal(size=days.shape)
+    assert periods(POINTS.fit((days, Y), k.Matern52())) == pytest.approx([7, 100], rel=0.01)
+
+
+@pytest.mark.slow
 def test_the_local_term_takes_the_short_scale_over_from_the_users_kernel():
     train, test = problems.rows("hole in a rough series", 0)
     assert scores(gs.Selector().fit(train, k.Matern52()), test)["nll"] < 1.22

@@ -43,8 +43,8 @@ def test_every_method_equals_stock_sgprs(model_case):
     assert model.num_data == 150
 
 
-def test_a_cached_posterior_follows_update_cache(model_case, data):
-    model = model_case.build(data)
+def test_a_cached_posterior_follows_update_cache(model_case, built, data):
+    model = built
     posterior = model.posterior(gpflow.posteriors.PrecomputeCacheType.VARIABLE)
     model.likelihood.variance.assign(0.5)
     posterior.update_cache()

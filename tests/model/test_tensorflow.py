@@ -9,12 +9,17 @@ from gpflow.keras import tf_keras
 
 import gpflow_select as gs
 
-from ..cases import assert_close
+from ..cases import DEFAULTS, MODEL_CASES, assert_close, make_data, restore, shared, usual_model
+
+
+@shared
+def trainable_model(case):
+    return case.selector().build(make_data(), case.kernel(2))
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
-def test_adam_trains_the_model(model_case, data, jit_compile):
-    model = model_case.selector().build(data, model_case.kernel(2))
+def test_adam_trains_the_model(model_case, jit_compile):
+    model = trainable_model(model_case)
     optimizer = tf_keras.optimizers.Adam(0.05)
 
     @tf.function(jit_compile=jit_compile)
@@ -32,13 +37,10 @@ def test_adam_trains_the_model(model_case, data, jit_compile):
     assert_close(model.training_loss(), step())
 
 
-@pytest.mark.parametrize("jit_compile", [False, True])
-@pytest.mark.slow
-@pytest.mark.shape_checks
-@pytest.mark.usefixtures("large_graphs")
-def test_an_unknown_batch_size_is_traced_once(model_case, data, jit_compile):
-    model = model_case.build(data)
-    svgp = gpflow.models.SVGP(model.kernel, model.likelihood, model.inducing_variable)
+def assert_one_trace_serves(model, jit_compile, forms=(None,)):
+    """For any number of rows, and after each step of `forms`."""
+    twin = gpflow.utilities.deepcopy(model)  # An SVGP's number of functions cannot change.
+    svgp = gpflow.models.SVGP(twin.kernel, twin.likelihood, twin.inducing_variable)
 
     def everything(X):
         with tf.GradientTape() as tape:
@@ -48,14 +50,45 @@ def test_an_unknown_batch_size_is_traced_once(model_case, data, jit_compile):
 
     signature = [tf.TensorSpec([None, 2], tf.float64)]
     compiled = tf.function(everything, input_signature=signature, jit_compile=jit_compile)
-    for size in (3, 11):
-        X = tf.constant(data[0][:size])
-        assert_close(compiled(X), everything(X))
+    for _ in forms:
+        for size in (3, 11):
+            X = tf.constant(make_data()[0][:size])
+            assert_close(compiled(X), everything(X))
     assert compiled.experimental_get_tracing_count() == 1
 
 
-def test_gradients_in_x_equal_finite_differences_also_at_the_origin(model_case, data):
-    model, X = model_case.build(data), tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
+@pytest.mark.slow
+@pytest.mark.shape_checks
+def test_an_unknown_batch_size_is_traced_once(any_case):
+    assert_one_trace_serves(usual_model(any_case, tuple), jit_compile=False)
+
+
+@pytest.mark.slow
+@pytest.mark.shape_checks
+def test_an_unknown_batch_size_is_traced_once_for_xla(built):
+    assert_one_trace_serves(built, jit_compile=True)
+
+
+@pytest.mark.slow
+@pytest.mark.shape_checks
+@pytest.mark.usefixtures("large_graphs")
+def test_one_trace_serves_every_form_of_the_default(tmp_path):
+    model = usual_model(MODEL_CASES["default"], tuple)
+    counts = set()
+
+    def forms():
+        for name in DEFAULTS:
+            with MODEL_CASES[name].active() as case:
+                restore(usual_model(case, tuple), model, tmp_path)
+                counts.add(model.num_neighbours)
+                yield
+
+    assert_one_trace_serves(model, jit_compile=False, forms=forms())
+    assert len(counts) == len(DEFAULTS)
+
+
+def test_gradients_in_x_equal_finite_differences_also_at_the_origin(model_case, built):
+    model, X = built, tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
     for output in (0, 1):
         with tf.GradientTape() as tape:
             tape.watch(X)
