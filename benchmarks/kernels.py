@@ -108,11 +108,13 @@ def real(seed: int) -> pd.DataFrame:
     ).T
 
 
+PARTS = {each.__name__: each for each in (drawn, real)}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["drawn", "real"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for each in arguments.tables:
-        print({"drawn": drawn, "real": real}[each](arguments.seed).round(3).to_markdown())
+    for each in arguments.parts:
+        print(PARTS[each](arguments.seed).round(3).to_markdown())

@@ -15,7 +15,12 @@ os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 
-PHASES = pytest.param("phases", marks=pytest.mark.slow)
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+FAMILIES = ["hilbert", "fourier", "spherical"]
+OTHER_FAMILIES = slow("hybrid", "phases")
 
 
 def pytest_collection_finish():
@@ -67,32 +72,21 @@ def graph_optimisation(request):
     graphs.optimise(bool(request.node.get_closest_marker("optimised_graphs")))
 
 
-@pytest.fixture(params=["hilbert", "fourier", "spherical"])
+@pytest.fixture(params=FAMILIES)
 def case(request):
     from .cases import CASES
 
     return CASES[request.param]
 
 
-@pytest.fixture(params=["hilbert", "fourier", "spherical", "hybrid", PHASES])
+@pytest.fixture(params=FAMILIES + OTHER_FAMILIES)
 def any_case(request):
     from .cases import EVERY_CASE
 
     return EVERY_CASE[request.param]
 
 
-@pytest.fixture(
-    params=[
-        "hilbert",
-        "fourier",
-        "spherical",
-        "hybrid",
-        PHASES,
-        pytest.param("default", marks=pytest.mark.slow),
-        pytest.param("exact", marks=pytest.mark.slow),
-        pytest.param("neighbours", marks=pytest.mark.slow),
-    ]
-)
+@pytest.fixture(params=FAMILIES + OTHER_FAMILIES + slow("default", "exact", "neighbours"))
 def model_case(request):
     """Every kind of SGPR that a selector makes, the default's three included."""
     from .cases import MODEL_CASES

@@ -48,6 +48,7 @@ def test_a_parameter_is_bounded_just_where_its_prior_vanishes(prior, support):
     np.testing.assert_allclose(bounds, [support] * 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_inverse_gamma_prior_on_the_noise_gives_the_exact_gps_noise():
     ours, theirs = gpflow.likelihoods.Gaussian(0.1), gpflow.likelihoods.Gaussian(0.1)
     ours.variance.prior = theirs.variance.prior = tfd.InverseGamma(f64(2), f64(0.02))
@@ -89,6 +90,7 @@ def assert_has_its_slope(function, variable):
     assert np.sum(slope) == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selector", [gs.Selector(), gs.Selector(gs.Hybrid(None), 6)])
 def test_variables_outside_a_kernels_own_get_their_gradients(selector):
     import keras
@@ -124,6 +126,7 @@ class Mixture(k.Kernel):
         return 2 * tf.ones(X.shape[0], tf.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selector", [gs.Selector(), gs.Selector(gs.Hybrid(None), 20)])
 def test_a_kernel_and_a_mean_may_read_the_number_of_rows(selector):
     def parts():
@@ -137,6 +140,7 @@ def test_a_kernel_and_a_mean_may_read_the_number_of_rows(selector):
     assert_close(tf.function(model.predict_f)(X)[0], exact.predict_f(X)[0], 0.01)
 
 
+@pytest.mark.slow
 def test_stock_lengthscales_may_be_a_row():
     row, flat = (k.Matern52(lengthscales=np.ones(shape)) for shape in [(1, 2), (2,)])
     data = make_data(60)
@@ -144,6 +148,7 @@ def test_stock_lengthscales_may_be_a_row():
     assert_close(*losses, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_noise_follows_quieter_rows_that_replace_the_old_ones():
     rows, rng = make_data(600, 1)[0], np.random.default_rng(0)
     loud, quiet = (np.sin(2 * rows) + size * rng.normal(size=rows.shape) for size in (0.5, 0.01))

@@ -1,6 +1,8 @@
 import functools
 import hashlib
 import http.server
+import importlib
+import re
 import threading
 
 import numpy as np
@@ -15,7 +17,7 @@ from benchmarks.problems import tables
 from benchmarks.protocol import split
 from benchmarks.sweep import read_records
 
-from .cases import run_python
+from .cases import ROOT, run_python
 
 TABLE = b"a b y\n1 2 3\n4 5 6\n\n"
 
@@ -69,6 +71,7 @@ def test_each_set_has_the_papers_shape(dataset, name, shape):
     assert dataset(name)[0].shape == shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "expected"),
     [("truncation", 0.178), ("no_data", 0.136), ("no_prior", 0.173), ("in_between", 0.119)],
@@ -162,3 +165,12 @@ def test_a_tilde_in_the_caches_path_is_the_home_folder(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv(datasets.CACHE_VARIABLE, "~/sets")
     assert datasets.cache_path("yacht") == tmp_path / "sets" / "yacht.txt"
+
+
+def test_the_manuals_commands_name_parts_that_exist():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    commands = re.findall(r"benchmarks\.(\w+) ([a-z ]+)`", manual)
+    assert len(commands) > 5
+    for name, parts in commands:
+        names = vars(importlib.import_module(f"benchmarks.{name}"))
+        assert set(parts.split()) <= set(names.get("PARTS") or names["TABLES"]), name

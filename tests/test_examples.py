@@ -24,6 +24,7 @@ def printed_numbers(name, monkeypatch, *arguments):
     return [float(each) for each in re.findall(r"^.*? (-?\d+\.\d+)", output.getvalue(), re.M)]
 
 
+@pytest.mark.slow
 def test_quickstart(monkeypatch, tmp_path):
     first, selected, points, default = printed_numbers(
         "quickstart.py", monkeypatch, tmp_path / "fit.png"
@@ -97,14 +98,14 @@ def test_default_parts(monkeypatch, tmp_path):
     assert np.all(default < stock - 0.3)
 
 
+@pytest.mark.slow
 def test_streaming(monkeypatch):
     errors = printed_numbers("streaming.py", monkeypatch)
     assert len(errors) == 2 and max(errors) < 0.01
 
 
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
-]
+README = ROOT / "README.md"
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]
 WITHOUT_GPFLOW = """
 import os, sys
 os.chdir({!r})
@@ -113,7 +114,11 @@ sys.modules.update(gpflow=None, gpflow_select=None, tensorflow_probability=None)
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [README, *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)],
+    ids=lambda page: page.stem,
+)
 def test_each_pages_example_runs_and_holds(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.stem in ("gpfy", "README"):
@@ -140,7 +145,7 @@ def test_the_reference_covers_every_public_name():
 
 
 def test_the_docs_link_only_to_files_that_exist():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [README, *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 

@@ -35,6 +35,7 @@ INPUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @pytest.mark.parametrize("kind", INPUTS)
 @settings(max_examples=2)
@@ -51,6 +52,7 @@ def test_rows_that_are_close_on_a_long_input_keep_their_digits():
     assert_close(matrices.matrix(NumpyReader(), terms_of(k.Matern12()), X)[1, 2], np.exp(-0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "selector",
     [PLAIN, gs.Selector(gs.HilbertSpace(), 24), gs.Selector(gs.FourierFeatures(), 24, "no_data")],
@@ -71,6 +73,7 @@ def test_a_mean_starts_within_the_support_of_its_prior(data):
     assert 0 <= mean.c.numpy() <= 1 and np.isfinite(model.training_loss())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [gs.Hybrid(None), gs.HilbertSpace()])
 def test_starts_and_period_tuning_stay_within_a_priors_support(family):
     rng = np.random.default_rng(0)
@@ -161,6 +164,7 @@ def test_the_upper_bound_of_two_columns_is_the_sum_of_gpflows_for_each(noise):
     assert_close(model.upper_bound(), sum(each.upper_bound() for each in singles))
 
 
+@pytest.mark.slow
 def test_a_loaded_saved_model_has_gradients_in_x(case, data, tmp_path):
     model, X, found = case.build(data), tf.constant(data[0][:3]), []
     model.mean = tf.function(

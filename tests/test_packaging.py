@@ -1,6 +1,8 @@
 import inspect
 import re
 
+import pytest
+
 import gpflow_select
 
 from .cases import ROOT, run_python
@@ -18,6 +20,7 @@ print(*{name.split(".")[0] for name in set(sys.modules) - loaded})
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_optional_library():
     loaded = set(run_python("-c", IMPORT).split())
     assert "gpflow_select" in loaded

@@ -19,6 +19,7 @@ on_a_box = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some inputs lie outside")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.shape_checks
@@ -35,6 +36,7 @@ def test_far_from_its_interval_a_fourier_model_is_the_prior(data):
     assert_close(CASES["fourier"].build(data).predict_f([[99.0, -99.0]]), ([[0.0]], [[2.0]]))
 
 
+@pytest.mark.slow
 @on_a_box
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_shifting_x_changes_nothing(case, data, criterion):
@@ -67,6 +69,7 @@ def test_elsewhere_raw_units_get_a_warning_that_says_what_to_rescale(case):
             case.selector().select(data, case.kernel(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["truncation", "in_between", "evidence"])
 def test_columns_outside_active_dims_have_no_effect(case, data, criterion):
     X, Y = data
@@ -130,6 +133,7 @@ def test_every_form_of_array_gives_the_same_result(model_case):
         assert_close(result(form), expected, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @pytest.mark.parametrize(
     ("num_rows", "budget", "noise"), [(3, 16, 0.1), (50, 1, 0.1), (80, 40, 0.0)]

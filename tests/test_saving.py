@@ -81,9 +81,10 @@ def restore_everything(folder, names):
         print(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
-    [list(EVERY_CASE), pytest.param(list(DEFAULTS), marks=pytest.mark.slow)],
+    [list(EVERY_CASE), list(DEFAULTS)],
     ids=["fixed budgets", "the default"],
 )
 def test_every_format_is_restored_in_a_new_process(tmp_path, names):
@@ -130,6 +131,7 @@ def test_a_streamed_checkpoint_brings_its_sums_to_a_model_built_on_a_few_rows(mo
     assert model.num_data == 150
 
 
+@pytest.mark.slow
 def test_a_fitted_model_pickles_whatever_its_criterion_and_copies_are_independent(case, data):
     model = case.selector(12, lambda c: c.prior_weight).fit(data, case.fixed_kernel())
     expected = model.elbo()
@@ -230,6 +232,7 @@ def rough_rows():
     return X, waves @ np.geomspace(0.2, 0.02, 300)[:, None] + 0.01 * rng.normal(size=X.shape)
 
 
+@pytest.mark.slow
 def test_a_second_release_checkpoint_gives_its_answers_in_the_model_of_the_same_call(override):
     override("affordable", lambda _: 64)
     folder, X = STORED / "format_2" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
@@ -297,6 +300,7 @@ def test_the_fifth_formats_forms_and_kernels_open(name):
         assert_close(each.predict_y(X), tuple(expected), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_fifth_formats_latent_functions_and_draws_open():
     folder = STORED / "format_5" / "models"
     X, mean, variance, values = np.load(folder / "latent.npz").values()
@@ -322,6 +326,7 @@ def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():
     assert_close((mean, tf.transpose(tf.linalg.diag_part(covariance))), model.predict_f(X))
 
 
+@pytest.mark.slow
 def test_a_pickled_phase_truncation_opens_in_a_process_that_has_not_imported_jax(data, tmp_path):
     """Such a pickle holds 10 MB of gpfy's tables, so only the releases' names for it are pinned."""
     pytest.importorskip("gpfy")

@@ -131,6 +131,7 @@ def test_the_classifier_refuses_weights_that_leave_nothing_to_learn(weights, mes
         SelectedGPClassifier().fit([[0.0], [1.0]], [0, 1], sample_weight=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_outputs", [1, 3])
 def test_the_covariance_and_the_draws_agree_in_scikit_learns_shapes(num_outputs):
     X, Y = make_data(60, num_outputs=num_outputs)

@@ -35,6 +35,7 @@ def old_model(kind, data, kernel):
     return gpflow.models.SVGP(kernel, likelihoods.Bernoulli(), data[0][:8].copy()), labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["GPR", "SGPR", "SVGP", "classifier"])
 def test_swap_keeps_the_values_of_every_kind_of_model(case, data, kind):
     kernel = case.kernel(2)
@@ -49,12 +50,14 @@ def test_swap_keeps_the_values_of_every_kind_of_model(case, data, kind):
     assert np.corrcoef(new.predict_f(data[0])[0][:, 0], data[1][:, 0])[0, 1] > 0.6
 
 
+@pytest.mark.slow
 def test_the_default_swapped_into_an_exact_gp_predicts_as_that_does(data):
     exact = gpflow.models.GPR(data, k.Matern52(lengthscales=[1.0, 1.0]))
     gpflow.optimizers.Scipy().minimize(exact.training_loss, exact.trainable_variables)
     assert_close(gs.Selector().swap(exact).predict_y(data[0]), exact.predict_y(data[0]), 0.02)
 
 
+@pytest.mark.slow
 def test_phase_truncations_covariance_of_a_row_with_its_copy_is_its_variance():
     pytest.importorskip("gpfy")
     X, Y = make_data(40, num_outputs=2)
@@ -64,6 +67,7 @@ def test_phase_truncations_covariance_of_a_row_with_its_copy_is_its_variance():
     assert covariance.shape == (2, 10, 10) and np.linalg.eigvalsh(covariance).min() > -1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [SelectedGPRegressor, SelectedGPClassifier])
 def test_the_estimators_ignore_scikit_learns_setting_for_frames(data, estimator):
     X, y = data[0], np.sign(data[1][:, 0])

@@ -171,6 +171,7 @@ DATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", DATES)
 def test_the_regressor_reads_dates_whatever_holds_them(kind):
     y = np.sin(np.arange(40) / 6)

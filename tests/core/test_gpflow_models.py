@@ -53,6 +53,7 @@ def test_one_natural_gradient_step_takes_svgp_to_sgpr(any_case, data, whiten):
     assert_close(model.posterior().predict_f(X), collapsed.predict_f(X), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", [gpflow.likelihoods.Bernoulli, gpflow.likelihoods.Poisson])
 def test_svgp_learns_labels_and_counts(case, data, likelihood):
     X, F = data

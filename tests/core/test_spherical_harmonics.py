@@ -74,6 +74,7 @@ def test_eigenvalues_equal_funk_hecke_quadrature_and_zero_shells_are_exact(order
     assert np.flatnonzero(actual == 0).tolist() == list(range(order + 2, 9, 2))
 
 
+@pytest.mark.slow
 @needs_gpfy
 @pytest.mark.parametrize(("num_inputs", "num_shells"), [(2, 12), (5, 5)])
 def test_harmonics_and_eigenvalues_are_gpfys(num_inputs, num_shells):

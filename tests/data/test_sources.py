@@ -66,6 +66,7 @@ def test_the_sample_covers_a_sorted_source_whatever_its_chunks():
     assert_close((chunked.inputs.mean, chunked.inputs.variance), (X.mean(0), X.var(0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "passes"), [("no_data", 2), ("in_between", 3), ("evidence", 3)]
 )
@@ -88,6 +89,7 @@ def test_a_fit_on_a_sorted_stream_uses_every_row_in_few_passes(case, criterion, 
     assert scores(model, (X, Y))["rmse"] < 0.2
 
 
+@pytest.mark.slow
 def test_a_streamed_model_trains_and_predicts_without_rows(case):
     data = make_data(20_000)
     model = case.build(batches(data, 5000), mean_function=gpflow.functions.Constant())
@@ -115,6 +117,7 @@ def test_on_a_stream_spherical_weights_are_frozen_and_changing_them_is_an_error(
             route()
 
 
+@pytest.mark.slow
 def test_predicting_in_blocks_changes_nothing(built, data, override):
     model = built
     expected = model.predict_y(data[0])
@@ -123,6 +126,7 @@ def test_predicting_in_blocks_changes_nothing(built, data, override):
     assert_close(tf.function(model.predict_y)(data[0]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "then"), [(tuple, tuple), (tuple, batches), (batches, tuple)])
 def test_adding_rows_equals_a_model_on_all_of_them(model_case, data, first, then):
     model = model_case.build(

@@ -43,6 +43,7 @@ def test_gains_and_losses_are_differences_of_the_dense_bound(seed, is_correlated
     assert_close(backward.losses()[:3], [bound(chosen) - bound(rows) for rows in without])
 
 
+@pytest.mark.slow
 def test_it_is_the_default_and_deterministic_and_leaves_the_kernel(case, data):
     kernel, selector = case.kernel(2), gs.Selector(case.family(), 12)
     before = values(kernel)
@@ -85,6 +86,7 @@ def test_it_finds_narrow_bands_far_above_a_trend(kernel_class):
     assert held_out(x[:, None], signal, 32, kernel_class())["rmse"] < 0.115
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "signal",
     [
@@ -116,6 +118,7 @@ def test_it_copes_with_discrete_skewed_and_correlated_inputs():
     assert result["nll"] < -0.7 and 0.9 < result["coverage"] < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_inputs", [1, 6])
 def test_on_pure_noise_it_predicts_the_mean_and_says_so(case, num_inputs):
     X, Y = make_data(2300, num_inputs)[0], np.random.default_rng(1).normal(size=(2300, 1))
@@ -152,6 +155,7 @@ def test_progress_shows_only_on_a_terminal_and_when_asked(
         assert (stage in stream.getvalue()) == (is_terminal and enabled)
 
 
+@pytest.mark.slow
 def test_the_automatic_budget_grows_while_that_pays_and_says_so_at_its_cap(case, override):
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (500, 1))

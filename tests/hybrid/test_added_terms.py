@@ -67,6 +67,7 @@ def test_added_terms_are_shown_by_name_and_count_in_the_users_term(hourly):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_brings_its_added_terms(hourly, tmp_path):
     model = gs.Selector(gs.Hybrid(None, extend=False)).build(hourly.data, k.Matern52())
     assert periods(model) == []
@@ -75,6 +76,7 @@ def test_a_checkpoint_brings_its_added_terms(hourly, tmp_path):
     assert_close(model.predict_y(hourly.data[0] + DAY), hourly.predict_y(hourly.data[0] + DAY))
 
 
+@pytest.mark.slow
 def test_the_regressor_finds_a_season_along_one_input_of_several_in_its_units():
     rng = np.random.default_rng(0)
     X = rng.uniform([0, 1000], [1, 1400], (250, 2))
@@ -83,6 +85,7 @@ def test_the_regressor_finds_a_season_along_one_input_of_several_in_its_units():
     assert column == 1 and period == pytest.approx(12.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_season_of_the_users_is_not_added_again():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 20, (200, 1))
@@ -90,6 +93,7 @@ def test_a_season_of_the_users_is_not_added_again():
     assert periods(POINTS.fit((X, Y), k.Matern52() + k.Periodic(k.RBF(), 1.01))) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Matérn", "walk"])
 def test_it_finds_no_season_where_there_is_none(name):
     rng, X = np.random.default_rng(0), np.linspace(0, 40, 400)[:, None]
@@ -97,12 +101,14 @@ def test_it_finds_no_season_where_there_is_none(name):
     assert periods(POINTS.fit((X, Y), k.Matern52())) == []
 
 
+@pytest.mark.slow
 def test_a_passing_ripple_does_not_carry_on():
     rng, X = np.random.default_rng(0), np.linspace(0, 100, 400)[:, None]
     Y = np.exp(-(((X - 40) / 10) ** 2)) * np.sin(2 * X) + 0.1 * rng.normal(size=X.shape)
     assert np.abs(POINTS.fit((X, Y), k.Matern52()).predict_f(100 + X / 5)[0]).max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_local_term_takes_up_a_second_scale_on_its_own_terms_inputs():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (400, 3))
@@ -115,6 +121,7 @@ def test_a_local_term_takes_up_a_second_scale_on_its_own_terms_inputs():
     assert_close(model.predict_f(X + np.array([0, 0, 5])), model.predict_f(X))
 
 
+@pytest.mark.slow
 def test_a_local_term_finds_rows_in_groups():
     rng = np.random.default_rng(0)
     X = np.c_[np.repeat(np.arange(100.0), 4), rng.uniform(0, 1, 400)]
@@ -134,6 +141,7 @@ def test_a_kernel_for_other_features_shares_the_added_terms(hourly):
     assert_close(kernel(hourly.data[0][:5]), hourly.kernel(hourly.data[0][:5]))
 
 
+@pytest.mark.slow
 def test_a_swap_after_a_few_more_rows_keeps_the_terms_and_after_many_searches_again(override):
     rng = np.random.default_rng(0)
     hours = np.arange(400.0)[:, None]

@@ -107,6 +107,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     steps=st.lists(st.sampled_from(list(STEPS)), min_size=5, max_size=5), seed=st.integers(0, 99)
@@ -151,6 +152,7 @@ def test_a_new_array_of_noise_is_followed_wherever_it_differs():
         assert_close(model.predict_f(X[-2:]), exact_twin(model).predict_f(X[-2:]), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_exact_form_is_gpr_with_replicates_weights_white_and_two_outputs():
     X, Y = rough_rows(330)
     X, Y = np.r_[X, X[:40]], np.r_[Y, Y[:40] + 0.05]
@@ -179,6 +181,7 @@ def test_the_exact_form_is_gpr_with_replicates_weights_white_and_two_outputs():
     assert_close(tf.function(gradients)(model), gradients(exact_twin(model)), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_exact_form_keeps_the_features_and_what_they_fade_into():
     model = gs.Selector(gs.Hybrid(extend=False)).fit(with_ripple(), k.Matern52())
     assert len(model.inducing_variable.indices) > 0 and model.num_neighbours == 0
@@ -191,6 +194,7 @@ def test_the_exact_form_keeps_the_features_and_what_they_fade_into():
     assert_close((term.mean, term.variance), model.predict_f(line), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_form_follows_the_parameters_both_ways_and_the_number_of_rows(override):
     override("MOST_EXACT_ROWS", 420)
     X = np.linspace(0, 1, 400)[:, None]
@@ -207,6 +211,7 @@ def test_the_form_follows_the_parameters_both_ways_and_the_number_of_rows(overri
     assert model.num_neighbours == len(model.inducing_variable.Z) == 128
 
 
+@pytest.mark.slow
 def test_rows_along_an_input_that_was_constant_are_learnt():
     X, Y = rough_rows(520)
     X[:500, 1] = 0
@@ -219,6 +224,7 @@ def test_rows_along_an_input_that_was_constant_are_learnt():
     assert_close(model.predict_f(X[500:]), exact_twin(model).predict_f(X[500:]), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [None, 0, 20])
 def test_left_out_errors_are_those_of_a_model_without_the_row(neighbours):
     """With one cell, neighbours' errors are the exact GP's too."""
@@ -242,6 +248,7 @@ def test_left_out_errors_are_those_of_a_model_without_the_row(neighbours):
     )
 
 
+@pytest.mark.slow
 def test_a_posterior_keeps_its_parameters_until_it_is_updated(model_case, data):
     model = model_case.build(data, mean_function=gpflow.functions.Constant([0.1]))
     posterior, before = model.posterior(), model.predict_f(XNEW)
@@ -255,6 +262,7 @@ def test_a_posterior_keeps_its_parameters_until_it_is_updated(model_case, data):
     assert_close(posterior.predict_f(XNEW), model.predict_f(XNEW))
 
 
+@pytest.mark.slow
 def test_a_posterior_is_exported_with_or_without_being_attached(fitted, tmp_path):
     model = gpflow.utilities.deepcopy(fitted)
     posterior = model.posterior()

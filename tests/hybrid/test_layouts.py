@@ -68,6 +68,7 @@ def test_rows_share_patches_and_the_mean_steps_little_between_them(rough):
     assert len(patches.centres) < 50
 
 
+@pytest.mark.slow
 def test_rows_that_are_not_finite_leave_the_rest_of_a_compiled_batch_alone(rough):
     model, X = rough[0], grid(3)
     predict = tf.function(model.predict_f, input_signature=[tf.TensorSpec([None, 2], tf.float64)])
@@ -119,6 +120,7 @@ def test_draws_at_scattered_rows_share_tiles_and_are_the_exact_gps(rough, overri
     assert_draws_have_the_covariance(*rough, np.stack([X, X + 0.005], axis=1).reshape(-1, 2))
 
 
+@pytest.mark.slow
 def test_every_familys_draws_in_tiles_have_its_covariance_and_repeat(any_case, data, override):
     override("_DENSE_DRAW_ROWS", 100)
     model, X = any_case.build(data), grid(30, -1, 1)
@@ -175,6 +177,7 @@ def test_replicates_and_a_dense_track_are_merged_whatever_the_mean_and_the_weigh
     assert np.asarray(variance / least) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [20.0, 100.0])
 def test_merging_keeps_the_slope_of_an_input_that_matters_little(length):
     rng = np.random.default_rng(0)
@@ -228,6 +231,7 @@ class Watched(k.Matern52):
         return super().K(X, X2)
 
 
+@pytest.mark.slow
 def test_add_data_is_all_or_nothing_wherever_it_is_interrupted(monkeypatch):
     model, _ = held_fixed(curve(60, -1, 1), Watched(), 0.01)
     X = np.linspace(-1, 3, 9)[:, None]
@@ -250,6 +254,7 @@ def test_add_data_is_all_or_nothing_wherever_it_is_interrupted(monkeypatch):
     assert last > 3 and model.num_data == 120
 
 
+@pytest.mark.slow
 def test_another_threads_prediction_is_the_one_before_or_the_one_after(monkeypatch):
     model, _ = held_fixed(curve(60, -1, 1), Watched(), 0.01)
     X = tf.constant(np.linspace(-1, 3, 9)[:, None])

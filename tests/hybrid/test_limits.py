@@ -42,6 +42,7 @@ LIMITED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", LIMITED)
 def test_a_limit_on_the_lengthscale_leaves_short_dips_in_the_residuals(limit):
     rng = np.random.default_rng(1)
@@ -56,6 +57,7 @@ def test_a_limit_on_the_lengthscale_leaves_short_dips_in_the_residuals(limit):
     assert residuals[~in_dip].mean() - residuals[in_dip].mean() > 2.1
 
 
+@pytest.mark.slow
 def test_a_floor_on_the_noise_holds_in_quiet_places():
     X, Y = curve(400, 0.0)
     Y += np.where(X < 0.5, 0.02, 0.5) * np.random.default_rng(1).normal(size=X.shape)
@@ -64,6 +66,7 @@ def test_a_floor_on_the_noise_holds_in_quiet_places():
     assert np.min(model.predict_y(X)[1]) > 0.04
 
 
+@pytest.mark.slow
 def test_relative_weights_leave_the_noise_as_noise():
     X, Y = curve(1000, 0.2, seed=2)
     weights = np.random.default_rng(3).uniform(0, 2, 1000)
@@ -88,6 +91,7 @@ def test_a_factorial_design_is_interpolated_between_its_levels(num_levels, num_i
     assert error(model, between, f(between)) < 2 * error(exact, between, f(between))
 
 
+@pytest.mark.slow
 def test_added_terms_respect_a_positive_minimum():
     X, Y = curve(150, 0.02)
     Y = 0.01 * (Y - np.sin(6 * X) + X + 0.1 * np.sin(60 * X))
@@ -106,6 +110,7 @@ def test_neighbours_that_cannot_serve_an_additive_kernel_say_so():
         gs.Selector().build(data, kernel, likelihood=likelihood)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_the_loss_are_refused_and_first_ones_are_not():
     model = gs.Selector(gs.Hybrid(None, extend=False)).build(curve(60, 0.1), kernels.Matern52())
     variable = model.likelihood.variance.unconstrained_variable

@@ -83,6 +83,7 @@ def dense_scale(model, new):
     return np.asarray(1 + learnt * tested * (ratios - 1))
 
 
+@pytest.mark.slow
 def test_it_is_the_formula_and_follows_the_parameters_and_added_rows(model):
     compiled = tf.function(model.predict_y, input_signature=[tf.TensorSpec([None, 1], tf.float64)])
     X, Y = growing_noise(110)
@@ -137,6 +138,7 @@ def test_it_does_not_depend_on_the_order_of_the_rows():
     assert_close(model.predict_y(X[:200]), before, 1e-7)
 
 
+@pytest.mark.slow
 def test_replicates_keep_the_noise_that_they_measure():
     rng = np.random.default_rng(0)
     sites = rng.uniform(size=(300, 1))
@@ -152,6 +154,7 @@ def test_replicates_keep_the_noise_that_they_measure():
     assert scores(model, read(sites[sites[:, 0] < 0.4].repeat(5, 0)))["coverage"] > 0.9
 
 
+@pytest.mark.slow
 def test_rows_with_weights_get_none(model):
     X, Y = growing_noise(110)
     weights = np.exp(X[:, 0] - 1)
@@ -160,6 +163,7 @@ def test_rows_with_weights_get_none(model):
     assert_close(scale_of(model, LINE), np.ones((40, 1)))
 
 
+@pytest.mark.slow
 def test_draws_of_a_smooth_curve_are_smooth():
     model = gs.Selector(gs.Hybrid(None)).fit(growing_noise(20_000), k.Matern52())
     tf.random.set_seed(0)
@@ -199,7 +203,8 @@ def test_it_compiles_with_xla_and_has_gradients_in_x(model):
     assert_close(tape.gradient(variance, X), differences, 1e-5)
 
 
-@pytest.mark.parametrize("count", [1000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1000, 100_000])
 def test_intervals_cover_in_every_fifth_when_the_noise_grows_tenfold(count):
     model, (X, Y) = gs.Selector().fit(growing_noise(count), k.Matern52()), growing_noise(4000, 1)
     mean, variance = model.predict_y(X)
@@ -210,14 +215,10 @@ def test_intervals_cover_in_every_fifth_when_the_noise_grows_tenfold(count):
     assert np.all((covered > 0.9) & (covered < 0.985)), covered
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "width", "noise"),
-    [
-        (300, 1, 0.1),
-        (400, 1, 0.001),
-        (500, 2, 0.01),
-        pytest.param(3500, 2, 0.01, marks=pytest.mark.slow),
-    ],
+    [(300, 1, 0.1), (400, 1, 0.001), (500, 2, 0.01), (3500, 2, 0.01)],
 )
 def test_it_stays_off_on_a_stationary_gps_data(count, width, noise):
     rng = np.random.default_rng(count)

@@ -180,6 +180,7 @@ def test_tied_bounded_and_prior_laden_parameters_end_where_the_exact_gps_do():
     assert_close(model.predict_y(1.3 * rows), exact.predict_y(1.3 * rows), 0.02)
 
 
+@pytest.mark.slow
 def test_near_copies_of_rows_do_not_collapse_the_noise():
     rng = np.random.default_rng(0)
     rows = rng.uniform(-1, 1, (500, 3))

@@ -93,6 +93,7 @@ def test_many_predictions_are_made_in_blocks_with_or_without_kept_features(model
     assert len(pickle.dumps(model)) == len(pickle.dumps(gpflow.utilities.deepcopy(model)))
 
 
+@pytest.mark.slow
 def test_compiled_kernels_follow_every_kind_of_change(model, override):
     override("_CALLS_WORTH_A_TRACE", 0)
     terms = model.kernel.kernel.kernels
@@ -143,6 +144,7 @@ def test_gradients_in_x_and_in_a_parameter_equal_differences(model, tmp_path):
     assert_close(in_noise, (total(XNEW) - value) / 1e-6, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_compiles_with_xla(model):
     compiled = tf.function(lambda X: (*model.predict_f(X), model.training_loss()), jit_compile=True)
     assert_close(compiled(tf.constant(XNEW)), (*dense(model), model.training_loss()), 1e-6)
@@ -222,6 +224,7 @@ def series(start, stop):
     )
 
 
+@pytest.mark.slow
 def test_a_rolling_forecast_learns_its_new_rows_with_points_and_then_exactly(automatic, override):
     model = gpflow.utilities.deepcopy(automatic)
     compiled = tf.function(model.predict_y, input_signature=[tf.TensorSpec([None, 1], tf.float64)])

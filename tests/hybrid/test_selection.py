@@ -63,6 +63,7 @@ def both():
     return model
 
 
+@pytest.mark.slow
 def test_points_and_features_make_a_stock_sgpr(both):
     own, X = both.inducing_variable, both.data[0][:9]
     assert isinstance(own, gs.SelectedHybrid) and own.boundary in ("neumann", "dirichlet")
@@ -101,6 +102,7 @@ def test_in_a_gap_features_fade_at_their_rate():
     assert_close(support.nearest(np.array([[0.0], [0.1], [0.5]]))[1], [np.exp(-3), 1.0, 1.0])
 
 
+@pytest.mark.slow
 def test_with_a_budget_a_step_is_free_of_the_rows_once_the_kernel_is_frozen(data):
     model = gs.Selector(num_inducing=10).build(data, matern(2))
     model.kernel.lengthscales.assign([0.8, 3.0])
@@ -136,6 +138,7 @@ def test_a_checkpoint_brings_its_own_split_of_points_and_features(both, tmp_path
     assert_close(model.predict_y(X), both.predict_y(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -155,6 +158,7 @@ def test_any_kernel_runs_and_a_swap_does_no_harm(kernel, request):
     assert values(old) == before
 
 
+@pytest.mark.slow
 def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, override):
     for size in (1, 100):
         assert gs.Selector(num_inducing=size).select(data, matern(2)).num_inducing == size
@@ -163,6 +167,7 @@ def test_the_budget_is_exact_when_given_and_says_so_at_its_cap(data, override):
         gs.Selector().select(data, k.ArcCosine())
 
 
+@pytest.mark.slow
 def test_on_very_many_rows_spare_points_become_features_and_are_summed_by_fft(
     monkeypatch, override
 ):
@@ -207,6 +212,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_rows_give_a_sensible_model(name):
@@ -225,6 +231,7 @@ def test_pure_noise_is_called_that():
     assert_close(model.predict_y(X + 0.01)[1], np.ones((120, 1)), 0.3)
 
 
+@pytest.mark.slow
 def test_its_table_has_the_points_and_the_features():
     import matplotlib.pyplot as plt
 
@@ -235,6 +242,7 @@ def test_its_table_has_the_points_and_the_features():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_stream_gives_the_model_that_its_rows_do(both):
     streamed = UNEXTENDED.fit(tf.data.Dataset.from_tensor_slices(both.data).batch(77), k.Matern52())
     assert_close(streamed.predict_y(both.data[0]), both.predict_y(both.data[0]), 1e-3)

@@ -48,7 +48,8 @@ def test_a_dense_burst_is_found_and_even_rows_have_none():
     assert crowded_rows(parts, rows.take(slice(NUM_ORDINARY))).size == 0
 
 
-@pytest.mark.parametrize("num_cheap", [pytest.param(2000, marks=pytest.mark.slow), NUM_ORDINARY])
+@pytest.mark.slow
+@pytest.mark.parametrize("num_cheap", [2000, NUM_ORDINARY])
 def test_six_accurate_runs_among_many_cheap_ones_are_learnt(num_cheap, override):
     override("SAMPLE_ROWS", 5000)
     rng = np.random.default_rng(1)

@@ -84,6 +84,7 @@ def test_a_model_on_a_rule_has_stock_sgprs_gradients(name, data):
     assert_equals_stock(gs.Selector(gs.HilbertSpace(), 20, "in_between").build(data, RULES[name]()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["truncation", "no_data", "in_between", "evidence"])
 def test_added_terms_share_the_budget_and_white_is_noise(case, data, criterion):
     (X, Y), kernel = data, case.fixed_kernel() + k.Linear() + k.Constant() + k.White(0.05)
@@ -115,6 +116,7 @@ def test_seasons_and_lines_extrapolate_as_the_exact_gps_do():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "changes"),
     [(gs.HilbertSpace(), False), (gs.HilbertSpace(), True), (gs.Hybrid(), True)],

@@ -34,6 +34,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_tables_give_the_direct_sums_and_correlations_of_any_functions(name):
     family, kernel = KERNELS[name][0], KERNELS[name][1]()
@@ -89,6 +90,7 @@ def test_every_source_takes_the_fft_where_it_is_faster(monkeypatch, override):
         assert_close(selector.build(source, k.Matern52()).elbo(), expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_many_rows_reveal_a_ripple_that_the_sample_cannot():
     X, Y, fine = ripple(400_000, 0.1)
     model = gs.Selector(gs.HilbertSpace(), 64).fit((X, Y), k.Matern52(lengthscales=[1.0, 1.0]))

@@ -119,6 +119,7 @@ def train_everything(model, case):
     gpflow.set_trainable(model, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -139,6 +140,7 @@ def test_no_change_leaves_the_sums_stale(case, data, change):
     assert_equals_stock(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [replace_data, assign_indices])
 def test_a_function_that_was_compiled_before_a_change_follows_it(case, data, change):
     model = case.build(data)
@@ -148,6 +150,7 @@ def test_a_function_that_was_compiled_before_a_change_follows_it(case, data, cha
     assert_close(loss(), stock_twin(model).training_loss())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit_compile", [False, True])
 def test_changing_frozen_weights_or_a_frozen_mean_is_followed(data, jit_compile):
     model = CASES["spherical"].build(data)

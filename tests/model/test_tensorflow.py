@@ -17,6 +17,7 @@ def trainable_model(case):
     return case.selector().build(make_data(), case.kernel(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit_compile", [False, True])
 def test_adam_trains_the_model(model_case, jit_compile):
     model = trainable_model(model_case)
@@ -117,10 +118,12 @@ def test_kuf_and_the_kernel_take_batch_dimensions(any_case, data):
     assert_close(unknown(flat), expected)
 
 
+@pytest.mark.slow
 def test_float32_follows_default_float_with_sums_in_float64(model_case, data):
     assert_follows_float32(model_case, model_case.selector(), data)
 
 
+@pytest.mark.slow
 def test_the_search_runs_under_float32(case, data):
     assert_follows_float32(case, case.selector(12, "evidence"), data)
 

@@ -81,6 +81,7 @@ def uneven(num_rows=300):
     return X, np.sin(3 * X) + np.sqrt(variances) * rng.normal(size=X.shape), variances
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [gs.HilbertSpace(), gs.Hybrid()])
 def test_an_array_of_noise_is_known_and_enters_the_selection_and_the_sums(family):
     X, Y, variances = uneven()
@@ -122,6 +123,7 @@ def test_white_trains_on_top_of_known_noise():
     assert white.variance.numpy() == pytest.approx(0.25, rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [gs.HilbertSpace(), gs.Hybrid()])
 def test_copies_of_rows_do_not_pass_for_a_lack_of_noise(family):
     X, Y = make_data(500, 3)

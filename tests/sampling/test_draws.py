@@ -71,6 +71,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_points_draw_what_they_leave_of_any_kernel(name):
     assert_like_predict_f(_default(KERNELS[name]()), PLACES[:-1])
@@ -83,6 +84,7 @@ def test_fourier_features_draw_what_they_leave_in_and_beyond_their_interval(kind
     assert_like_predict_f(model, np.r_[PLACES, [[2.6, 0], [-4, 0]]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [gs.SphericalHarmonics(), gs.Hybrid(None)], ids=["axes", "points"]
 )
@@ -93,6 +95,7 @@ def test_draws_on_the_globe(family):
     assert_like_predict_f(gs.Selector(family, 30).build(rows, kernel), PLACES[:-1] * [50, 100])
 
 
+@pytest.mark.slow
 def test_harmonics_of_many_inputs_draw_the_shells_that_are_too_large_to_list():
     data = make_data(200, 8)
     model = CASES["spherical"].selector(30).build(data, gs.NTK(3))
@@ -115,6 +118,7 @@ def test_a_local_scale_applies_to_each_column():
     assert_like_predict_f(model, np.array([[-1.8], [-1.5], [0.0], [1.7], [2.5]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("whiten", "q_diag"), [(True, False), (False, True)])
 def test_the_draws_of_an_svgp_that_mixes_latent_functions(case, whiten, q_diag):
     rng = np.random.default_rng(0)
@@ -136,6 +140,7 @@ def test_the_draws_of_an_svgp_that_mixes_latent_functions(case, whiten, q_diag):
     assert_like_predict_f(model, PLACES[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hilbert", "fourier", "spherical", "exact"])
 def test_they_are_a_snapshot_that_compiles_differentiates_and_is_saved(name, tmp_path):
     with MODEL_CASES[name].active() as case:

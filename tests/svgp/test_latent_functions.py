@@ -41,6 +41,7 @@ def family(request):
     return EVERY_CASE[request.param]
 
 
+@pytest.mark.slow
 def test_every_family_mixes_latent_functions_and_trains_w(family):
     kernel = mixing(lambda: family.fixed_kernel(1))
     model = family.selector(10).fit((X, OUTPUTS), kernel)
@@ -70,6 +71,7 @@ def mixed():
     return HILBERT.fit((X, OUTPUTS), mixing(), mean_function=gpflow.functions.Constant(np.zeros(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.shape_checks
 def test_gpflows_own_methods_serve_it(mixed, tmp_path):
     model = gpflow.utilities.deepcopy(mixed)
@@ -92,6 +94,7 @@ def test_gpflows_own_methods_serve_it(mixed, tmp_path):
     assert_close(loaded.served(X[:5]), model.predict_y(X[:5]))
 
 
+@pytest.mark.slow
 def test_stock_training_cannot_improve_it_much(mixed):
     model = gpflow.utilities.deepcopy(mixed)
     loss = model.training_loss_closure((X, OUTPUTS))
@@ -124,6 +127,7 @@ def _switched():
     return likelihoods.SwitchedLikelihood([likelihoods.Gaussian(), likelihoods.StudentT()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "Y"),
     [
@@ -138,6 +142,7 @@ def test_other_likelihoods_give_gpflows_bound_and_a_fit_as_good_as_the_noise(lik
     assert np.mean(model.predict_log_density((X, Y))) > 0.25
 
 
+@pytest.mark.slow
 def test_an_output_that_was_not_measured_is_told_by_the_others():
     Y = OUTPUTS.copy()
     Y[X[:, 0] > 0.5, 2] = np.nan
@@ -190,6 +195,7 @@ def test_select_and_kernel_for_give_the_parts_and_keep_to_active_dims(name):
     assert_close(*(model.predict_f(each, full_cov=True) for each in (wide[:4], elsewhere)))
 
 
+@pytest.mark.slow
 def test_softmax_is_repeatable_and_takes_a_rare_class_and_an_empty_one():
     labels = LABELS.copy()
     labels[np.argsort(X[:, 0])[:3]] = 3

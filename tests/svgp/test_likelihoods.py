@@ -26,6 +26,7 @@ def error(model):
     return np.std(model.predict_f(X)[0] - F)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_fit_returns_an_svgp_that_stock_training_cannot_improve_much(name):
     kind, Y = KINDS[name]
@@ -60,11 +61,13 @@ def test_selection_finds_a_fast_oscillation_in_counts_and_leaves_the_kernel():
     assert np.std(model.predict_f(X)[0] - np.sin(40 * X)) < 0.25
 
 
+@pytest.mark.slow
 def test_separable_classes_stay_finite_and_confident():
     model = gs.Selector().fit((X, 1.0 * (X > 0)), Matern52(), likelihood=likelihoods.Bernoulli())
     assert_close(model.predict_y(np.array([[-1.0], [1.0]]))[0], [[0.0], [1.0]], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "target"), [(likelihoods.Bernoulli, 1.0), (likelihoods.Poisson, 0.0)]
 )
@@ -88,6 +91,7 @@ def test_a_stream_with_weights_gives_the_bound_of_its_copies(override):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "Y"),
     [KINDS["labels"], (likelihoods.Gaussian, np.c_[F, F] + 0.1 * RNG.normal(size=(500, 2)))],

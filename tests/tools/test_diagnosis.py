@@ -71,6 +71,7 @@ def test_the_inputs_used_are_listed_and_the_model_is_left_alone():
     assert values(model) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("num_inputs", "criterion"), [(1, "truncation"), (2, "evidence"), (8, "in_between")]
 )
@@ -115,6 +116,7 @@ def test_with_too_few_rows_it_gives_no_figure_for_gaps():
     assert np.isnan(gs.diagnose(model, verbose=False).block_coverage)
 
 
+@pytest.mark.slow
 def test_a_steady_trend_is_named_unless_a_linear_term_carries_it():
     X, Y = make_data(200, 2)
     selector, data = gs.Selector(gs.HilbertSpace(), 16), (X, Y + 4 * X[:, 1:])
@@ -170,6 +172,7 @@ def test_a_sound_model_has_no_findings_and_a_noise_that_is_too_small_has_one(sel
     assert list(findings(model)) == ["rows_poorly_covered"]
 
 
+@pytest.mark.slow
 def test_a_noisier_range_is_named_and_both_remedies_mend_it(selector):
     X, f, noise = curve()
     data = X, f + noise * np.where(X[:, :1] > 0.6, 5, 1)
@@ -185,6 +188,7 @@ def test_a_noisier_range_is_named_and_both_remedies_mend_it(selector):
             assert "missed_ranges" not in findings(model)
 
 
+@pytest.mark.slow
 def test_outliers_are_named_and_dropping_them_mends_it(selector):
     X, f, noise = curve()
     Y = f + noise + 1.5 * (np.arange(len(X)) % 75 == 0)[:, None]
@@ -194,6 +198,7 @@ def test_outliers_are_named_and_dropping_them_mends_it(selector):
     assert findings(selector.fit((X[is_kept], Y[is_kept]), first_input())) == {}
 
 
+@pytest.mark.slow
 def test_an_input_that_the_kernel_ignores_is_named_and_reading_it_mends_that(selector):
     X, f, noise = curve()
     data = X, f + noise + 0.15 * X[:, 1:]

@@ -26,6 +26,7 @@ def test_with_whole_shells_it_is_the_truncated_selected_model(data):
     )
 
 
+@pytest.mark.slow
 def test_it_trains_the_phases_and_honours_a_frozen_kernel():
     data, kernel = make_data(150, 3), ArcCosine(1)
     gpflow.set_trainable(kernel, False)
@@ -40,6 +41,7 @@ def test_it_trains_the_phases_and_honours_a_frozen_kernel():
     assert np.isfinite(rival.predict_y(data[0])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize("budget", [25, 13], ids=["whole shells", "trained phases"])
 def test_a_fit_does_not_depend_on_the_fits_before_it(data, budget):
@@ -81,6 +83,7 @@ def test_it_keeps_ties_bounds_and_column_names(data):
     assert_close(rival.predict_y(frame[["b", "a"]]), same.predict_y(data[0]), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*KERNELS, "globe"])
 def test_with_whole_shells_it_is_the_truncated_model_of_any_zonal_kernel(name, data):
     kernel = gs.OnGlobe(gpflow.kernels.Matern32()) if name == "globe" else KERNELS[name]()

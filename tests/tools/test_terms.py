@@ -57,6 +57,7 @@ def test_a_lone_term_of_an_svgp_is_its_prediction(whiten):
     assert_close((term.mean, term.variance), model.predict_f(X))
 
 
+@pytest.mark.slow
 def test_the_pictures_show_the_models_own_numbers():
     kernel = k.Matern52(active_dims=[0]) + k.Linear(active_dims=[1]) + k.White(0.01)
     model = gs.Selector(num_inducing=12).fit((X, Y), kernel)

@@ -60,6 +60,7 @@ def test_fit_keeps_priors_transforms_and_frozen_parameters(data, criterion):
     assert_at_stock_optimum(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_fit_trains_input_dependent_noise_and_a_curved_mean(case, data, criterion):
     likelihood = gpflow.likelihoods.Gaussian(scale=gpflow.functions.Linear(np.zeros((2, 1)), [0.5]))
@@ -71,6 +72,7 @@ def test_fit_trains_input_dependent_noise_and_a_curved_mean(case, data, criterio
     assert likelihood.scale.b.numpy() < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit explains nothing")
 def test_a_prior_pulls_the_fit(case, data):
     kernel = case.fixed_kernel()
@@ -104,6 +106,7 @@ def test_a_fit_that_stops_early_warns(case, data):
         case.selector().fit(data, case.fixed_kernel(), max_iterations=2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The new model keeps")
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_swap_keeps_a_trained_models_values_and_leaves_it_untouched(case, data, criterion):
@@ -133,6 +136,7 @@ def test_a_selected_model_can_be_swapped_again(case, data):
     assert_close(case.selector().swap(model).elbo(), model.elbo())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["build", "swap"])
 def test_an_evidence_model_trains_to_fits_quality_with_stock_scipy(case, method):
     X, Y = make_data(400, 2)

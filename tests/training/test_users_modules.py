@@ -89,6 +89,7 @@ def test_a_prior_with_a_parameter_of_its_own_trains():
     assert np.abs(loss_and_gradient(stock_twin(model))[1:]).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit explains nothing")
 def test_constants_serve_as_parameters_and_do_not_leak_into_the_next_fit(case):
     for value in (0.5, 25.0):
@@ -158,6 +159,7 @@ def test_a_kept_posterior_is_a_snapshot_until_it_is_updated():
     assert_close(posterior.predict_f(X), stock_twin(model).predict_f(X))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

@@ -127,6 +127,7 @@ def test_sums_from_the_weighted_grid_are_the_direct_ones():
     assert_close(basis.project(rows.X, Y), basis.features(rows.X) @ Y, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_either_range_of_longitudes_gives_one_model_without_seams(criterion):
     X, Y = field(500)
@@ -171,6 +172,7 @@ def test_other_bases_and_the_default_take_it(chooser):
     assert np.std(model.predict_f(X)[0] - Y) < 0.25
 
 
+@pytest.mark.slow
 def test_it_is_served_and_follows_a_checkpoint_of_higher_degrees(tmp_path):
     data = field(300)
     saved, model = (selector(12, each).build(data, matern()) for each in ("no_prior", "no_data"))
