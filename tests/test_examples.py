@@ -61,6 +61,7 @@ def test_likelihoods(monkeypatch, tmp_path):
     assert len(errors) == 4 and max(errors) < 0.3
 
 
+@pytest.mark.slow
 def test_swap_into_sgpr(monkeypatch):
     before, after = printed_numbers("swap_into_sgpr.py", monkeypatch)
     assert after < before - 0.3

@@ -122,6 +122,7 @@ def test_a_category_that_training_never_saw_is_warned_of(data):
         regressor.predict(X + np.array([0, 0, 1]))
 
 
+@pytest.mark.slow
 def test_coregions_column_stays_whole_and_a_wrong_number_is_refused_everywhere():
     X, signals = make_data(90, 1, num_outputs=3)
     categories = np.arange(90) % 3

@@ -80,6 +80,7 @@ def test_columns_outside_active_dims_have_no_effect(case, data, criterion):
     assert_close(ours.predict_y(wide * [-1, 1, 0, 1]), plain.predict_y(X), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The kernel varies")
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 @pytest.mark.parametrize(

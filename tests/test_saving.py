@@ -103,6 +103,7 @@ def test_every_format_is_restored_in_a_new_process(tmp_path, names):
     assert len(run_python("-c", script).split()) == 2 * len(names)
 
 
+@pytest.mark.slow
 def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictions(
     model_case, tmp_path
 ):
@@ -314,6 +315,7 @@ def test_the_fifth_formats_latent_functions_and_draws_open():
     assert_close(tf.concat([each(X) for each in draws], axis=2), values, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():
     folder, X = STORED / "format_3" / "default", np.linspace(-1.5, 1.5, 41)[:, None]
     old = unpickled("seasonal", folder)[0]

@@ -47,6 +47,7 @@ def test_it_standardises_and_reports_honest_deviations(case):
     assert 0.9 < np.mean(np.abs(mean - y[300:]) < 1.96 * std) <= 0.995
 
 
+@pytest.mark.slow
 def test_it_works_in_a_pipeline_under_grid_search():
     X, Y = make_data()
     pipeline = make_pipeline(MinMaxScaler(), SelectedGPRegressor(criterion="in_between"))
@@ -56,6 +57,7 @@ def test_it_works_in_a_pipeline_under_grid_search():
     assert list(search.best_params_.values()) == [24]
 
 
+@pytest.mark.slow
 def test_the_default_is_the_hybrid_and_a_named_family_keeps_its_budget(data):
     X, y = data[0], data[1][:, 0]
     assert isinstance(SelectedGPRegressor().fit(X, y).model_.inducing_variable, gs.SelectedHybrid)
@@ -64,6 +66,7 @@ def test_the_default_is_the_hybrid_and_a_named_family_keeps_its_budget(data):
         assert isinstance(features, gs.SelectedHilbertSpace) and features.num_inducing == 64
 
 
+@pytest.mark.slow
 def test_dates_mean_the_same_in_any_resolution_and_numbers_are_not_taken_for_them():
     days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=100).astype("datetime64[ns]")})
     y = np.sin(np.arange(100) / 10) + 0.1 * np.random.default_rng(0).normal(size=100)
@@ -76,6 +79,7 @@ def test_dates_mean_the_same_in_any_resolution_and_numbers_are_not_taken_for_the
         regressor.predict(days.astype("int64"))
 
 
+@pytest.mark.slow
 def test_masked_values_are_refused_and_a_failed_fit_changes_nothing(data):
     X, y = data[0], data[1][:, 0]
     regressor = SelectedGPRegressor(8)

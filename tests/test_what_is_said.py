@@ -143,6 +143,7 @@ def test_a_concrete_function_is_served_with_its_draws_and_gradients(name, data, 
     assert_close(slope, np.diff(ends[:, 0]).item() / 2e-4, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", [[1099], slice(1099, None), slice(1099, 1100)])
 @pytest.mark.parametrize("name", ["hilbert", "fourier", "spherical"])
 def test_a_kernel_may_use_the_last_of_many_columns(name, dims):

@@ -155,6 +155,7 @@ def rescaled_density(kernel, omega):
     return tf.math.log(kernel.variance * 2 * np.pi * kernel.lengthscales**2) - squared / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["in_between", "evidence"])
 def test_a_registered_kernel_fits_like_the_stock_one(data, criterion):
     selector = gs.Selector(gs.HilbertSpace(), 8, criterion)

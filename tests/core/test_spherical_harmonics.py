@@ -149,6 +149,7 @@ def test_beyond_gpfys_tables_the_error_names_axes(num_inputs, budget, criterion)
         selector.select(make_data(30, num_inputs), ArcCosine(1))
 
 
+@pytest.mark.slow
 @needs_gpfy
 def test_the_gpfy_basis_compiles_with_xla(data):
     model = gs.Selector(gs.SphericalHarmonics("gpfy"), 12, "in_between").build(data, ArcCosine(1))

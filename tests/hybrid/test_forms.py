@@ -139,6 +139,7 @@ def test_each_step_alone_leaves_the_exact_gps_means(fitted, step, tmp_path):
     assert np.abs((model.predict_f(XNEW)[0] - mean) / np.sqrt(variance)).max() < most
 
 
+@pytest.mark.slow
 def test_a_new_array_of_noise_is_followed_wherever_it_differs():
     X, Y = rough_rows(300)
     likelihood = gpflow.likelihoods.Gaussian()

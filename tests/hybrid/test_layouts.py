@@ -107,6 +107,7 @@ def assert_draws_have_the_covariance(model, reference, X, count=600):
     assert np.std(errors.mean(axis=1)) == pytest.approx(np.sqrt(covariance.mean()), rel=0.15)
 
 
+@pytest.mark.slow
 def test_draws_in_tiles_are_the_exact_gps(rough, override):
     override("_DENSE_DRAW_ROWS", 100)
     tf.random.set_seed(0)
@@ -160,6 +161,7 @@ def test_draws_compile_for_any_number_of_rows_and_have_gradients(rough, override
             assert np.isfinite(slopes).all() and np.any(slopes)
 
 
+@pytest.mark.slow
 def test_replicates_and_a_dense_track_are_merged_whatever_the_mean_and_the_weights():
     rng = np.random.default_rng(0)
     X = np.r_[np.linspace(0, 1, 1200), rng.uniform(1, 40, 100).repeat(4)][:, None]
@@ -197,6 +199,7 @@ def curve(count, low, high, seed=0):
     return X, np.sin(3 * X) + 0.1 * rng.normal(size=X.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_streamed", [False, True])
 def test_three_new_rows_among_many_ordinary_ones_are_learnt(is_streamed):
     model, _ = held_fixed(curve(300, -1, 1), k.Matern52(lengthscales=0.8), 0.01)

@@ -100,6 +100,7 @@ def test_added_terms_respect_a_positive_minimum():
         assert error(model, X, Y) < 0.2 * np.std(Y)
 
 
+@pytest.mark.slow
 def test_neighbours_that_cannot_serve_an_additive_kernel_say_so():
     rng = np.random.default_rng(1)
     kernel = kernels.Sum([kernels.Matern12(lengthscales=0.02, active_dims=[d]) for d in range(3)])

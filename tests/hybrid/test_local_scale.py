@@ -100,6 +100,7 @@ def test_it_is_the_formula_and_follows_the_parameters_and_added_rows(model):
         assert_close(model.predict_y(LINE)[0], exact_twin(model).predict_y(LINE)[0], 1e-3)
 
 
+@pytest.mark.slow
 def test_each_column_of_y_has_its_own():
     X, Y = growing_noise(110)
     Y = np.c_[Y, growing_noise(110)[1] - np.sin(3 * X)]
@@ -127,6 +128,7 @@ def test_the_scatter_is_what_each_sites_plane_leaves():
         assert_close(found.residuals[of_row == site], residuals / 2)
 
 
+@pytest.mark.slow
 def test_it_does_not_depend_on_the_order_of_the_rows():
     rng = np.random.default_rng(0)
     X = rng.integers(0, 150, (6000, 1)).astype(float)
@@ -227,6 +229,7 @@ def test_it_stays_off_on_a_stationary_gps_data(count, width, noise):
     assert not model.has_local_scale
 
 
+@pytest.mark.slow
 def test_it_stays_off_without_extend_or_with_a_frozen_noise():
     frozen = gpflow.likelihoods.Gaussian(0.02)
     gpflow.set_trainable(frozen, False)

@@ -83,6 +83,7 @@ def test_predictions_are_the_formula_and_follow_further_training(model):
         assert_close(predict(XNEW), dense(model), 1e-6)
 
 
+@pytest.mark.slow
 def test_many_predictions_are_made_in_blocks_with_or_without_kept_features(model, monkeypatch):
     monkeypatch.setattr(kriging, "_ROWS_AT_ONCE", 3)
     assert_close(model.predict_f(XNEW), dense(model), 1e-6)
@@ -150,6 +151,7 @@ def test_it_compiles_with_xla(model):
     assert_close(compiled(tf.constant(XNEW)), (*dense(model), model.training_loss()), 1e-6)
 
 
+@pytest.mark.slow
 def test_pickles_and_checkpoints_keep_the_neighbours(model, tmp_path):
     assert_close(pickle.loads(pickle.dumps(model.posterior())).predict_f(XNEW), dense(model), 1e-6)
     kernel = k.Matern32(lengthscales=[1.0, 1.0]) + k.Linear(active_dims=[1])
@@ -198,6 +200,7 @@ def test_a_stream_goes_on_with_its_sample_once_the_model_changes_and_says_so(mod
         model.predict_f(XNEW)
 
 
+@pytest.mark.slow
 def test_beyond_what_points_can_hold_it_stays_with_the_exact_gp_in_a_hole_too(override):
     override("MOST_EXACT_ROWS", 0)
     rng = np.random.default_rng(0)
@@ -286,6 +289,7 @@ def test_a_seasonal_series_keeps_its_points_and_has_as_many_among_its_latest_row
     assert np.sum(Z >= 880) == 20 and np.sum(Z < 880) > 15
 
 
+@pytest.mark.slow
 def test_scattered_rows_do_not_each_call_a_kernel_from_python():
     calls = []
 

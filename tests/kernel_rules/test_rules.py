@@ -54,6 +54,7 @@ def large_basis(kernel, boundary="dirichlet", size=2500):
     return gs.Selector(family, size, "no_data").select(data, kernel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_a_large_basis_has_the_kernels_covariance(name):
     kernel = RULES[name]()
@@ -62,6 +63,7 @@ def test_a_large_basis_has_the_kernels_covariance(name):
         assert np.abs(finite(X) - kernel(X)).max() < 0.01 * np.max(kernel(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_numpy_and_tensorflow_agree_on_every_rule(name):
     kernel = RULES[name]()

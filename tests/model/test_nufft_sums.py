@@ -99,6 +99,7 @@ def test_many_rows_reveal_a_ripple_that_the_sample_cannot():
     assert_close(model.elbo(), stock_twin(model).elbo(), 1e-8)
 
 
+@pytest.mark.slow
 def test_with_more_inputs_the_last_rounds_choose_on_more_rows():
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (100_000, 5))

@@ -88,6 +88,7 @@ def test_one_trace_serves_every_form_of_the_default(tmp_path):
     assert len(counts) == len(DEFAULTS)
 
 
+@pytest.mark.slow
 def test_gradients_in_x_equal_finite_differences_also_at_the_origin(model_case, built):
     model, X = built, tf.constant([[0.0, 0.0], [0.4, -1.1]], tf.float64)
     for output in (0, 1):

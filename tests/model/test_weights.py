@@ -27,6 +27,7 @@ def copies(data):
     return tuple(part.repeat(WEIGHTS, axis=0) for part in data)
 
 
+@pytest.mark.slow
 def test_a_weight_is_that_many_copies_in_every_source(case, data, tmp_path):
     (X, Y), box = data, {} if case.name == "spherical" else {"bounds": (-2, 2)}
     selector = case.selector(max_candidates=100, **box)

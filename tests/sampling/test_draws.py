@@ -77,6 +77,7 @@ def test_points_draw_what_they_leave_of_any_kernel(name):
     assert_like_predict_f(_default(KERNELS[name]()), PLACES[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Matern12, Matern32, Matern52])
 def test_fourier_features_draw_what_they_leave_in_and_beyond_their_interval(kind):
     kernel = gs.additive(kind, 2) * kernels.Constant(2.0) + kernels.Linear() + kernels.Constant()
@@ -171,6 +172,7 @@ def test_they_are_a_snapshot_that_compiles_differentiates_and_is_saved(name, tmp
     assert_close(slopes(PLACES)[:, 0], expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_drawn_is_said():
     class Rough(Matern12):
         pass
@@ -185,6 +187,7 @@ def test_what_cannot_be_drawn_is_said():
         gs.sample_functions(model)
 
 
+@pytest.mark.slow
 def test_other_models_are_refused_with_a_remedy():
     with MODEL_CASES["neighbours"].active() as case:
         model = case.build(DATA)

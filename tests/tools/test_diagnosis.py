@@ -28,6 +28,7 @@ def wiggly(X):
     return sum(np.sin(3 * k * X + k) / k**0.5 for k in range(1, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hilbert", "fourier"])
 def test_a_tight_box(name, capsys):
     assert diagnosed(name, lambda X: 1 + 2 * X, 24, boundary_factor=1.0) == ["box_too_tight"]

@@ -52,6 +52,7 @@ class Network(gpflow.functions.MeanFunction):
         return self.network(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SELECTORS)
 @pytest.mark.parametrize("kind", [Slope, Network])
 def test_a_closure_or_a_network_trains_as_the_mean(name, kind):

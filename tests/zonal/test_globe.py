@@ -59,6 +59,7 @@ def test_the_kernel_is_the_base_kernel_of_the_chord():
     assert_close(K[[0, 2, 3], [1, 3, 4]], np.exp(-2 * np.sin(angles / 2) ** 2), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "order"), [(0, 0), (1, 1), (7, 0), (12, 5), (80, 80), (80, 3)])
 def test_the_harmonics_are_scipys_and_those_of_the_axes(degree, order):
     X = np.r_[places(20), [[90.0, 33.0], [-90.0, 0.0]]]
