@@ -8,8 +8,8 @@ import gpflow
 import numpy as np
 
 import gpflow_select as gs
-from gpflow_select.kernel_rules.funk_hecke import shell_size
-from gpflow_select.kernel_rules.spheres import sphere_of
+from gpflow_select.kernels.funk_hecke import shell_size
+from gpflow_select.kernels.spheres import sphere_of
 
 from . import problems
 from .protocol import Rows, fit_exact, fit_peer, matern, scores

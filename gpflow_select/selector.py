@@ -10,42 +10,34 @@ from gpflow.kernels import Kernel, MultioutputKernel
 from gpflow.likelihoods import Gaussian, Likelihood
 from gpflow.models import SVGP, GPModel
 
-from .building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr
-from .checks import check_request, warn_of_hidden_variables
-from .core.criteria import LOG_SCORES
-from .core.family import Family, PureFamily
-from .core.hilbert.family import HilbertSpace
-from .core.multioutput import users_kernel
-from .core.score_table import ScoreTable
-from .core.selection import Criterion
 from .data.reading import as_source
-from .hybrid.family import Hybrid, functions_alone
-from .model.noise import (
-    NOISE_VARIANCE,
-    gaussian_noise,
-    is_per_row,
-    noise_parameter,
-    with_floor_for,
-)
-from .model.parts import ModelParts
-from .model.selection import Selection, WarmStart
-from .model.sgpr import SelectedSGPR
-from .phases.selection import has_phases
-from .svgp.building import build_svgp, fit_svgp, select_for_svgp
-from .svgp.likelihoods import has_known_rows
-from .swapping import (
+from .features.criteria import LOG_SCORES
+from .features.family import Family, PureFamily
+from .features.hilbert.family import HilbertSpace
+from .features.multioutput import users_kernel
+from .features.score_table import ScoreTable
+from .features.selection import Criterion
+from .fitting.building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr
+from .fitting.checks import check_request, warn_of_hidden_variables
+from .fitting.svgp.building import build_svgp, fit_svgp, select_for_svgp
+from .fitting.svgp.likelihoods import has_known_rows
+from .fitting.swapping import (
     copied_parts,
     has_default_values,
     source_for_swap,
     warm_start_from,
     warn_of_what_is_lost,
 )
+from .hybrid.family import Hybrid, functions_alone
+from .search.phases.selection import has_phases
+from .sgpr.model import SelectedSGPR
+from .sgpr.noise import NOISE_VARIANCE, gaussian_noise, is_per_row, noise_parameter, with_floor_for
+from .sgpr.parts import ModelParts
+from .sgpr.selection import Selection, WarmStart
 from .training.optimizer import MAX_ITERATIONS
 from .utilities.checks import positive_integer, require_memory
 from .utilities.copying import independent_copy
-from .utilities.parameters import (
-    is_trainable,
-)
+from .utilities.parameters import is_trainable
 from .utilities.saving import stored
 
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)

@@ -15,13 +15,13 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .core.family import Family, PureFamily
-from .core.selection import Criterion
 from .data.checking import as_weights, unmasked
-from .kernel_rules.seasons import periods_of
-from .model.sgpr import SelectedSGPR
+from .features.family import Family, PureFamily
+from .features.selection import Criterion
+from .fitting.svgp.likelihoods import fixed_draws
+from .kernels.seasons import periods_of
 from .selector import Selector
-from .svgp.likelihoods import fixed_draws
+from .sgpr.model import SelectedSGPR
 from .utilities.arrays import NumpyArray, row_blocks
 from .utilities.checks import positive_integer, warn
 from .utilities.copying import independent_copy

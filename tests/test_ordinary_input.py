@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import gpflow_select as gs
 from benchmarks.protocol import matern, standardised
-from gpflow_select.kernel_rules import matrices
-from gpflow_select.kernel_rules.terms import terms_of
+from gpflow_select.kernels import matrices
+from gpflow_select.kernels.terms import terms_of
 from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor
 from gpflow_select.utilities.parameters import NumpyReader
 

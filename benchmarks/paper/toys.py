@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import gpflow_select as gs
-from gpflow_select.tools.score_plots import draw_grid
+from gpflow_select.diagnostics.score_plots import draw_grid
 
 from .. import datasets
 from ..cells import CRITERIA

@@ -6,15 +6,15 @@ from typing import Protocol, cast
 import numpy as np
 import tensorflow as tf
 
-from ..core.basis import Basis
 from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
-from ..kernel_rules.compiled import CompilingReader
-from ..model.distinct import Replicated, by_site, distinct_sample
-from ..model.parts import ModelParts
-from ..model.sgpr import SelectedSGPR
-from ..model.summed_model import Origin, SummedModel
-from ..model.sums_layout import Summed
+from ..features.basis import Basis
+from ..kernels.compiled import CompilingReader
+from ..sgpr.distinct import Replicated, by_site, distinct_sample
+from ..sgpr.model import SelectedSGPR
+from ..sgpr.parts import ModelParts
+from ..sgpr.summed_model import Origin, SummedModel
+from ..sgpr.sums_layout import Summed
 from ..training.unusual import crowded_rows, remote_rows
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
@@ -26,12 +26,7 @@ from .inducing_variable import HybridKernel, SelectedHybrid
 from .loss.objective import CROWDED_AT, REMOTE_AT, Objective, is_subset, spread_of
 from .points import affordable, points_beside_neighbours, points_by_variance
 from .posterior.adding import updated
-from .posterior.conditioning import (
-    Choices,
-    Conditioned,
-    Totals,
-    condition,
-)
+from .posterior.conditioning import Choices, Conditioned, Totals, condition
 from .posterior.eager import EagerState
 from .posterior.state import KeptConditioning
 from .survey import CHECKED_ROWS, are_lost, mean_leftover, survey

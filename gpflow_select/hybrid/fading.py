@@ -15,11 +15,11 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.utilities.ops import square_distance
 
-from ..core.basis import Basis
-from ..core.block import Block, Remainder, ones_per_function
-from ..core.hilbert.kernel_blocks import waves_in
 from ..data.rows import Summary
-from ..kernel_rules import matrices
+from ..features.basis import Basis
+from ..features.block import Block, Remainder, ones_per_function
+from ..features.hilbert.kernel_blocks import waves_in
+from ..kernels import matrices
 from ..utilities.arrays import Array, NumpyArray, namespace
 from ..utilities.parameters import TENSOR_READER, Leaf, ParameterReader
 from .point_block import Amplitude

@@ -5,14 +5,14 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 from gpflow.kernels import Kernel
 
-from ..core.basis import Basis
-from ..core.block import Block
-from ..core.family import Family
-from ..core.hilbert.family import HilbertSpace
-from ..core.hilbert.kernel_blocks import hilbert_blocks
 from ..data.rows import Extent
-from ..evidence.proposals import explored_bases, explored_boxes
-from ..kernel_rules.terms import signal_terms
+from ..features.basis import Basis
+from ..features.block import Block
+from ..features.family import Family
+from ..features.hilbert.family import HilbertSpace
+from ..features.hilbert.kernel_blocks import hilbert_blocks
+from ..kernels.terms import signal_terms
+from ..search.proposals import explored_bases, explored_boxes
 from ..utilities.saving import stored
 
 MOST_NEIGHBOURS = 512

@@ -9,12 +9,12 @@ import tensorflow as tf
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
-from ..core.basis import Basis
-from ..core.block import Block
-from ..core.hilbert.family import OnHilbertBoxes
-from ..core.hilbert.kernel_blocks import boxes_of, first_frequency, hilbert_blocks, waves_in
-from ..core.inducing_variables import WrappedKernel, base_kernel, constructor_indices
-from ..kernel_rules.terms import Term, columns_of, noise_terms, signal_terms, terms_of
+from ..features.basis import Basis
+from ..features.block import Block
+from ..features.hilbert.family import OnHilbertBoxes
+from ..features.hilbert.kernel_blocks import boxes_of, first_frequency, hilbert_blocks, waves_in
+from ..features.inducing_variables import WrappedKernel, base_kernel, constructor_indices
+from ..kernels.terms import Term, columns_of, noise_terms, signal_terms, terms_of
 from ..utilities.arrays import NumpyArray
 from ..utilities.internals import FollowsCheckpoints
 from ..utilities.saving import STORED, SavedState, python_value, resizable, stored, tensor_value

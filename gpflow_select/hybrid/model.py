@@ -9,18 +9,13 @@ from gpflow.posteriors import PrecomputedValue
 
 from ..data.checking import as_new_values
 from ..data.rows import Rows, Summary
-from ..model.noise import is_constant
-from ..model.posterior import SelectedPosterior
+from ..sgpr.noise import is_constant
+from ..sgpr.posterior import SelectedPosterior
 from ..utilities.internals import is_plain_call, without_autograph
 from ..utilities.saving import python_value, stored
 from ..utilities.threads import lock_of
 from .conditioned_model import ConditionedModel
-from .posterior.conditioning import (
-    Choices,
-    can_be_scaled,
-    condition,
-    with_misfits,
-)
+from .posterior.conditioning import Choices, can_be_scaled, condition, with_misfits
 from .posterior.held_out import Judgement
 from .posterior.posterior import HybridPosterior
 from .posterior.shortfall import warn_unless_neighbours_serve

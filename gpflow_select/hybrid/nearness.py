@@ -9,9 +9,9 @@ import numpy as np
 import scipy.spatial
 
 from ..data.rows import Rows
-from ..kernel_rules import matrices
-from ..kernel_rules.terms import columns_of, signal_terms
-from ..model.parts import ModelParts
+from ..kernels import matrices
+from ..kernels.terms import columns_of, signal_terms
+from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.k_d_tree import split_into_cells
 from ..utilities.parameters import NumpyReader

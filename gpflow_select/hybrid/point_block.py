@@ -6,18 +6,12 @@ from typing import cast
 
 import numpy as np
 
-from ..core.basis import Basis
-from ..core.block import Block, Remainder, of_summand, ones_per_function, remainder_matrix
-from ..kernel_rules import matrices
-from ..kernel_rules.compiled import CompilingReader
-from ..kernel_rules.terms import Term, parameters_of
-from ..utilities.arrays import (
-    Array,
-    NumpyArray,
-    as_float,
-    namespace,
-    row_blocks,
-)
+from ..features.basis import Basis
+from ..features.block import Block, Remainder, of_summand, ones_per_function, remainder_matrix
+from ..kernels import matrices
+from ..kernels.compiled import CompilingReader
+from ..kernels.terms import Term, parameters_of
+from ..utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ..utilities.linear_algebra import solve_lower, stable_cholesky
 from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, ParameterReader
 

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..core.basis import Basis
 from ..data.rows import Rows
-from ..evidence.exchange import Forward, Problem
-from ..kernel_rules import matrices
-from ..kernel_rules.seasons import seasons_of
-from ..kernel_rules.terms import active_columns, signal_terms
-from ..model.means import mean_at
-from ..model.parts import ModelParts
-from ..model.sums import weighted_gram
+from ..features.basis import Basis
+from ..kernels import matrices
+from ..kernels.seasons import seasons_of
+from ..kernels.terms import active_columns, signal_terms
+from ..search.exchange import Forward, Problem
+from ..sgpr.means import mean_at
+from ..sgpr.parts import ModelParts
+from ..sgpr.sums import weighted_gram
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.parameters import NumpyReader
 from .point_block import Amplitude, point_block

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.basis import Basis, leftover_variance
 from ..data.rows import Rows
-from ..model.means import mean_at
-from ..model.parts import ModelParts
+from ..features.basis import Basis, leftover_variance
+from ..sgpr.means import mean_at
+from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.linear_algebra import cholesky, inverse_from
 from ..utilities.parameters import NumpyReader

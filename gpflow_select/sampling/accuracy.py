@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.spatial
 
-from ..model.predictor import Predictor
+from ..sgpr.predictor import Predictor
 from ..utilities.arrays import NumpyArray, double
 from ..utilities.checks import warn
 from ..utilities.parameters import as_model_float

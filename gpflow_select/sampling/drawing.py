@@ -3,7 +3,7 @@
 import numpy as np
 from gpflow.models import GPModel
 
-from ..model.predictor import Predictor
+from ..sgpr.predictor import Predictor
 from ..utilities.arrays import double
 from ..utilities.checks import positive_integer, require_memory
 from .accuracy import accurate_leftover

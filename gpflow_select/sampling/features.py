@@ -11,10 +11,10 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from ..core.spherical.family import SelectedSphericalHarmonics
-from ..kernel_rules import matrices
-from ..kernel_rules.spheres import Sphere, sphere_of
-from ..kernel_rules.terms import Term, active_columns
+from ..features.spherical.family import SelectedSphericalHarmonics
+from ..kernels import matrices
+from ..kernels.spheres import Sphere, sphere_of
+from ..kernels.terms import Term, active_columns
 from ..utilities.arrays import NumpyArray, double, take_columns
 from ..utilities.checks import warn
 from ..utilities.copying import frozen_copy

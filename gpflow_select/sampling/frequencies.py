@@ -15,10 +15,10 @@ from gpflow.kernels import Kernel
 from scipy import stats
 
 from ..hybrid.fading import FadedCorrelation
-from ..kernel_rules.densities import MATERN_SMOOTHNESS
-from ..kernel_rules.matrices import ISOTROPIC
-from ..kernel_rules.seasons import is_season, log_harmonic_weights, period_of
-from ..kernel_rules.terms import active_columns
+from ..kernels.densities import MATERN_SMOOTHNESS
+from ..kernels.matrices import ISOTROPIC
+from ..kernels.seasons import is_season, log_harmonic_weights, period_of
+from ..kernels.terms import active_columns
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader
 

@@ -7,15 +7,15 @@ import tensorflow as tf
 from gpflow.base import TensorType
 from gpflow.functions import MeanFunction
 
-from ..core.basis import Basis, warn_if_outside
-from ..core.block import Remainder
-from ..core.inducing_variables import SelectedFeatures
 from ..data.checking import as_new_values
 from ..data.rows import Columns
+from ..features.basis import Basis, warn_if_outside
+from ..features.block import Remainder
+from ..features.inducing_variables import SelectedFeatures
 from ..hybrid.posterior.arrays import Arrays, predictor_of, scaled_marginals
-from ..kernel_rules.terms import check_inputs
-from ..model.parts import ModelParts
-from ..model.predictor import Predictor, whitened_features
+from ..kernels.terms import check_inputs
+from ..sgpr.parts import ModelParts
+from ..sgpr.predictor import Predictor, whitened_features
 from ..utilities.arrays import NumpyArray, double, flattened
 from ..utilities.copying import frozen_copy
 from ..utilities.internals import without_autograph

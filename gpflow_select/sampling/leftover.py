@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..core.basis import Basis
-from ..core.block import Remainder
-from ..core.fourier.block import FourierBlock
-from ..core.linear import LinearBlock
-from ..core.spherical.block import ZonalBlock
+from ..features.basis import Basis
+from ..features.block import Remainder
+from ..features.fourier.block import FourierBlock
+from ..features.linear import LinearBlock
+from ..features.spherical.block import ZonalBlock
 from ..hybrid.point_block import PointBlock
 from ..utilities.arrays import NumpyArray, double, row_blocks
 from ..utilities.linear_algebra import solve_lower

@@ -8,17 +8,17 @@ import tensorflow as tf
 from gpflow.kernels import Kernel, LinearCoregionalization
 from gpflow.models import SVGP, GPModel
 
-from ..core.basis import Basis
-from ..core.box import BoxBlock
-from ..core.inducing_variables import SelectedFeatures, WrappedKernel
-from ..core.multioutput import latent_kernels
-from ..core.spherical.block import ZonalBlock
+from ..features.basis import Basis
+from ..features.box import BoxBlock
+from ..features.inducing_variables import SelectedFeatures, WrappedKernel
+from ..features.multioutput import latent_kernels
+from ..features.spherical.block import ZonalBlock
 from ..hybrid.point_block import PointBlock
 from ..hybrid.posterior.posterior import HybridPosterior
-from ..kernel_rules.spheres import Globe
-from ..model.parts import ModelParts
-from ..model.sgpr import SelectedSGPR
-from ..model.weights import Weights
+from ..kernels.spheres import Globe
+from ..sgpr.model import SelectedSGPR
+from ..sgpr.parts import ModelParts
+from ..sgpr.weights import Weights
 from ..utilities.arrays import NumpyArray, double
 from ..utilities.linear_algebra import cholesky
 from ..utilities.parameters import TENSOR_READER

@@ -8,16 +8,16 @@ import scipy.linalg
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
-from ..core.spherical.axes import AxesBlock
-from ..core.spherical.block import SphericalBlock, ZonalBlock
-from ..core.spherical.family import SelectedSphericalHarmonics, block_class
-from ..kernel_rules import matrices
-from ..kernel_rules.funk_hecke import LAST_DEGREE, log_shell_sizes
-from ..kernel_rules.spheres import Sphere, sphere_of
-from ..kernel_rules.terms import Term, active_columns, terms_of
+from ..features.spherical.axes import AxesBlock
+from ..features.spherical.block import SphericalBlock, ZonalBlock
+from ..features.spherical.family import SelectedSphericalHarmonics, block_class
+from ..kernels import matrices
+from ..kernels.funk_hecke import LAST_DEGREE, log_shell_sizes
+from ..kernels.globe import OnGlobe
+from ..kernels.spheres import Sphere, sphere_of
+from ..kernels.terms import Term, active_columns, terms_of
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader
-from ..zonal.globe import OnGlobe
 from .features import Harmonics, Joined, OnSphere, Pivots, PriorFeatures, Products, Waves
 from .frequencies import even_uniforms, graded_frequencies, has_waves, unit_directions
 

@@ -4,15 +4,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..core.basis import row_keys
-from ..core.block import Block
-from ..core.fourier.block import FourierBlock
-from ..core.linear import LinearBlock
-from ..core.spherical.block import ZonalBlock
-from ..core.spherical.family import block_class
-from ..kernel_rules.densities import MATERN_SMOOTHNESS, matern_log_shape
-from ..kernel_rules.funk_hecke import log_shell_sizes
-from ..phases.block import PhaseBlock
+from ..features.basis import row_keys
+from ..features.block import Block
+from ..features.fourier.block import FourierBlock
+from ..features.linear import LinearBlock
+from ..features.spherical.block import ZonalBlock
+from ..features.spherical.family import block_class
+from ..features.spherical.phase_block import PhaseBlock
+from ..kernels.densities import MATERN_SMOOTHNESS, matern_log_shape
+from ..kernels.funk_hecke import log_shell_sizes
 from ..utilities.arrays import NUMPY, NumpyArray, double
 from ..utilities.linear_algebra import cholesky
 from ..utilities.parameters import NumpyReader

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from ..core.basis import Basis
-from ..core.block import LowRankKuu
-from ..model.noise import noise_level
-from ..model.parts import ModelParts
-from ..model.sums_layout import SumsLayout
+from ..features.basis import Basis
+from ..features.block import LowRankKuu
+from ..sgpr.noise import noise_level
+from ..sgpr.parts import ModelParts
+from ..sgpr.sums_layout import SumsLayout
 from ..utilities.arrays import Array, NumpyArray
 from ..utilities.linear_algebra import cholesky, inverse_from
 from ..utilities.parameters import ParameterReader

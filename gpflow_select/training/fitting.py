@@ -1,21 +1,19 @@
 """The training of a model's parameters for `Selector.fit`."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..core.basis import Basis
-from ..core.inducing_variables import SelectedFeatures
-from ..data.rows import Extent, Summary
-from ..kernel_rules.seasons import period_of, periods_of, seasons_of
-from ..model.means import is_affine
-from ..model.parts import ModelParts
-from ..model.sgpr import SelectedSGPR
-from ..model.sums_layout import SumsLayout
-from ..utilities.arrays import NumpyArray
+from ..data.rows import Summary
+from ..features.basis import Basis
+from ..features.inducing_variables import SelectedFeatures
+from ..kernels.seasons import period_of, periods_of, seasons_of
+from ..sgpr.means import is_affine
+from ..sgpr.model import SelectedSGPR
+from ..sgpr.parts import ModelParts
+from ..sgpr.sums_layout import SumsLayout
 from ..utilities.checks import warn
 from ..utilities.parameters import Leaf, frozen, has_prior, is_trainable, leaves, log_prior
 from ..utilities.progress import progress_bar
@@ -63,14 +61,6 @@ def coordinates_of(
     return Coordinates(trained, held=held, units=units, together=together)
 
 
-@functools.singledispatch
-def own_steps(
-    features: SelectedFeatures, extent: Extent, basis: Basis
-) -> list[tuple[Leaf, NumpyArray]]:
-    """Returns an inducing variable's own parameters that a fit trains, each with its step size."""
-    return []
-
-
 def features_train(basis: Basis) -> bool:
     """Returns whether the functions themselves depend on a trainable parameter."""
     return any(map(is_trainable, basis.feature_parameters()))
@@ -84,7 +74,7 @@ def train_on_sample(
     """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     basis = features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
-    own = own_steps(features, summary.inputs, basis)
+    own = features.own_steps(summary.inputs, basis)
     coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X), further=own)
     loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
     evaluate = loss.on(basis, rows)
@@ -105,7 +95,7 @@ def train_model(
     """
     held = model.basis().feature_parameters() if holds_features else []
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
-        own = own_steps(model.inducing_variable, summary.inputs, model.basis())
+        own = model.inducing_variable.own_steps(summary.inputs, model.basis())
         coordinates = coordinates_of(model.parts, summary, further=own)
         moves = any(leaf.trainable for leaf, _ in own)
         enough = SETTLED * model.num_data * model.num_latent_gps if moves else 0.0

@@ -11,13 +11,13 @@ import numpy as np
 import tensorflow as tf
 from gpflow.optimizers import Scipy
 
-from ..core.basis import Basis
 from ..data.rows import Rows
-from ..model import bound
-from ..model.noise import RowNoise, noise_level
-from ..model.parts import ModelParts
-from ..model.sums import sum_rows
-from ..model.sums_layout import SumsLayout
+from ..features.basis import Basis
+from ..sgpr import bound
+from ..sgpr.noise import RowNoise, noise_level
+from ..sgpr.parts import ModelParts
+from ..sgpr.sums import sum_rows
+from ..sgpr.sums_layout import SumsLayout
 from ..utilities.arrays import NumpyArray, double
 from ..utilities.loops import gradients_of
 from ..utilities.parameters import TENSOR_READER, log_prior

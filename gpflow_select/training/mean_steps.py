@@ -8,8 +8,8 @@ import numpy as np
 from gpflow.functions import MeanFunction
 
 from ..data.rows import Summary
-from ..model.means import affine_form, is_affine, mean_at
-from ..model.parts import ModelParts
+from ..sgpr.means import affine_form, is_affine, mean_at
+from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import Leaf, NumpyReader, has_prior, is_trainable, leaves
 from .coordinates import Coordinates, is_plain

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.rows import Extent, Rows
-from ..kernel_rules import matrices
-from ..kernel_rules.scales import amplitudes, input_scales
-from ..kernel_rules.seasons import harmonic_range, period_of, seasons_of
-from ..kernel_rules.terms import Term, active_columns, noise_variance, signal_terms
-from ..model.means import mean_at
-from ..model.noise import is_constant
-from ..model.parts import ModelParts
+from ..kernels import matrices
+from ..kernels.scales import amplitudes, input_scales
+from ..kernels.seasons import harmonic_range, period_of, seasons_of
+from ..kernels.terms import Term, active_columns, noise_variance, signal_terms
+from ..sgpr.means import mean_at
+from ..sgpr.noise import is_constant
+from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray
 from ..utilities.nufft import wave_sums
 from ..utilities.parameters import NumpyReader, ParameterReader, is_trainable

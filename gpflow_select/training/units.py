@@ -4,11 +4,11 @@ import gpflow
 import numpy as np
 
 from ..data.rows import Summary
-from ..kernel_rules import matrices
-from ..kernel_rules.scales import input_scales
-from ..kernel_rules.terms import signal_terms
-from ..model.means import mean_at
-from ..model.parts import ModelParts
+from ..kernels import matrices
+from ..kernels.scales import input_scales
+from ..kernels.terms import signal_terms
+from ..sgpr.means import mean_at
+from ..sgpr.parts import ModelParts
 from ..utilities.checks import warn
 from ..utilities.parameters import NumpyReader
 

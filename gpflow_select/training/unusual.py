@@ -12,10 +12,10 @@ import scipy.linalg
 
 from ..data.rows import Rows
 from ..data.sources import Source
-from ..kernel_rules import matrices
-from ..kernel_rules.compiled import CompilingReader
-from ..kernel_rules.terms import Term, columns_of, signal_terms
-from ..model.parts import ModelParts
+from ..kernels import matrices
+from ..kernels.compiled import CompilingReader
+from ..kernels.terms import Term, columns_of, signal_terms
+from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray, row_blocks
 from ..utilities.k_d_tree import split_into_cells
 from ..utilities.linear_algebra import solve_lower, stable_cholesky

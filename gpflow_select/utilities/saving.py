@@ -49,7 +49,7 @@ def _reduce_by_name(self: object, protocol: int) -> tuple[object, ...]:
 def stored_class(name: str) -> type:
     """Returns a class by the name that a pickle has for it."""
     if name in _NEED_JAX:  # Their module is imported only when it is needed.
-        importlib.import_module("gpflow_select.tools.phase_objective")
+        importlib.import_module("gpflow_select.phase_truncation.objective")
     if name not in STORED:
         raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
     return STORED[name]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import gpflow_select as gs
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid.posterior.conditioning import Choices, condition, site_errors
-from gpflow_select.model.left_out import sgpr_errors
+from gpflow_select.sgpr.left_out import sgpr_errors
 
 from ..cases import assert_close, exact_twin, overridden, stock_twin, with_ripple
 

@@ -14,7 +14,7 @@ import gpflow_select as gs
 from benchmarks.protocol import draw, scores
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid.posterior.site_errors import scatter_of
-from gpflow_select.model.parts import ModelParts
+from gpflow_select.sgpr.parts import ModelParts
 
 from ..cases import assert_close, exact_twin, overridden
 

@@ -19,8 +19,8 @@ from gpflow_select.hybrid.inducing_variable import HybridKernel
 from gpflow_select.hybrid.loss.objective import Objective, Size
 from gpflow_select.hybrid.posterior.cells import Cells
 from gpflow_select.hybrid.posterior.patches import Lattice, NeighbourSearch
-from gpflow_select.kernel_rules.terms import terms_of
-from gpflow_select.model.parts import ModelParts
+from gpflow_select.kernels.terms import terms_of
+from gpflow_select.sgpr.parts import ModelParts
 from gpflow_select.utilities.k_d_tree import split_into_cells
 from gpflow_select.utilities.parameters import TENSOR_READER, NumpyReader
 

@@ -16,7 +16,7 @@ from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import points
 from gpflow_select.hybrid.posterior import kriging
 from gpflow_select.hybrid.posterior.state import KeptConditioning
-from gpflow_select.model.parts import ModelParts
+from gpflow_select.sgpr.parts import ModelParts
 
 from ..cases import assert_close, make_data, overridden, sites_of
 

@@ -12,8 +12,8 @@ from benchmarks.protocol import draw, matern, scores, train
 from gpflow_select.data.rows import Rows
 from gpflow_select.hybrid import points
 from gpflow_select.hybrid.fading import DataRegion
-from gpflow_select.model import nufft_sums
-from gpflow_select.model.parts import ModelParts
+from gpflow_select.sgpr import nufft_sums
+from gpflow_select.sgpr.parts import ModelParts
 
 from ..cases import (
     assert_close,

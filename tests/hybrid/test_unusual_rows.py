@@ -8,7 +8,7 @@ from gpflow import kernels
 import gpflow_select as gs
 from gpflow_select.data.reading import as_source
 from gpflow_select.data.rows import Rows
-from gpflow_select.model.parts import ModelParts
+from gpflow_select.sgpr.parts import ModelParts
 from gpflow_select.training.unusual import crowded_rows, remote_rows
 
 NUM_ORDINARY = 20_000

@@ -19,12 +19,12 @@ import scipy.sparse
 import tensorflow as tf
 
 from ...data.rows import Extent, Rows
-from ...kernel_rules import matrices
-from ...kernel_rules.terms import Term, active_columns, signal_terms
-from ...model.distinct import Replicated
-from ...model.means import mean_at
-from ...model.noise import is_constant, noise_parameter
-from ...model.parts import ModelParts
+from ...kernels import matrices
+from ...kernels.terms import Term, active_columns, signal_terms
+from ...sgpr.distinct import Replicated
+from ...sgpr.means import mean_at
+from ...sgpr.noise import is_constant, noise_parameter
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import NumpyArray
 from ...utilities.internals import FollowsCheckpoints, without_autograph
 from ...utilities.parameters import TENSOR_READER, has_prior, is_trainable

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ...kernel_rules import matrices
-from ...kernel_rules.terms import Term
+from ...kernels import matrices
+from ...kernels.terms import Term
 from ...utilities.arrays import NumpyArray, double
 from ...utilities.internals import is_compiling_with_xla
 from ...utilities.linear_algebra import jittered_cholesky

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.spatial
 
-from ...core.basis import Basis
 from ...data.rows import Rows
 from ...data.sources import InMemorySource
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import NumpyArray
 from ..nearness import CELL_ROWS, cell_labels, members_of, multipliers_at
 from ..survey import are_lost

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...core.basis import Basis
-from ...core.linear import is_linear
 from ...data.rows import Rows
-from ...model.noise import noise_level
-from ...model.parts import ModelParts
-from ...model.predictor import Marginals, Predictor, remainders_of
-from ...model.weights import Weights
+from ...features.basis import Basis
+from ...features.linear import is_linear
+from ...sgpr.noise import noise_level
+from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import Marginals, Predictor, remainders_of
+from ...sgpr.weights import Weights
 from ...utilities.arrays import Array, namespace
 from ...utilities.linear_algebra import cholesky, solve_lower, with_diagonal
 from ...utilities.loops import when

@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 import tensorflow as tf
 
-from ...core.basis import Basis
 from ...data.rows import Rows
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray, as_float, flattened, namespace, unflattened
 from ...utilities.linear_algebra import solve_lower
 from ...utilities.parameters import TENSOR_READER, ParameterReader

@@ -19,14 +19,14 @@ from typing import NamedTuple
 import numpy as np
 from check_shapes import check_shapes
 
-from ...core.basis import Basis
 from ...data.rows import Rows
 from ...data.sources import InMemorySource, Source
-from ...kernel_rules import matrices
-from ...kernel_rules.terms import signal_terms
-from ...model.left_out import LeftOut
-from ...model.noise import is_constant
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...kernels import matrices
+from ...kernels.terms import signal_terms
+from ...sgpr.left_out import LeftOut
+from ...sgpr.noise import is_constant
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray
 from ...utilities.k_d_tree import split_into_cells
 from ...utilities.loops import when

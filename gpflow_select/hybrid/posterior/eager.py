@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from ...core.basis import Basis
-from ...kernel_rules.compiled import CompiledKernels
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...kernels.compiled import CompiledKernels
+from ...sgpr.parts import ModelParts
 from ...utilities.parameters import stock_structure
 from ...utilities.saving import python_value
 from .posterior import HybridPosterior

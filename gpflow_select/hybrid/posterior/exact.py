@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.basis import Basis
-from ...core.block import remainder_matrix
 from ...data.rows import Rows
-from ...model.means import mean_at
-from ...model.parts import ModelParts
-from ...model.predictor import prior_matrix, remainders_of, whitened_features
+from ...features.basis import Basis
+from ...features.block import remainder_matrix
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import prior_matrix, remainders_of, whitened_features
 from ...utilities.arrays import Array, NumpyArray
 from ...utilities.linear_algebra import solve_lower, stable_cholesky
 from ...utilities.parameters import ParameterReader

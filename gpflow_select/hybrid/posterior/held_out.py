@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.basis import Basis
 from ...data.rows import Rows
-from ...model.left_out import LeftOut
-from ...model.means import mean_at
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...sgpr.left_out import LeftOut
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import NumpyArray
 from ..point_block import points_of
 from .arrays import arrays_of, predictor_of

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core.block import Remainder
-from ...model.predictor import Predictor, prior_matrix
+from ...features.block import Remainder
+from ...sgpr.predictor import Predictor, prior_matrix
 from ...utilities.arrays import Array, as_float, flattened, namespace, unflattened
 from ...utilities.indexing import distinct, highest, inverse_permutation, take_rows
 from ...utilities.linear_algebra import solve_lower, stable_cholesky

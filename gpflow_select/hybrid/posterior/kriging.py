@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.block import of_summand, remainder_matrix
 from ...data.rows import Rows
-from ...model.parts import ModelParts
-from ...model.predictor import POINTWISE_TYPES, Pointwise, Predictor
+from ...features.block import of_summand, remainder_matrix
+from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import POINTWISE_TYPES, Pointwise, Predictor
 from ...utilities.arrays import Array, flattened, unflattened
 from ...utilities.indexing import distinct, inverse_permutation, take_rows
 from ...utilities.internals import is_compiling_with_xla

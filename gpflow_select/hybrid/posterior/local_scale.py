@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from check_shapes import check_shapes
 
-from ...model.left_out import LeftOut
+from ...sgpr.left_out import LeftOut
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ...utilities.indexing import distinct, highest, take_for_each, take_rows
 from ...utilities.loops import cache_floats, in_blocks

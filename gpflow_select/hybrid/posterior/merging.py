@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.basis import Basis
-from ...core.block import remainder_matrix
 from ...data.rows import Rows
-from ...kernel_rules import matrices
-from ...kernel_rules.terms import signal_terms
-from ...model.means import is_affine, mean_at
-from ...model.noise import is_constant, is_per_row
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...features.block import remainder_matrix
+from ...kernels import matrices
+from ...kernels.terms import signal_terms
+from ...sgpr.means import is_affine, mean_at
+from ...sgpr.noise import is_constant, is_per_row
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray, double, row_blocks
 from ...utilities.k_d_tree import split_into_cells
 from ...utilities.parameters import NumpyReader

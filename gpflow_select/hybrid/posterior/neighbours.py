@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from ...core.basis import Basis
-from ...core.block import remainder_matrix
 from ...data.rows import Rows
-from ...model.means import mean_at
-from ...model.parts import ModelParts
-from ...model.predictor import remainders_of, whitened_features
+from ...features.basis import Basis
+from ...features.block import remainder_matrix
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import remainders_of, whitened_features
 from ...utilities.arrays import Array
 from ...utilities.indexing import take_rows
 from ...utilities.linear_algebra import stable_cholesky

@@ -11,17 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernel_rules import matrices
-from ...kernel_rules.terms import Term
-from ...model.draws import TILE_ROWS
+from ...kernels import matrices
+from ...kernels.terms import Term
+from ...sgpr.draws import TILE_ROWS
 from ...utilities.arrays import Array, namespace
-from ...utilities.indexing import (
-    distinct,
-    highest,
-    in_one_row,
-    inverse_permutation,
-    take_for_each,
-)
+from ...utilities.indexing import distinct, highest, in_one_row, inverse_permutation, take_for_each
 from ...utilities.loops import repeated
 from ...utilities.parameters import ParameterReader
 from .cells import Cells

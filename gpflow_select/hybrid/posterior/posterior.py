@@ -11,10 +11,10 @@ import numpy as np
 import tensorflow as tf
 from gpflow.posteriors import PrecomputeCacheType
 
-from ...kernel_rules.compiled import CompiledKernels, CompilingReader
-from ...kernel_rules.terms import check_inputs
-from ...model.posterior import SelectedPosterior
-from ...model.predictor import Marginals, Predictor
+from ...kernels.compiled import CompiledKernels, CompilingReader
+from ...kernels.terms import check_inputs
+from ...sgpr.posterior import SelectedPosterior
+from ...sgpr.predictor import Marginals, Predictor
 from ...utilities.arrays import Array, double, row_blocks
 from ...utilities.internals import is_plain_call, without_autograph
 from ...utilities.parameters import TENSOR_READER

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...core.basis import Basis
-from ...core.block import remainder_matrix
-from ...kernel_rules import matrices
-from ...model.parts import ModelParts
-from ...model.predictor import remainders_of
+from ...features.basis import Basis
+from ...features.block import remainder_matrix
+from ...kernels import matrices
+from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import remainders_of
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
 from ...utilities.linear_algebra import gram, solve_lower, stable_cholesky

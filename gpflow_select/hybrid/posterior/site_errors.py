@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...core.basis import Basis
 from ...data.rows import Rows
-from ...model.left_out import FittedWeights, LeftOut
-from ...model.means import mean_at
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...sgpr.left_out import FittedWeights, LeftOut
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.linear_algebra import solve_lower
 from ..point_block import points_of

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from ...core.basis import Basis
 from ...data.rows import Rows
-from ...kernel_rules import matrices
-from ...model.cache import CachedSums, EitherSum, RowSum, probed_mean_and_noise
-from ...model.means import mean_at
-from ...model.parts import ModelParts
-from ...model.posterior import NOT_FINITE
+from ...features.basis import Basis
+from ...kernels import matrices
+from ...sgpr.cache import CachedSums, EitherSum, RowSum, probed_mean_and_noise
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
+from ...sgpr.posterior import NOT_FINITE
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace
 from ...utilities.internals import FollowsCheckpoints, LeftOutOfCheckpoints
 from ...utilities.parameters import TENSOR_READER, NumpyReader, float_variables

@@ -8,20 +8,20 @@ import numpy as np
 from gpflow.functions import MeanFunction
 from gpflow.kernels import Kernel
 
-from ...core.basis import Basis
-from ...core.hilbert.block import HilbertBlock
-from ...core.hilbert.kernel_blocks import waves_in
 from ...data.rows import Rows
 from ...data.sources import InMemorySource, Retargeted, Source
-from ...evidence.moves import Attempt, Moves
-from ...evidence.search import RACE_ROWS, Search
-from ...evidence.selection import scored
-from ...kernel_rules.scales import input_scales
-from ...kernel_rules.seasons import seasons_of
-from ...kernel_rules.terms import signal_terms
-from ...model.left_out import FittedWeights
-from ...model.means import mean_at
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...features.hilbert.block import HilbertBlock
+from ...features.hilbert.kernel_blocks import waves_in
+from ...kernels.scales import input_scales
+from ...kernels.seasons import seasons_of
+from ...kernels.terms import signal_terms
+from ...search.moves import Attempt, Moves
+from ...search.schedule import RACE_ROWS, Search
+from ...search.selection import scored
+from ...sgpr.left_out import FittedWeights
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
 from ...training.coordinates import Coordinates
 from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.copying import independent_copy

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from ...core.basis import Basis
 from ...data.rows import Rows
-from ...kernel_rules.terms import parameters_of, signal_terms
-from ...model import bound
-from ...model.parts import ModelParts
+from ...features.basis import Basis
+from ...kernels.terms import parameters_of, signal_terms
+from ...sgpr import bound
+from ...sgpr.parts import ModelParts
 from ...training.fitting import coordinates_of
 from ...training.optimizer import train
 from ...utilities.arrays import NumpyArray, double

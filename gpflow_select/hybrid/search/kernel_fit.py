@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ...data.rows import Rows
-from ...kernel_rules import matrices
-from ...kernel_rules.scales import is_without_limits
-from ...kernel_rules.terms import Term, columns_of, parameters_of, terms_of
-from ...model.noise import is_constant
-from ...model.parts import ModelParts
+from ...kernels import matrices
+from ...kernels.scales import is_without_limits
+from ...kernels.terms import Term, columns_of, parameters_of, terms_of
+from ...sgpr.noise import is_constant
+from ...sgpr.parts import ModelParts
 from ...training.coordinates import Coordinates
 from ...training.fitting import coordinates_of
 from ...training.optimizer import require_finite, train

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ...kernel_rules.terms import Term, active_columns, columns_of
+from ...kernels.terms import Term, active_columns, columns_of
 from ...training.coordinates import Coordinates
 from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import NumpyReader, Snapshot

@@ -9,17 +9,17 @@ import numpy as np
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian
 
-from ...core.inducing_variables import SelectedFeatures
-from ...core.score_table import Levels, ScoreTable
 from ...data.sources import Source
-from ...kernel_rules.scales import is_free, scale_is_free
-from ...kernel_rules.terms import parameters_of, signal_terms
-from ...model.left_out import FittedWeights
-from ...model.means import mean_at
-from ...model.noise import noise_parameter
-from ...model.parts import ModelParts
-from ...model.selection import Selection, WarmStart, warn_of_cap
-from ...model.summed_model import Origin
+from ...features.inducing_variables import SelectedFeatures
+from ...features.score_table import Levels, ScoreTable
+from ...kernels.scales import is_free, scale_is_free
+from ...kernels.terms import parameters_of, signal_terms
+from ...sgpr.left_out import FittedWeights
+from ...sgpr.means import mean_at
+from ...sgpr.noise import noise_parameter
+from ...sgpr.parts import ModelParts
+from ...sgpr.selection import Selection, WarmStart, warn_of_cap
+from ...sgpr.summed_model import Origin
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
 from ...utilities.copying import independent_copy

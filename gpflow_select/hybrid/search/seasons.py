@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernel_rules.seasons import periods_of
-from ...kernel_rules.terms import columns_of
+from ...kernels.seasons import periods_of
+from ...kernels.terms import columns_of
 from ...training.coordinates import Coordinates
 from ...utilities.arrays import NumpyArray
 from ...utilities.nufft import wave_sums

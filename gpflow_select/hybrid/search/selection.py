@@ -5,8 +5,8 @@ from dataclasses import replace
 from gpflow.kernels import Kernel
 from scipy.optimize import OptimizeResult
 
-from ...kernel_rules.scales import input_scales, is_without_limits
-from ...kernel_rules.terms import signal_terms
+from ...kernels.scales import input_scales, is_without_limits
+from ...kernels.terms import signal_terms
 from ...utilities.copying import independent_copy
 from ...utilities.parameters import NumpyReader, Snapshot, frozen
 from ..points import points_beside_neighbours, points_without_neighbours

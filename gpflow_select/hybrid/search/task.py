@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ...core.basis import Basis
-from ...core.score_table import ScoreTable
 from ...data.rows import Rows
 from ...data.sources import Source
-from ...model.distinct import Distinct, Replicated, by_site, distinct_sample
-from ...model.left_out import sgpr_errors
-from ...model.parts import ModelParts
-from ...model.selection import WarmStart
+from ...features.basis import Basis
+from ...features.score_table import ScoreTable
+from ...sgpr.distinct import Distinct, Replicated, by_site, distinct_sample
+from ...sgpr.left_out import sgpr_errors
+from ...sgpr.parts import ModelParts
+from ...sgpr.selection import WarmStart
 from ...training.unusual import crowded_rows, remote_for_a_smooth_kernel
 from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.parameters import NumpyReader, Snapshot

@@ -6,10 +6,10 @@ It is a Matérn 3/2 that is far longer than the data. Over them it is a line who
 
 import numpy as np
 
-from ...kernel_rules import matrices
-from ...kernel_rules.seasons import periods_of
-from ...kernel_rules.terms import terms_of
-from ...model.means import mean_at
+from ...kernels import matrices
+from ...kernels.seasons import periods_of
+from ...kernels.terms import terms_of
+from ...sgpr.means import mean_at
 from ...training.coordinates import Coordinates
 from ...training.starts import amplified
 from ...utilities.parameters import NumpyReader, Snapshot

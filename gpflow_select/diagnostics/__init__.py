@@ -1,0 +1,1 @@
+"""What inspects a fitted model: `diagnose`, the terms and the plots."""

@@ -1,1 +1,0 @@
-"""Support for the files of earlier releases. Nothing that is made today runs it."""

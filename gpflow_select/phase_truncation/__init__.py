@@ -1,0 +1,1 @@
+"""The rival of selected phases: phase truncation, on the harmonics of gpfy."""

@@ -1,0 +1,186 @@
+"""The selection of degrees and directions, by turns with fitting the kernel and the noise."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ...data.rows import Rows
+from ...data.sources import Source
+from ...features.family import Family
+from ...features.score_table import Levels, ScoreTable
+from ...features.selection import require_enough
+from ...features.spherical.family import SphericalHarmonics
+from ...features.spherical.phases import SelectedPhases, cross_covariance, inducing_covariance
+from ...sgpr import bound
+from ...sgpr.means import mean_at
+from ...sgpr.parts import ModelParts
+from ...sgpr.selection import Selection, warn_of_cap
+from ...training.fitting import coordinates_of
+from ...training.optimizer import require_finite, train
+from ...training.starts import start_at_scale
+from ...utilities.arrays import NumpyArray
+from ...utilities.parameters import NumpyReader, Snapshot, leaves, log_prior, restored
+from ...utilities.progress import Tick, progress_bar
+from .candidates import PhaseCandidates
+from .picking import picks_by_bound
+
+_ROWS = 2000
+"""Selection reads this many rows."""
+_FEWEST_DIRECTIONS = 150
+"""Each degree is tried in the directions of this many rows, or of as many as the budget."""
+_ROUNDS = 3
+"""The parameters are fitted this many times, each followed by a new selection."""
+_ITERATIONS = 20
+"""Each of those fits takes this many iterations."""
+_MOST_PHASES = 256
+"""The cap on the automatic budget, since every step of training reads the rows."""
+_WORTH_A_PHASE = 1.0
+"""The automatic budget stops growing when a function gains fewer nats than this."""
+_USED_UP = 0.5
+"""When the picks explain this share of the last shell's variance, higher degrees are tried."""
+
+
+def has_phases(family: Family) -> bool:
+    """Returns whether the family is `SphericalHarmonics("phases")`."""
+    return isinstance(family, SphericalHarmonics) and family.basis == "phases"
+
+
+def select_phases(
+    family: Family, budget: int | None, source: Source, parts: ModelParts, fits_parts: bool
+) -> "PhaseSelection":
+    """
+    Returns the selection, and leaves the parts' values as they were.
+
+    :param fits_parts: If false, it selects for the present values.
+    """
+    summary = source.summary
+    require_enough(family, budget or 1, family.max_candidates)
+    num_directions = min(max(_FEWEST_DIRECTIONS, budget or _MOST_PHASES), _ROWS)
+    X = summary.sample.X[:num_directions]
+    candidates = PhaseCandidates.first(parts.kernel, X, family.max_candidates)
+    bar = progress_bar(source.progress, "Selecting phases", None, "step")
+    with bar, restored(parts):
+        if fits_parts:
+            start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
+        selection = _selected(candidates, budget, source, parts)
+        trainer_of = functools.cache(lambda each: _trainer(each, source, parts, bar.update))
+        for _ in range(_ROUNDS if fits_parts else 0):
+            fit_parts = trainer_of(selection.candidates)
+            fit_parts(selection.chosen)
+            selection = _selected(selection.candidates, budget, source, parts)
+    if budget is None and len(selection.chosen) == _MOST_PHASES:
+        warn_of_cap(_MOST_PHASES)
+    return selection
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseSelection(Selection):
+    """A selection of phases, with the candidates and the values that it was made from."""
+
+    candidates: PhaseCandidates
+    chosen: NumpyArray
+    """In rising order, so that the functions of each block are together."""
+    gains: NumpyArray
+    source: Source
+    parts: ModelParts
+    values: Snapshot
+
+    def features(self) -> SelectedPhases:
+        listed = self.candidates.features
+        directions = listed.directions.numpy()
+        blocks = listed.blocks
+        return SelectedPhases(
+            listed.indices.numpy()[self.chosen],
+            directions[self.chosen[self.chosen < len(directions)]],
+            None if blocks is None else blocks.numpy()[self.chosen],
+        )
+
+    def table(self) -> ScoreTable:
+        with restored(self.parts):
+            self.assign()
+            read = NumpyReader()
+            rows = self.source.summary.sample.take(slice(_ROWS))
+            basis = self.candidates.features.as_basis(self.parts.kernel, rows.X.shape[1]).numpy()
+            residuals = rows.weights[:, None] * (rows.Y - mean_at(self.parts.mean, rows.X))
+            return ScoreTable(
+                indices=basis.multi_indices[:, 1:],
+                prior_weight=np.exp(basis.log_weights(read)[0]),
+                projection=cross_covariance(basis, read, rows.X) @ residuals,
+                score=self.gains,
+                selected=np.isin(np.arange(len(basis)), self.chosen),
+                criterion="evidence",
+                blocks=basis.multi_indices[:, 0],
+                levels=Levels.of(basis),
+            )
+
+    def assign(self) -> None:
+        self.values.restore()
+
+    def hand_over(self, keep_values: bool) -> None:
+        """Starts the parts at the values that the directions were selected for."""
+        self.assign()
+
+
+def _selected(
+    candidates: PhaseCandidates, budget: int | None, source: Source, parts: ModelParts
+) -> PhaseSelection:
+    """
+    Returns the functions that forward selection picks, at the parts' present values.
+
+    Few inputs make the shells small, and so do weights that favour a few among many. The picks
+    then use up the last shell, and the candidates grow.
+    """
+    rows = source.summary.sample.take(slice(_ROWS))
+    basis = candidates.features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
+    read = NumpyReader()
+    roots = np.sqrt(rows.weights / parts.noise_at(rows))
+    picks = picks_by_bound(
+        Kuu=inducing_covariance(basis, read),
+        Kuf=cross_covariance(basis, read, rows.X) * roots,
+        Y=(rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None],
+        most=budget or _MOST_PHASES,
+        least_gain=-np.inf if budget else _WORTH_A_PHASE,
+    )
+    last_shell = candidates.last_shell
+    if candidates.can_grow and picks.explained[last_shell].mean() > _USED_UP:
+        grown = candidates.grown(int(np.isin(picks.order, last_shell).sum()))
+        return _selected(grown, budget, source, parts)
+    chosen = np.sort(picks.order)
+    return PhaseSelection(candidates, chosen, picks.gains, source, parts, Snapshot(parts))
+
+
+def _trainer(
+    listed: PhaseCandidates, source: Source, parts: ModelParts, tick: Tick
+) -> Callable[[NumpyArray], None]:
+    """
+    Returns a function that trains the parts for a few iterations, on the chosen candidates.
+
+    The choice is a variable, so the loss is traced again only if the candidates grow.
+    """
+    rows = Rows(*map(tf.constant, source.summary.sample.take(slice(_ROWS))))
+    candidates = listed.features
+    is_chosen = tf.Variable(np.zeros(candidates.num_inducing, bool), trainable=False)
+    optimizer = gpflow.optimizers.Scipy()
+
+    def loss() -> tf.Tensor:
+        basis = candidates.as_basis(parts.kernel, rows.X.shape[1])
+        masks = tf.split(is_chosen, [tf.shape(block.indices)[0] for block in basis.blocks])
+        phases, *linear = (
+            block.replace(indices=block.indices[mask])
+            for block, mask in zip(basis.blocks, masks, strict=True)
+        )
+        phases = phases.replace(directions=candidates.directions[masks[0]])
+        basis = basis.with_blocks([phases, *linear])
+        lower = bound.lower_bound(basis, bound.from_rows(basis, parts, rows))
+        return -lower - log_prior(leaves(parts))
+
+    def fit_parts(chosen: NumpyArray) -> None:
+        is_chosen.assign(np.isin(np.arange(candidates.num_inducing), chosen))
+        coordinates = coordinates_of(parts, source.summary)
+        require_finite(train(loss, coordinates, _ITERATIONS, optimizer, tick=tick))
+
+    return fit_parts

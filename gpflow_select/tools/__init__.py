@@ -1,1 +1,0 @@
-"""Tools to inspect fitted models, and to compare them with gpfy's phase truncation."""

@@ -1,1 +1,0 @@
-"""GPflow kernels that depend on the angle between two points of a sphere."""
