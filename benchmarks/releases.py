@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-LAST = "3b1523e"
-"""The commit of version 0.4.0."""
+LAST = "a1b227d"
+"""The commit of version 0.5.0."""
 
 _ROOT = Path(__file__).parents[1]
 

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 import gpflow_select as gs
 
+from .graphs import load_and_call
 from .protocol import matern
 from .timing import rough_map, seconds
 
@@ -32,7 +33,7 @@ def measure(selector: gs.Selector) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         tf.saved_model.save(model, folder)
         size = sum(each.stat().st_size for each in Path(folder).rglob("*") if each.is_file())
-        loading = seconds(lambda: tf.saved_model.load(folder).predict(row))
+        loading = seconds(lambda: load_and_call(folder, row))
         loaded = tf.saved_model.load(folder)
 
     def calls_a_second(num_threads: int) -> float:

@@ -22,9 +22,7 @@ from .kernels.densities import register_log_spectral_density
 from .kernels.globe import OnGlobe
 from .kernels.terms import register_kernel_rule
 from .kernels.zonal import NTK, DeepArcCosine, PolynomialDecay, ZonalKernel
-from .migrations import conditioning as _conditioning  # noqa: F401  registers the old classes
-from .migrations import fading as _fading  # noqa: F401
-from .migrations import names as _names
+from .migrations import answer_to_old_names as _answer_to_old_names
 from .phase_truncation.fit import fit_phase_truncation
 from .sampling.drawing import sample_functions
 from .selector import Selector
@@ -67,7 +65,7 @@ __all__ = [
     "sample_functions",
 ]
 
-_names.answer_to_old_names()
+_answer_to_old_names()
 
 
 def __getattr__(name: str) -> type:

@@ -222,14 +222,11 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         draws = np.zeros((count, len(rows), len(y_scaler.mean_)))
         noise = rng.normal(size=draws[..., self._modelled].shape)
 
-        def normal(shape: tf.Tensor) -> tf.Tensor:
-            return tf.constant(rng.normal(size=shape.numpy()))
-
         if self.model_ is None:
             draws[..., self._modelled] = noise * (y_scaler.var_ > 0)[self._modelled]
         else:
-            posterior = cast(SelectedSGPR, self.model_).present_posterior()
-            f = posterior.samples(as_model_float(rows), count, normal).numpy()
+            seed = rng.randint(2**30, size=2)
+            f = cast(SelectedSGPR, self.model_).samples(as_model_float(rows), count, seed).numpy()
             # The noise may be scaled by place, so it is what y has beyond f.
             deviation = np.sqrt(
                 np.maximum(self.model_.predict_y(rows)[1] - self.model_.predict_f(rows)[1], 0)

@@ -16,6 +16,7 @@ from gpflow.covariances import Kuf, Kuu
 from gpflow.kernels import ArcCosine, Matern52
 
 import gpflow_select as gs
+from gpflow_select.hybrid.posterior.scaled import unscaled
 
 ROOT = Path(__file__).parents[1]
 
@@ -211,4 +212,4 @@ def run_python(*arguments, cwd=ROOT, python=sys.executable):
 
 
 def sites_of(model):
-    return model.conditioning().conditioned().sites.rows
+    return unscaled(model.form()).sites.rows

@@ -11,8 +11,6 @@ os.environ["MPLBACKEND"] = "Agg"
 # The tests run in several processes, whose idle threads would spin against one another.
 os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = "1"
 os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
-# The compiled functions run a few times each, so optimising their machine code does not pay.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 
 def slow(*names):
@@ -29,24 +27,16 @@ def pytest_collection_finish():
     gc.set_threshold(20_000, 20, 20)
 
 
-def forget_graphs():
-    from . import graphs
-
-    graphs.forget_gradients()
-    gc.collect()
-
-
 @pytest.fixture(autouse=True, scope="module")
 def graphs_of_a_module():
-    yield
-    forget_graphs()
+    """TensorFlow's registry of gradients would keep every graph that has a softplus in it."""
+    from tensorflow.python.framework import ops
 
-
-@pytest.fixture
-def large_graphs():
-    """A gradient of the default's predictions takes gigabytes, so such graphs must not pile up."""
     yield
-    forget_graphs()
+    registry = ops._gradient_registry._registry
+    for name in [each for each in registry if each.startswith("CustomGradient-")]:
+        del registry[name]
+    gc.collect()
 
 
 @pytest.fixture(autouse=True)
@@ -55,21 +45,6 @@ def shape_checks(request):
     import check_shapes
 
     check_shapes.set_enable_check_shapes(bool(request.node.get_closest_marker("shape_checks")))
-
-
-@pytest.fixture(autouse=True, scope="session")
-def plain_stacks():
-    from . import graphs
-
-    graphs.leave_stacks_alone()
-
-
-@pytest.fixture(autouse=True)
-def graph_optimisation(request):
-    """The examples run as users do."""
-    from . import graphs
-
-    graphs.optimise(bool(request.node.get_closest_marker("optimised_graphs")))
 
 
 @pytest.fixture(params=FAMILIES)

@@ -13,8 +13,6 @@ import gpflow_select as gs
 
 from .cases import ROOT, make_data, run_python
 
-pytestmark = pytest.mark.optimised_graphs
-
 
 def printed_numbers(name, monkeypatch, *arguments):
     """The first decimal number on each line that has one."""

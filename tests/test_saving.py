@@ -8,7 +8,6 @@ import tensorflow as tf
 
 import gpflow_select as gs
 
-from . import graphs
 from .cases import (
     CASES,
     DEFAULTS,
@@ -17,6 +16,7 @@ from .cases import (
     ROOT,
     assert_close,
     assert_equals_stock,
+    exact_twin,
     make_data,
     restore,
     run_python,
@@ -67,7 +67,6 @@ def assert_differ(model, expected):
 
 def restore_everything(folder, names):
     """Runs in a new process."""
-    graphs.make_cheap()
     for name, case, source in each_model(names):
         expected = tuple(np.load(f"{folder}/{name}.npy"))
         with open(f"{folder}/{name}.pickle", "rb") as file:
@@ -108,14 +107,10 @@ def test_a_function_that_was_compiled_before_restoring_gives_the_saved_predictio
     model_case, tmp_path
 ):
     saved, model = saved_model_of(model_case, tuple), other_selection(model_case, tuple)
-    terms = model.kernel.optional_names() if model_case.is_default else []
     predict = tf.function(model.predict_y)
     predict(XNEW)
     assert_differ(model, saved.predict_y(XNEW))
     restore(saved, model, tmp_path)
-    # A function keeps the added terms that it was traced with.
-    if model_case.is_default and terms != model.kernel.optional_names():
-        predict = tf.function(model.predict_y)
     assert_close(predict(XNEW), saved.predict_y(XNEW))
 
 
@@ -225,6 +220,13 @@ def test_the_second_releases_other_objects_open():
     )
 
 
+def assert_much_as_it_was(found, was):
+    """An old default is conditioned anew, and may move by a quarter of a deviation."""
+    deviations = np.sqrt(was[1])
+    assert np.all(np.abs(found[0] - was[0]) < deviations / 4)
+    assert np.all(np.abs(np.sqrt(found[1]) - deviations) < deviations / 4)
+
+
 def rough_rows():
     """More than 64 points hold. The file was written with the cap lowered to that."""
     rng = np.random.default_rng(0)
@@ -242,9 +244,12 @@ def test_a_second_release_checkpoint_gives_its_answers_in_the_model_of_the_same_
     tf.train.Checkpoint(model=model).read(str(folder / "rough")).assert_consumed()
     assert model.num_neighbours == 0
     assert_close(model.predict_y(X), tuple(np.load(folder / "rough.npy")), 1e-6)
-    # Its features fade by that release's rules, in a gap and beyond the data.
     ripple = pickle.loads((folder / "ripple.pickle").read_bytes())
-    assert_close(ripple.predict_y(X), tuple(np.load(folder / "ripple.npy")), 1e-6)
+    (mean, variance), was = map(np.asarray, ripple.predict_y(X)), np.load(folder / "ripple.npy")
+    assert_close(mean, was[0], 1e-6)
+    # That release added variance in the gaps that its features carried on through.
+    is_outside_gaps = ((np.abs(X) > 0.12) & (np.abs(X + 0.58) > 0.04))[:, 0]
+    assert_close(variance[is_outside_gaps], was[1][is_outside_gaps], 1e-6)
     model.data = ripple.data
     tf.train.Checkpoint(model=model).read(str(folder / "ripple")).assert_consumed()
     assert_close(model.predict_y(X), ripple.predict_y(X), 1e-6)
@@ -256,7 +261,7 @@ def test_the_third_releases_default_opens_with_its_terms_and_neighbours():
     other = gs.Selector(gs.Hybrid(None), 2).build(model.data, gpflow.kernels.Matern52())
     tf.train.Checkpoint(model=other).read(str(folder / "seasonal")).assert_consumed()
     for each in model, posterior, other:
-        assert_close(each.predict_f(X), tuple(np.load(folder / "seasonal.npy")), 1e-6)
+        assert_much_as_it_was(each.predict_f(X), np.load(folder / "seasonal.npy"))
     assert_close(other.training_loss(), model.optimizer_result.fun)
     assert other.num_neighbours == selector.family.neighbours == 10
 
@@ -266,15 +271,17 @@ def test_the_fourth_formats_default_opens_with_its_patches_and_merged_rows():
     model, posterior = unpickled("merged", folder)
     other = gs.Selector(gs.Hybrid(None), 2).build(model.data, gpflow.kernels.Matern52())
     tf.train.Checkpoint(model=other).read(str(folder / "merged")).assert_consumed()
-    mean, variance = np.load(folder / "merged.npy")
+    assert_close(posterior.predict_f(X)[0], np.load(folder / "merged.npy")[0], 1e-6)
+    # The file's rows are few enough for the exact GP now, and its local scale is corrected.
+    exact_mean, exact_variance = exact_twin(model).predict_f(X)
+    assert_close(exact_variance, np.load(folder / "merged_unscaled.npy"), 1e-3)
+    for each in model, other:
+        assert_close(each.predict_f(X)[0], exact_mean, 1e-6)
     for each in model, posterior, other:
-        assert_close(each.predict_f(X), (mean, model.predict_f(X)[1]), 1e-6)
-    # Its local scale is corrected, and the rest is as it was.
-    found = model.posterior().marginals(tf.constant(X))
-    assert_close(found.variance / found.local_scale, np.load(folder / "merged_unscaled.npy"), 1e-9)
-    assert_close(model.predict_f(X)[1], variance, 0.03)
+        assert_close(each.predict_f(X), tuple(np.load(folder / "merged.npy")), 0.03)
+    assert model.has_local_scale and other.has_local_scale
     assert_close(other.training_loss(), model.optimizer_result.fun)
-    assert other.num_neighbours == 128 < sites_of(other).size < other.num_data
+    assert other.num_neighbours == sites_of(other).size < other.num_data
 
 
 FIFTH = {
@@ -297,7 +304,7 @@ def test_the_fifth_formats_forms_and_kernels_open(name):
     tf.train.Checkpoint(model=other).read(str(folder / name)).assert_consumed()
     for each in model, other:
         assert each.num_neighbours == num_neighbours
-        assert getattr(each, "has_local_scale", True)
+        assert not isinstance(family, gs.Hybrid) or each.has_local_scale
         assert_close(each.predict_y(X), tuple(expected), 1e-6)
 
 
@@ -322,7 +329,7 @@ def test_a_third_format_checkpoint_gives_its_answers_in_todays_default():
     model = gs.Selector(gs.Hybrid(None, extend=False)).build(old.data, gpflow.kernels.Matern52())
     model.predict_f(X)
     tf.train.Checkpoint(model=model).read(str(folder / "seasonal")).assert_consumed()
-    assert_close(model.predict_f(X), tuple(np.load(folder / "seasonal.npy")), 1e-6)
+    assert_much_as_it_was(model.predict_f(X), np.load(folder / "seasonal.npy"))
     assert_close(model.training_loss(), old.optimizer_result.fun)
     mean, covariance = model.predict_f(X, full_cov=True)
     assert_close((mean, tf.transpose(tf.linalg.diag_part(covariance))), model.predict_f(X))

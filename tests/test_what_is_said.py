@@ -112,8 +112,7 @@ def test_no_rows_give_empty_answers_and_every_posterior_has_a_summary(built, dat
 
 
 SERVER = """
-import sys, tensorflow as tf, tests.graphs
-tests.graphs.make_cheap()
+import sys, tensorflow as tf
 loaded = tf.saved_model.load(sys.argv[1])
 print(loaded.signatures["draws"](tf.random.uniform([3001, 2], dtype=tf.float64))["draws"].shape[1])
 x = tf.constant([[0.3, 0.2]], tf.float64)

@@ -19,6 +19,7 @@ _SAMPLE_FLOATS = 2**23
 _HIGHEST_HASH = np.uint64(2**64 - 1)
 
 
+@stored
 class Rows(NamedTuple):
     """
     Rows are finite float64 X [N, D] and Y [N, P], each with a weight and a number in its source.

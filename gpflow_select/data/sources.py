@@ -1,5 +1,6 @@
 """A source of rows, whose one operation adds up a function of its chunks."""
 
+import copy
 import functools
 import operator
 from abc import ABC, abstractmethod
@@ -80,6 +81,12 @@ class Source(ABC):
     def summary(self) -> Summary:
         """Returns the extent and a sample of the rows. The first call makes a pass."""
         return self.total(Summary.of, "Reading")
+
+    def without_summary(self) -> "Source":
+        """Returns the source without its sample, for a model that keeps it to read it again."""
+        twin = copy.copy(self)
+        vars(twin).pop("summary", None)
+        return twin
 
 
 @dataclass(frozen=True)

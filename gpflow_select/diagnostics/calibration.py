@@ -18,14 +18,18 @@ from ..features.basis import leftover_variance
 from ..features.family import PureFamily
 from ..features.linear import is_linear
 from ..hybrid.model import HybridSGPR
-from ..hybrid.posterior.conditioning import Choices, can_be_scaled
+from ..hybrid.posterior.conditioning import Choices
+from ..hybrid.posterior.exact import Exact
 from ..hybrid.posterior.held_out import held_out_errors
+from ..hybrid.posterior.scaled import unscaled
+from ..hybrid.posterior.sparse import Sparse
 from ..kernels.terms import columns_of, signal_terms
 from ..search.phases.selection import has_phases
-from ..sgpr.left_out import FittedWeights, sgpr_errors
+from ..sgpr.left_out import LeavingOut, sgpr_errors
 from ..sgpr.means import mean_at
 from ..sgpr.model import SelectedSGPR
 from ..sgpr.sums import weighted_gram
+from ..sgpr.weights import Factored
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import NumpyReader
 from ..utilities.threads import ordered_map
@@ -196,14 +200,17 @@ def _in_closed_form(model: SelectedSGPR, rows: Rows, blocks: NumpyArray) -> Erro
     def without(is_in_block: NumpyArray) -> NumpyArray:
         """Returns the errors of the judged rows in a block, given none of the block's rows."""
         kept = sums - sums_of(rows.take(is_in_block))
-        weights = FittedWeights.of(kept + 1e-12 * sums.diagonal().max() * np.eye(len(kept)), size)
+        kept += 1e-12 * sums.diagonal().max() * np.eye(len(kept))
+        weights = LeavingOut(Factored.of_sums(kept, size))
         own = judged.take(is_in_block[: judged.size])
         features = basis.whitened(read, own.X)
         errors = own.Y - mean_at(model.mean_function, own.X) - features.T @ weights.mean
         variances = _noise(model, own) + leftover_variance(basis, own.X, features, read)
         return errors / np.sqrt(variances + np.sum((weights.root @ features) ** 2, axis=0))[:, None]
 
-    errors, variances = sgpr_errors(basis, model.parts, judged, sums)
+    errors, variances = sgpr_errors(
+        basis, model.parts, judged, LeavingOut(Factored.of_sums(sums, size))
+    )
     errors = errors / np.sqrt(variances + _further_noise(model, judged))[:, None]
     numbers = np.unique(blocks[: judged.size])
     in_blocks = ordered_map(without, ((blocks == each,) for each in numbers[numbers >= 0]))
@@ -212,24 +219,23 @@ def _in_closed_form(model: SelectedSGPR, rows: Rows, blocks: NumpyArray) -> Erro
 
 def _of_the_default(model: HybridSGPR, rows: Rows, blocks: NumpyArray) -> Errors:
     """Reads the left-out errors that the local scale does, and predicts clusters from the rest."""
-    state = model.conditioning()
-    found = state.conditioned()
+    form = unscaled(model.form())
     functions = model.basis().numpy().with_parameters(NumpyReader())
     own, judgement = model.judged()
     errors, variances = judgement.of_rows
     variances = (variances + _further_noise(model, own))[:, None]
-    if model.has_local_scale and can_be_scaled(model.parts, own):
+    if model.has_local_scale:
         variances = variances * judgement.ratios[judgement.site_of_row]
     judged = np.random.default_rng(0).permutation(own.size)[:_JUDGED_ROWS]
     of_rows = own.take(judged), (errors / np.sqrt(variances))[judged]
-    if found.is_sgpr:
+    if isinstance(form, Sparse):
         return Errors(*of_rows, _in_closed_form(model, rows, blocks).in_blocks)
 
     rows = rows.take(slice(_CONDITIONED_ROWS))
     blocks = blocks[: rows.size]
     # With neighbours, conditioning again takes too long to do more than once.
-    folds = range(_DEFAULT_FOLDS) if found.is_exact else [_DEFAULT_FOLDS // 2]
-    choices = Choices(state.choices.neighbours)
+    folds = range(_DEFAULT_FOLDS) if isinstance(form, Exact) else [_DEFAULT_FOLDS // 2]
+    choices = Choices(model.kept_rows.choices.neighbours)
     in_blocks = [errors[:0]]
     for fold in folds:
         is_held = (blocks >= 0) & (blocks % _DEFAULT_FOLDS == fold)

@@ -1,7 +1,6 @@
 """Predictions of each term of a kernel's sum by itself."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,10 +15,12 @@ from ..features.basis import Basis, warn_if_outside
 from ..features.inducing_variables import SelectedFeatures, base_kernel, basis_at
 from ..kernels.terms import summands, terms_of
 from ..sgpr.model import SelectedSGPR
-from ..sgpr.predictor import Marginals, Predictor, marginals_in_batches
+from ..sgpr.predictor import Predictor
+from ..sgpr.questions import Question, marginal_terms
 from ..sgpr.weights import Weights
 from ..utilities.arrays import Array, double
 from ..utilities.internals import without_autograph
+from ..utilities.parameters import as_model_float
 from ..utilities.saving import python_value, stored
 
 
@@ -75,23 +76,16 @@ def predict_terms(
             "features. Pass one of those."
         )
     listed = listed_terms(model.kernel, added)
-    summand_numbers = range(len(listed))
-    relabel = functools.partial(_renumbered, listed)
+    question = functools.partial(
+        marginal_terms, len(listed), functools.partial(_renumbered, listed)
+    )
     if is_sgpr:
-        found = model.present_posterior().of_terms(
-            double(as_new_values(Xnew, model.columns)), summand_numbers, relabel
-        )
+        found = model.answer(question, as_new_values(Xnew, model.columns))
     else:
-        found = _of_svgp(
-            model, Xnew if tf.is_tensor(Xnew) else as_matrix("Xnew", Xnew), summand_numbers, relabel
-        )
+        found = _of_svgp(model, question, Xnew if tf.is_tensor(Xnew) else as_matrix("Xnew", Xnew))
     return [
-        TermPosterior(
-            name,
-            kernel,
-            *(tf.cast(each, gpflow.default_float()) for each in (own.mean, own.variance)),
-        )
-        for (name, kernel, _), own in zip(listed, found, strict=True)
+        TermPosterior(name, kernel, mean, variance)
+        for (name, kernel, _), mean, variance in zip(listed, found[::2], found[1::2], strict=True)
     ]
 
 
@@ -123,18 +117,11 @@ def _renumbered(listed: list[ListedTerm], basis: Basis) -> Basis:
     return basis.with_block(0, first.replace(terms=tuple(terms))) if summand_numbers else basis
 
 
-def _of_svgp(
-    model: SVGP, Xnew: Array, summand_numbers: range, relabel: Callable[[Basis], Basis]
-) -> list[Marginals]:
+def _of_svgp(model: SVGP, question: Question, Xnew: Array) -> list[tf.Tensor]:
     basis, X = basis_at(model.inducing_variable, model.kernel, Xnew)
     warn_if_outside(basis, X)
-    basis = relabel(basis)
-    outputs = [Predictor(basis, weights) for weights in _whitened(model)]
-    found = []
-    for summand in summand_numbers:
-        each = [marginals_in_batches(output.marginals, X, summand) for output in outputs]
-        found.append(Marginals(*(tf.concat(own, -1) for own in zip(*each, strict=True))))
-    return found
+    found = [question(Predictor(basis, weights), None, X) for weights in _whitened(model)]
+    return [as_model_float(tf.concat(each, -1)) for each in zip(*found, strict=True)]
 
 
 def _whitened(model: gpflow.models.SVGP) -> list[Weights]:

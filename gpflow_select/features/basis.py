@@ -263,7 +263,7 @@ def leftover_variance(
     return xp.maximum(remainder_variance(basis.remainders(read), X, read) - spanned, 0.0)
 
 
-def warn_if_outside(basis: Basis, X: tf.Tensor) -> None:
+def warn_if_outside(basis: Basis, X: Array) -> None:
     """Warns, outside a graph, if any row lies beyond the box of a finite-rank block."""
     finite = [block for block in basis.blocks if not block.keeps_residual]
     if tf.executing_eagerly() and any(np.any(block.outside(X)) for block in finite):

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
+from gpflow.kernels import Kernel
 
 from ..data.rows import Extent
 from ..kernels import matrices
@@ -94,8 +95,8 @@ class Block(ABC):
         """Returns this block with the values of `feature_parameters` filled in."""
         return self
 
-    def key(self, read: ParameterReader) -> list[Array]:
-        """Returns every number that φ depends on, so that a change can be noticed."""
+    def key(self, read: ParameterReader) -> list[Array | Kernel]:
+        """Returns every array and kernel that φ depends on, so that a change can be noticed."""
         return [*self.with_parameters(read).arrays(), np.array(self.columns)]
 
     # Their prior.

@@ -1,7 +1,6 @@
 """The hybrid's inducing variable, and the kernel that goes with it."""
 
 import re
-from typing import cast
 
 import gpflow
 import numpy as np
@@ -17,7 +16,7 @@ from ..features.inducing_variables import WrappedKernel, base_kernel, constructo
 from ..kernels.terms import Term, columns_of, noise_terms, signal_terms, terms_of
 from ..utilities.arrays import NumpyArray
 from ..utilities.internals import FollowsCheckpoints
-from ..utilities.saving import STORED, SavedState, python_value, resizable, stored, tensor_value
+from ..utilities.saving import SavedState, python_value, stored, tensor_value, upgrade
 from .fading import DataRegion, FadedBlock, FadedCorrelation, FadingBlock
 from .point_block import Amplitude, point_block
 
@@ -27,19 +26,7 @@ _ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_(season\d+|trend
 
 @stored
 class HybridState(SavedState, FollowsCheckpoints):
-    """
-    The hybrid's saved state.
-
-    Format 2 alone has `fades`, and then fades as it did. From format 4 on it has `rounds_probes`.
-    """
-
-    def optional_names(self) -> list[str]:
-        return [name for name in ("fades", "rounds_probes") if hasattr(self, name)]
-
-    def blank(self, name: str) -> tf.Variable | None:
-        if name == "fades":
-            return resizable(np.zeros(self.gaps.shape[:2]), name, 0)
-        return resizable(True, name, 0) if name == "rounds_probes" else None
+    """The hybrid's saved state."""
 
 
 @stored
@@ -72,12 +59,7 @@ class SelectedHybrid(OnHilbertBoxes):
             log_weights = log_weights[np.argsort(features.order)]
         bounds, boundary = boxes_of(features.blocks)
         resizing = {"Z": Z, "indices": indices, "blocks": blocks, "log_weights": log_weights}
-        fixed = {
-            "bounds": bounds,
-            "first": first_frequency(boundary),
-            "rounds_probes": True,
-            **region._asdict(),
-        }
+        fixed = {"bounds": bounds, "first": first_frequency(boundary), **region._asdict()}
         state = HybridState(tuple(resizing), **resizing, **fixed, amplitudes=np.array(amplitudes))
         super().__init__(None, state)
 
@@ -107,12 +89,12 @@ class SelectedHybrid(OnHilbertBoxes):
                 f"The points have {self.Z.shape[1]} column(s), but X has {num_columns}. Pass the "
                 "columns that they were selected on."
             )
+        upgrade(self, kernel)
         point_scale = getattr(kernel, "point_scale", None)
         feature_scale = getattr(kernel, "feature_scale", None)
         state = self._state
         amplitudes = tf.convert_to_tensor(self._state.amplitudes)
         points = point_block(signal_terms(kernel), self.Z, Amplitude(amplitudes[0], point_scale))
-        points = points.replace(rounds_probes=hasattr(state, "rounds_probes"))
         kernel = base_kernel(kernel)
         empty_blocks = self._boxed(
             hilbert_blocks(kernel, num_columns, skip_others=True), num_columns
@@ -120,12 +102,7 @@ class SelectedHybrid(OnHilbertBoxes):
         if not empty_blocks:
             return Basis((points,), noise_terms(kernel))
         features = self._filled(empty_blocks, kernel)
-        kind = (
-            cast(type[DataRegion], STORED["Format2Region"])
-            if hasattr(state, "fades")
-            else DataRegion
-        )
-        region = kind(*(tf.convert_to_tensor(getattr(state, name)) for name in kind._fields))
+        region = DataRegion(*(tf.convert_to_tensor(getattr(state, n)) for n in DataRegion._fields))
         blocks: list[Block] = [points]
         for number, block in enumerate(features.blocks):
             rows, _ = self._rows_of(number)
@@ -142,14 +119,12 @@ class SelectedHybrid(OnHilbertBoxes):
             )
 
         boxed = [block for block in empty_blocks if waves_in(block) is not None]
-        fading = tuple(term for block in boxed for term in block.terms)
-        if fading:
-            if kind is DataRegion:
-                fading = (
-                    Term((FadedCorrelation(state.core, state.rates),), (), fading[0].summand),
-                )
+        if boxed:
+            fading = Term(
+                (FadedCorrelation(state.core, state.rates),), (), boxed[0].terms[0].summand
+            )
             blocks.append(
-                FadedBlock(points.indices[:0], fading, (), region, Amplitude(amplitudes[1]))
+                FadedBlock(points.indices[:0], (fading,), (), region, Amplitude(amplitudes[1]))
             )
         return features.with_blocks(blocks)
 

@@ -1,23 +1,22 @@
 """The hybrid's SGPR, which like GPflow's CGLB has its own loss and predictions."""
 
-from typing import cast
-
 import gpflow
 import tensorflow as tf
 from gpflow.base import InputData, MeanAndVariance, RegressionData
-from gpflow.posteriors import PrecomputedValue
 
 from ..data.checking import as_new_values
 from ..data.rows import Rows, Summary
+from ..sgpr import questions
 from ..sgpr.noise import is_constant
 from ..sgpr.posterior import SelectedPosterior
-from ..utilities.internals import is_plain_call, without_autograph
-from ..utilities.saving import python_value, stored
-from ..utilities.threads import lock_of
+from ..utilities.internals import without_autograph
+from ..utilities.saving import stored
 from .conditioned_model import ConditionedModel
-from .posterior.conditioning import Choices, can_be_scaled, condition, with_misfits
+from .posterior.conditioning import Choices, condition
 from .posterior.held_out import Judgement
+from .posterior.neighbours import Neighbours
 from .posterior.posterior import HybridPosterior
+from .posterior.scaled import LocalScale, can_be_scaled, unscaled
 from .posterior.shortfall import warn_unless_neighbours_serve
 
 _MOST_JUDGED_ROWS = 50_000
@@ -38,13 +37,7 @@ class HybridSGPR(ConditionedModel):
 
     @property
     def num_neighbours(self) -> int:
-        if not self.is_conditioned:
-            return 0
-        state = self.conditioning()
-        found = state.conditioned()
-        if found.is_exact:
-            return found.sites.rows.size
-        return min(int(found.num_neighbours), state.held_rows().size)
+        return self.form().num_neighbours if self.is_conditioned else 0
 
     @without_autograph
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
@@ -55,89 +48,68 @@ class HybridSGPR(ConditionedModel):
 
     @property
     def has_local_scale(self) -> bool:
-        """Whether the variances are scaled by place, for which the noise must be constant."""
-        return (
-            self.is_conditioned
-            and self._as_kept().choices.is_scaled
-            and is_constant(self.likelihood)
-        )
+        """Whether the variances are scaled by place."""
+        return self.is_conditioned and isinstance(self.form(), LocalScale)
 
     @without_autograph
     def predict_y(
         self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        if not self.has_local_scale or full_cov or full_output_cov:
+        if not self._may_scale_noise or full_cov or full_output_cov:
             return super().predict_y(Xnew, full_cov, full_output_cov)
-        posterior = cast(HybridPosterior, self.present_posterior())
-        return posterior.predict_y(as_new_values(Xnew, self.columns))
+        mean, variance = self.answer(questions.marginal_y, as_new_values(Xnew, self.columns))
+        return mean, variance
 
     @without_autograph
     def predict_log_density(
         self, data: RegressionData, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        if not self.has_local_scale or full_cov or full_output_cov:
+        if not self._may_scale_noise or full_cov or full_output_cov:
             return super().predict_log_density(data, full_cov, full_output_cov)
         Y = as_new_values(data[1], self.columns, "Y")
         return tf.reduce_sum(gpflow.logdensities.gaussian(Y, *self.predict_y(data[0])), axis=-1)
+
+    @property
+    def _may_scale_noise(self) -> bool:
+        return self.is_conditioned and is_constant(self.likelihood)
 
     # For the rest of the package.
 
     def judged(self) -> tuple[Rows, Judgement]:
         """Returns the rows, or a sample of very many, and what leaving their sites out shows."""
-        state = self.conditioning()
+        form = self.form()
         functions = self._numpy_basis()
-        rows = state.held_rows()
-        found = state.conditioned()
+        kept = self.kept_rows
+        rows = kept.rows
         if rows.size > _MOST_JUDGED_ROWS:
             rows = Summary.of(rows).sample.take(slice(_MOST_JUDGED_ROWS))
-            found = condition(functions, self.parts, rows, Choices(state.choices.neighbours))
-        return rows, Judgement.of(functions, self.parts, rows, found)
+            form = condition(functions, self.parts, rows, Choices(kept.choices.neighbours))
+        return rows, Judgement.of(functions, self.parts, rows, form)
 
     def try_local_scale(self) -> None:
         """Scales the variances by place from now on, if the left-out errors call for that."""
-        state = self.conditioning()
-        rows = state.held_rows()
-        if not can_be_scaled(self.parts, rows):
+        kept = self.kept_rows
+        if not can_be_scaled(self.parts, kept.rows):
             return
         judged_rows, judgement = self.judged()
-        if judgement.calls_for_a_scale:
-            functions = self._numpy_basis()
-            found = state.conditioned()._replace(misfits=judgement.misfits)
-            if judged_rows.size < rows.size:
-                found = with_misfits(functions, self.parts, rows, found)
-            state.use_local_scale()
-            self._keep(functions, found)
+        if not judgement.calls_for_a_scale:
+            return
+        scaled = LocalScale(self.form(), judgement.misfits)
+        if judged_rows.size < kept.rows.size:
+            scaled = LocalScale.of(scaled.form, self._numpy_basis(), self.parts, kept.rows)
+        kept.assign(is_scaled=True)
+        if scaled.sums is not None and not kept.are_all:
+            kept.keep_sums(scaled.sums, self._fingerprint())
+        self._keep(scaled)
 
     def check_neighbours(self) -> None:
         """Warns if the model has neighbours, and they cannot serve its kernel."""
-        found = self.conditioning().conditioned()
-        if found.num_neighbours:
-            warn_unless_neighbours_serve(self._numpy_basis(), self.parts, found)
+        form = unscaled(self.form())
+        if isinstance(form, Neighbours):
+            warn_unless_neighbours_serve(self._numpy_basis(), self.parts, form)
 
     def posterior_class(self) -> type[SelectedPosterior]:
         return HybridPosterior if self.is_conditioned else super().posterior_class()
-
-    def precomputed(self) -> tuple[PrecomputedValue, ...]:
-        if not self.is_conditioned:
-            return super().precomputed()
-        functions = self._numpy_basis if is_plain_call() else self.basis
-        arrays = self.conditioning().arrays(functions(), self.parts)
-        return tuple(
-            PrecomputedValue(tensor, tuple(size is None for size in shape))
-            for tensor, shape in zip(arrays.flat(), arrays.shapes(), strict=True)
-        )
-
-    def present_posterior(self) -> SelectedPosterior:
-        if not (self.is_conditioned and is_plain_call()):
-            return super().present_posterior()
-        with lock_of(self):
-            stamp = int(python_value(self.conditioning().stamp))
-            eager = self._eager_state()
-            if eager.posterior is None or eager.stamp != stamp:
-                eager.posterior = cast(HybridPosterior, super().present_posterior())
-                eager.posterior.prepare(eager.compiled)
-                eager.stamp = stamp
-            return eager.posterior
 
     def count_in_loss(self) -> float:
         return self._objective.total_weight if self.is_conditioned else super().count_in_loss()

@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
+from gpflow.kernels import Kernel
 
 from ..features.basis import Basis
-from ..features.block import Block, Remainder, of_summand, ones_per_function, remainder_matrix
+from ..features.block import Block, Remainder, ones_per_function
 from ..kernels import matrices
 from ..kernels.compiled import CompilingReader
-from ..kernels.terms import Term, parameters_of
+from ..kernels.terms import Term
 from ..utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ..utilities.linear_algebra import solve_lower, stable_cholesky
 from ..utilities.parameters import TENSOR_READER, Leaf, NumpyReader, ParameterReader
+from ..utilities.threads import ordered_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +45,6 @@ class PointBlock(Block):
     amplitude: Amplitude
     factor: Array = None
     read: ParameterReader = field(default=TENSOR_READER, metadata={"is_array": False})
-    rounds_probes: bool = True
-    """False for formats 2 and 3, whose saved keys were made without rounding."""
-    is_observed: Array = field(default=False, metadata={"is_array": False})
-    """Whether the inducing variables are observations. L Lᵀ is then their whole covariance."""
-    observed_beside: tuple[Remainder, ...] = field(default=(), metadata={"is_array": False})
-    """The rest of the prior, which observations hold too."""
 
     keeps_residual = True
 
@@ -62,17 +58,8 @@ class PointBlock(Block):
             read = CompilingReader()
         return self.replace(factor=factor, read=read)
 
-    def key(self, read: ParameterReader) -> list[Array]:
-        # A few of the kernel's values stand for whatever else defines it. They are offset, so that
-        # a relative test forgives their round-off.
-        xp = read.xp
-        between = 0.9 * self.Z[-8:] + 0.1 * self.Z[:8]
-        if self.rounds_probes:  # A kernel may look rows up by their number.
-            has_fractions = xp.any(xp.round(self.Z) != self.Z, axis=0)
-            between = xp.where(has_fractions, between, xp.round(between))
-        probes = matrices.matrix(read, self.terms, self.Z[:8], between)
-        offset = read.xp.sum(abs(probes)) * 1e8
-        return [self.Z, *map(read, parameters_of(self.terms)), probes + offset]
+    def key(self, read: ParameterReader) -> list[Array | Kernel]:
+        return [self.Z, *(kernel for term in self.terms for kernel in term.kernels)]
 
     def features(self, X: Array) -> Array:
         if not isinstance(X, np.ndarray):
@@ -101,15 +88,14 @@ class PointBlock(Block):
     def weighted_features(
         self, read: ParameterReader, X: Array, summand: int | None = None
     ) -> Array:
-        terms = [term for term in self.terms if summand in (None, term.summand)]
-        amplitude = self.amplitude(read)
-        factor = read.xp.where(self.is_observed, amplitude, read.xp.sqrt(amplitude))
-        K = matrices.matrix(read, terms or self.terms, self.Z, X) * (factor * float(bool(terms)))
-        beside = of_summand(summand, self.observed_beside)
-        if beside:
-            K += as_float(read.xp, self.is_observed) * remainder_matrix(beside, self.Z, X, read)
         block = self.with_parameters(read) if self.factor is None else self
-        return solve_lower(block.factor, K)
+        return solve_lower(block.factor, self._cross_covariance(read, X, summand))
+
+    def _cross_covariance(self, read: ParameterReader, X: Array, summand: int | None) -> Array:
+        """Returns the covariance of the inducing variables with f(X), or with one summand."""
+        terms = [term for term in self.terms if summand in (None, term.summand)]
+        factor = read.xp.sqrt(self.amplitude(read)) * float(bool(terms))
+        return matrices.matrix(read, terms or self.terms, self.Z, X) * factor
 
     def remainders(self, read: ParameterReader) -> list[Remainder]:
         return [Remainder(self.terms, self.amplitude(read)[0, 0])]
@@ -131,3 +117,19 @@ def point_block(terms: tuple[Term, ...], Z: Array, amplitude: Amplitude) -> Poin
 def points_of(basis: Basis) -> PointBlock:
     """Returns the points of a hybrid's basis, which are its first block."""
     return cast(PointBlock, basis.blocks[0])
+
+
+def fitted_at(functions: Basis, weights: NumpyArray, X: NumpyArray) -> NumpyArray:
+    """Returns v(X)ᵀ `weights` as [N, P], for a NumPy basis `with_parameters`, in O(N M)."""
+    points = points_of(functions)
+    scaled = weights * np.exp(functions.log_weights(NumpyReader()) / 2).T
+    of_points = solve_lower(points.factor, scaled[: len(points)], transpose=True)
+    features = functions.with_blocks(functions.blocks[1:])
+
+    def at(rows: slice) -> NumpyArray:
+        fitted = points.covariances(X[rows]).T @ of_points
+        return (
+            fitted + features.combined(X[rows], scaled[len(points) :]) if len(features) else fitted
+        )
+
+    return np.concatenate(list(ordered_map(at, zip(row_blocks(len(X), len(functions))))))

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..utilities.arrays import NumpyArray
+from ..utilities.eager_calls import is_a_graph_waiting
 from ..utilities.parameters import NumpyReader, ParameterReader
 
 _CALLS_WORTH_A_TRACE = 25
@@ -50,7 +51,8 @@ class CompilingReader(NumpyReader):
         *arrays: NumpyArray,
         num_calls: int = 1,
     ) -> NumpyArray:
-        if any(each.ndim > 3 or not isinstance(each, np.ndarray) for each in arrays):
+        is_usual = all(isinstance(each, np.ndarray) and each.ndim <= 3 for each in arrays)
+        if is_a_graph_waiting() or not is_usual:
             return super().evaluate(key, function, *arrays)
         compiled = self._compiled
         key = key, *map(_shape_of, arrays)

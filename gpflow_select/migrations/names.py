@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..utilities.arrays import NumpyArray
-from ..utilities.saving import STORED, stored_class
+from ..utilities.saving import IMPORTED_ON_DEMAND, STORED, stored_class
 
 MOVED = {
     "candidates": ["ScoreTable"],
@@ -32,8 +32,12 @@ MOVED = {
     "saved_state": ["SavedState"],
     "selector": ["Selector"],
     "stored_sums": ["StoredSums"],
+    "tools.phase_objective": ["_unpacked_format_4"],
 }
-"""The modules that 0.1.0's pickles name. Later ones name only `gpflow_select`."""
+"""The modules that 0.1.0's pickles name. But for the last, later ones name only `gpflow_select`."""
+
+for _name in "PhaseObjective", "PhaseLayout", "_unpacked_format_4":
+    IMPORTED_ON_DEMAND[_name] = f"{__package__}.phase_truncation"
 
 
 class _Retired:

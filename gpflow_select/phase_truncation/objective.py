@@ -1,8 +1,7 @@
 """The collapsed bound on gpfy's own features. No other module imports JAX."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
@@ -13,11 +12,12 @@ from gpfy.spherical_harmonics import SphericalHarmonics
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from ..kernels.spheres import Sphere, arc_cosine_log_eigenvalues
+from ..kernels.spheres import Sphere
 from ..training.coordinates import Coordinates, NeedsOnePoint
 from ..utilities.arrays import NumpyArray
+from ..utilities.internals import trainable_phases
 from ..utilities.parameters import ParameterReader
-from ..utilities.saving import stored
+from ..utilities.saving import stored, upgrade
 
 _STEP = 1e-5
 """The cube root of the round-off, which is best for a central difference."""
@@ -81,8 +81,8 @@ class PhaseObjective:
         values = {name: each[0] for name, each in logarithms.items()}
         free = dict(values)
         # Phases in a zero shell cannot move the bound, so they are not the optimiser's burden.
-        trainable = state._trainables["variational"]["inducing_features"]
-        for degree, (name, directions) in enumerate(_phases(state).items()):
+        trainable = trainable_phases(state)
+        for degree, (name, directions) in enumerate(phases_of(state).items()):
             values[name] = directions
             if trainable[name] and degree in live:
                 free[name] = directions
@@ -98,20 +98,7 @@ class PhaseObjective:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if not self._layout.live_degrees:
-            self._convert_format_4()
-
-    def _convert_format_4(self) -> None:
-        """Takes on an older pickle, which had `ArcCosine`'s own parameters and plain inputs."""
-        values, X, Y = self._fixed
-        layout = self._layout
-        degrees = np.arange(len(_phases(layout.state)))
-        logs = arc_cosine_log_eigenvalues(layout.order, X.shape[1] + 1, degrees)
-        self._layout = replace(layout, live_degrees=tuple(degrees[logs > -np.inf].tolist()))
-        self._fixed = values, np.c_[X, np.ones(len(X))], Y
-        self._unpack = functools.partial(
-            _unpacked_format_4, self._unpack, self._layout, logs[logs > -np.inf]
-        )
+        upgrade(self)
 
     def _logarithms(self, points: NumpyArray) -> dict[str, NumpyArray]:
         """Returns the log of all that the bound needs of the parameters, at each of the points."""
@@ -166,22 +153,8 @@ class PhaseObjective:
         return mean, covariance
 
 
-def _unpacked_format_4(
-    unpack: Callable[[NumpyArray], Values],
-    layout: PhaseLayout,
-    log_eigenvalues: NumpyArray,
-    point: NumpyArray,
-) -> Values:
-    values = unpack(point)
-    weights = values["weights"] * np.ones(layout.num_inputs)
-    return values | {
-        "peak": values["variance"] + np.log(3.0 if layout.order == 2 else 1.0),
-        "scales": jnp.append(weights, values["bias"]),
-        "spectrum": values["variance"] + log_eigenvalues,
-    }
-
-
-def _phases(state: Any) -> Values:
+def phases_of(state: Any) -> Values:
+    """Returns each shell's directions, from gpfy's state."""
     return state.params["variational"]["inducing_features"]
 
 
@@ -192,7 +165,7 @@ def _whitened_features(
     harmonics = layout.harmonics
     order = layout.order
     state = layout.state
-    phases = {name: values[name] for name in _phases(state)}
+    phases = {name: values[name] for name in phases_of(state)}
     state = state.replace(params={"variational": {"inducing_features": phases}})
     lifted = X * jnp.exp(values["scales"] / 2)
     radius = jnp.linalg.norm(lifted, axis=1)

@@ -12,16 +12,18 @@ from ..data.rows import Columns
 from ..features.basis import Basis, warn_if_outside
 from ..features.block import Remainder
 from ..features.inducing_variables import SelectedFeatures
-from ..hybrid.posterior.arrays import Arrays, predictor_of, scaled_marginals
+from ..hybrid.posterior.form import HybridForm
+from ..hybrid.posterior.scaled import LocalScale
 from ..kernels.terms import check_inputs
+from ..sgpr.conditioned import Conditioned
 from ..sgpr.parts import ModelParts
-from ..sgpr.predictor import Predictor, whitened_features
+from ..sgpr.predictor import whitened_features
 from ..utilities.arrays import NumpyArray, double, flattened
 from ..utilities.copying import frozen_copy
 from ..utilities.internals import without_autograph
 from ..utilities.loops import BLOCK_FLOATS, in_blocks, when
 from ..utilities.parameters import TENSOR_READER
-from ..utilities.saving import stored
+from ..utilities.saving import stored, upgrade
 from .features import PriorFeatures
 from .leftover import gain
 
@@ -34,49 +36,48 @@ class FrozenBasis(tf.Module):
     """
     A copy of a kernel and its selection, at the values of one moment.
 
-    :param cache: The arrays of the default's posterior, where it has its own.
+    :param form: That of the default's posterior, if the model has one.
     """
+
+    conditioned: Conditioned | None = None
 
     def __init__(
         self,
         parts: ModelParts,
         inducing_variable: SelectedFeatures,
-        widths: tuple[int, int],
-        cache: Sequence[tf.Tensor] = (),
+        num_inputs: int,
+        form: HybridForm | None = None,
     ) -> None:
         super().__init__()
-        # Of the likelihood, only a cache's local scale reads anything.
-        likelihood = parts.likelihood if cache else gpflow.likelihoods.Gaussian()
+        # Of the likelihood, only a local scale reads anything.
+        likelihood = parts.likelihood if form else gpflow.likelihoods.Gaussian()
         copies = frozen_copy((parts.kernel, likelihood, gpflow.functions.Zero(), inducing_variable))
         self.kernel, self.likelihood, self.mean, self.inducing_variable = copies
-        self.num_inputs, self.num_outputs = widths
-        self.cache = list(map(tf.identity, cache))
+        self.num_inputs = num_inputs
+        if form is not None:
+            self.take_form(form)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        upgrade(self)
+
+    def take_form(self, form: HybridForm) -> None:
+        parts = ModelParts(self.kernel, self.likelihood, self.mean)
+        arrays = form.for_predictions()
+        self.conditioned = Conditioned(arrays, parts, self.inducing_variable, self.num_inputs)
 
     def basis(self) -> Basis:
         """Returns the whitened functions, with their parameters."""
-        if self.cache:
-            return self.predictor().basis
-        return self._selected().with_parameters(TENSOR_READER)
-
-    def predictor(self) -> Predictor:
-        """Returns the predictor of the `cache`."""
-        return predictor_of(TENSOR_READER, self.arrays(), self._selected(), self._parts())
-
-    def arrays(self) -> Arrays:
-        return Arrays.from_flat(self.cache, (self.num_inputs, self.num_outputs))
+        if self.conditioned is not None:
+            return self.conditioned.in_tensors().basis
+        selected = self.inducing_variable.as_basis(self.kernel, self.num_inputs)
+        return selected.with_parameters(TENSOR_READER)
 
     def factors_on_errors(self, X: tf.Tensor) -> tf.Tensor | None:
         """Returns the root of the local scale as [N, P], or None if there is none."""
-        misfits = self.arrays().misfits if self.cache else None
-        if misfits is None:
+        if self.conditioned is None or not isinstance(self.conditioned.form, LocalScale):
             return None
-        return tf.sqrt(scaled_marginals(self.predictor(), self._parts(), misfits, X).local_scale)
-
-    def _selected(self) -> Basis:
-        return self.inducing_variable.as_basis(self.kernel, self.num_inputs)
-
-    def _parts(self) -> ModelParts:
-        return ModelParts(self.kernel, self.likelihood, self.mean)
+        return tf.sqrt(self.conditioned.in_tensors().marginals(X).local_scale)
 
 
 @stored

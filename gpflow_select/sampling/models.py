@@ -13,9 +13,13 @@ from ..features.box import BoxBlock
 from ..features.inducing_variables import SelectedFeatures, WrappedKernel
 from ..features.multioutput import latent_kernels
 from ..features.spherical.block import ZonalBlock
+from ..hybrid.model import HybridSGPR
 from ..hybrid.point_block import PointBlock
-from ..hybrid.posterior.posterior import HybridPosterior
+from ..hybrid.posterior.exact import Exact
+from ..hybrid.posterior.neighbours import Neighbours
+from ..hybrid.posterior.scaled import unscaled
 from ..kernels.spheres import Globe
+from ..sgpr.conditioned import Conditioned
 from ..sgpr.model import SelectedSGPR
 from ..sgpr.parts import ModelParts
 from ..sgpr.weights import Weights
@@ -57,24 +61,24 @@ def groups_of(model: GPModel) -> tuple[list[Group], NumpyArray | None]:
 
 
 def _of_selected_sgpr(model: SelectedSGPR) -> Group:
-    posterior = model.present_posterior()
-    widths = model.columns.widths
-    if not isinstance(posterior, HybridPosterior):
-        frozen = FrozenBasis(model.parts, model.inducing_variable, widths)
+    width = model.columns.widths[0]
+    if not (isinstance(model, HybridSGPR) and model.is_conditioned):
+        frozen = FrozenBasis(model.parts, model.inducing_variable, width)
         rows = np.asarray(model.data[0], np.float64) if model.has_rows else None
-        return Group(frozen, [Weights.of(*posterior.cache)], rows)
-    frozen = FrozenBasis(model.parts, model.inducing_variable, widths, posterior.cache)
-    arrays = frozen.arrays().numpy()
-    if arrays.num_neighbours:
+        return Group(frozen, [Weights.of(*model.weights_posterior())], rows)
+    form = unscaled(model.form())
+    if isinstance(form, Neighbours):
         raise ValueError(
             "This model predicts with each row's nearest neighbours, so its posterior is no one "
             "function that could be drawn. Fit with Selector(Hybrid(neighbours=0)), which uses "
             "points alone, or draw at fixed rows with predict_f_samples."
         )
-    sites = arrays.sites
-    noise = model.parts.noise_at(sites) / sites.weights if arrays.is_exact else None
-    rows = model.conditioning().held_rows().X
-    return Group(frozen, [frozen.predictor().weights], rows, noise)
+    noise = None
+    if isinstance(form, Exact):
+        noise = model.parts.noise_at(form.sites.rows) / form.sites.rows.weights
+    frozen = FrozenBasis(model.parts, model.inducing_variable, width, model.form())
+    weights = cast(Conditioned, frozen.conditioned).in_tensors().weights
+    return Group(frozen, [weights], model.kept_rows.rows.X, noise)
 
 
 def _of_svgp(model: SVGP) -> tuple[list[Group], NumpyArray | None]:
@@ -133,7 +137,7 @@ def _frozen(
             "gpflow_select.kernel_for(kernel, inducing_variable)."
         )
     parts = ModelParts(kernel, model.likelihood, model.mean_function)
-    return FrozenBasis(parts, selection, (width or least_width, 1))
+    return FrozenBasis(parts, selection, width or least_width)
 
 
 def made_up_rows(basis: Basis, width: int, rng: np.random.Generator) -> NumpyArray:

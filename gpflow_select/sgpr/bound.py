@@ -16,6 +16,7 @@ from .means import mean_at
 from .noise import noise_level
 from .parts import ModelParts
 from .sums_layout import SumsLayout
+from .weights import Factored
 
 
 class Moments(NamedTuple):
@@ -92,19 +93,14 @@ def _whitened(basis: Basis, moments: Moments, read: ParameterReader) -> tuple[tf
     return AAT, Aerr, moments.trace - explained
 
 
-def _solve(AAT: tf.Tensor, Aerr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    LB = tf.linalg.cholesky(tf.linalg.set_diag(AAT, tf.linalg.diag_part(AAT) + 1))
-    return LB, tf.linalg.triangular_solve(LB, Aerr)
-
-
 def _log_determinant(LB: tf.Tensor) -> tf.Tensor:
     return 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(LB)))
 
 
-def condition(basis: Basis, moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
-    """Returns the posterior of the whitened weights, as the LB and c of GPflow's SGPR."""
+def condition(basis: Basis, moments: Moments) -> Factored:
+    """Returns the posterior of the whitened weights."""
     AAT, Aerr, _ = _whitened(basis, moments, TENSOR_READER)
-    return _solve(AAT, Aerr)
+    return Factored.of(AAT, Aerr)
 
 
 @tf.custom_gradient
@@ -112,7 +108,7 @@ def _collapsed(
     AAT: tf.Tensor, Aerr: tf.Tensor
 ) -> tuple[tf.Tensor, Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]]:
     """Returns P log |B| - |c|², with a gradient that is far cheaper than one through Cholesky."""
-    LB, c = _solve(AAT, Aerr)
+    LB, c = Factored.of(AAT, Aerr)
     num_outputs = double(tf.shape(Aerr)[1])
 
     def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -135,9 +131,9 @@ def upper_bound(basis: Basis, moments: Moments) -> tf.Tensor:
     """Returns Titsias's (2014) upper bound for constant noise, with every output's determinant."""
     AAT, Aerr, trace = _whitened(basis, moments, TENSOR_READER)
     inflation = 1 + trace
-    _, c = _solve(AAT / inflation, Aerr / inflation)
+    _, c = Factored.of(AAT / inflation, Aerr / inflation)
     quadratic = moments.squares / inflation - tf.reduce_sum(tf.square(c))
-    per_output = moments.log_noise + _log_determinant(_solve(AAT, Aerr)[0])
+    per_output = moments.log_noise + _log_determinant(Factored.of(AAT, Aerr)[0])
     return -(double(tf.shape(Aerr)[1]) * per_output + quadratic) / 2
 
 

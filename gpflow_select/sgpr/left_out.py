@@ -14,10 +14,10 @@ import numpy as np
 from ..data.rows import Rows
 from ..features.basis import Basis, leftover_variance
 from ..utilities.arrays import NumpyArray
-from ..utilities.linear_algebra import cholesky, solve_lower
 from ..utilities.parameters import NumpyReader
 from .means import mean_at
 from .parts import ModelParts
+from .weights import Factored
 
 
 class LeftOut(NamedTuple):
@@ -35,19 +35,12 @@ class LeftOut(NamedTuple):
         return np.asarray(np.log(2 * np.pi * self.variances) + squares / self.variances) / 2
 
 
-class FittedWeights(NamedTuple):
-    """The posterior of whitened weights, in NumPy."""
+class LeavingOut:
+    """The formulas above, for one posterior of the weights."""
 
-    mean: NumpyArray
-    root: NumpyArray
-    """A matrix R, where RᵀR is the covariance."""
-
-    @staticmethod
-    def of(sums: NumpyArray, size: int) -> "FittedWeights":
-        """Returns the posterior of `size` weights, given Z C⁻¹ Zᵀ, where Z stacks Vᵀ on yᵀ."""
-        identity = np.eye(size)
-        root = solve_lower(cholesky(identity + sums[:size, :size]), identity) if size else identity
-        return FittedWeights(root.T @ (root @ sums[:size, size:]), root)
+    def __init__(self, weights: Factored) -> None:
+        self.mean = weights.mean()
+        self.root = weights.root()
 
     def left_out(self, inverse_diagonal: NumpyArray, solved: NumpyArray) -> LeftOut:
         """Returns the errors at some of the rows, from their part of diag(C⁻¹) and of C⁻¹(V, y)."""
@@ -65,12 +58,12 @@ class FittedWeights(NamedTuple):
         return np.asarray(precisions / np.sqrt(p[:, :, None] * p[:, None]))
 
 
-def sgpr_errors(functions: Basis, parts: ModelParts, rows: Rows, sums: NumpyArray) -> LeftOut:
-    """Returns an SGPR's errors at some of the rows that are in its whitened `sums`."""
+def sgpr_errors(functions: Basis, parts: ModelParts, rows: Rows, weights: LeavingOut) -> LeftOut:
+    """Returns an SGPR's errors at some of the rows that its weights were fitted to."""
     read = NumpyReader()
     features = functions.whitened(read, rows.X)
     precisions = rows.weights / parts.noise_at(rows)
     solved = precisions[:, None] * np.c_[features.T, rows.Y - mean_at(parts.mean, rows.X)]
-    found = FittedWeights.of(sums, len(functions)).left_out(precisions, solved)
+    found = weights.left_out(precisions, solved)
     leftover = leftover_variance(functions, rows.X, features, read)
     return found._replace(variances=found.variances + leftover)

@@ -1,23 +1,40 @@
 """The SGPR whose training step and predictions do not go over the rows."""
 
-from typing import cast
+import dataclasses
+import functools
+from typing import NamedTuple, cast
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import InputData, MeanAndVariance, RegressionData
 from gpflow.models import SGPR
-from gpflow.posteriors import PrecomputeCacheType, PrecomputedValue, SGPRPosterior
+from gpflow.posteriors import PrecomputeCacheType, SGPRPosterior
 from scipy.optimize import OptimizeResult
 
 from ..data.checking import as_new_values
+from ..kernels.compiled import CompiledKernels
 from ..utilities.arrays import double
-from ..utilities.internals import without_autograph
-from ..utilities.saving import stored
-from . import bound
+from ..utilities.internals import is_plain_call, without_autograph
+from ..utilities.parameters import is_stock
+from ..utilities.saving import Transient, stored, upgrade
+from ..utilities.threads import lock_of
+from . import bound, questions
+from .conditioned import Collapsed, Conditioned, Form
+from .fingerprint import Fingerprint
 from .noise import is_constant, is_per_row, noise_parameter
-from .posterior import NOT_FINITE, SelectedPosterior
+from .posterior import SelectedPosterior
 from .summed_model import SummedModel
+from .weights import Factored
+
+NOT_FINITE = "The posterior is not finite. Check the kernel's and the likelihood's values."
+
+
+class Kept(NamedTuple):
+    """A model's last posterior, and the fingerprint of what it was made from."""
+
+    conditioned: Conditioned
+    fingerprint: Fingerprint
 
 
 @stored
@@ -81,8 +98,10 @@ class SelectedSGPR(SummedModel):
         Xnew = as_new_values(Xnew, self.columns)
         if not self.is_selected:
             return super().predict_f(Xnew, full_cov, full_output_cov)
-        return self.present_posterior().predict_f(Xnew, full_cov, full_output_cov)
+        mean, variance = self.answer(questions.of_predict_f(full_cov, full_output_cov), Xnew)
+        return mean, variance
 
+    @without_autograph
     def predict_y(
         self, Xnew: InputData, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
@@ -106,27 +125,81 @@ class SelectedSGPR(SummedModel):
         Xnew = as_new_values(Xnew, self.columns)
         if not (self.is_selected and full_cov) or full_output_cov:
             return super().predict_f_samples(Xnew, num_samples, full_cov, full_output_cov)
-        return self.present_posterior().samples(Xnew, num_samples)
+        seed = tf.random.uniform([2], maxval=2**30, dtype=tf.int32)
+        samples = self.samples(Xnew, 1 if num_samples is None else num_samples, seed)
+        return samples[..., 0, :, :] if num_samples is None else samples
 
-    def present_posterior(self) -> SelectedPosterior:
-        """Returns the posterior for use at once, which has no copy of the parameters."""
-        return self.posterior_class()(self, PrecomputeCacheType.TENSOR, keeps_values=False)
+    # For the rest of the package.
 
-    def precomputed(self) -> tuple[PrecomputedValue, ...]:
-        """Returns the arrays that `posterior_class` predicts from."""
-        LB, c = self.weights_posterior()
-        return PrecomputedValue(LB, (True, True)), PrecomputedValue(c, (True, False))
+    def answer(
+        self, question: questions.Question, Xnew: tf.Tensor, *more: tf.Tensor
+    ) -> list[tf.Tensor]:
+        """Returns the answer to one of `questions.py`, at checked rows."""
+        # A fingerprint cannot see into a density of the user's, and new weights cost little.
+        if is_plain_call() and is_stock(self.parts) and not self._has_variable_rows:
+            return self.conditioned().answer(question, Xnew, *more)
+        with lock_of(self):
+            conditioned = self._with_parts(Collapsed(self.weights_posterior()))
+        return conditioned.answer(question, Xnew, *more)
 
-    def weights_posterior(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns the posterior of the whitened weights, as GPflow's LB and c in float64."""
+    def samples(self, Xnew: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+        """Returns draws of f at checked rows, which depend on two whole numbers."""
+        return self.answer(functools.partial(questions.samples_of_f, count), Xnew, double(seed))[0]
+
+    def conditioned(self) -> Conditioned:
+        """Returns the posterior at the present values, which is made only if the last is stale."""
+        with lock_of(self), tf.init_scope():
+            upgrade(self)
+            present = self._fingerprint()
+            last = self._last.value
+            if last is None or not present.matches(last.fingerprint.key):
+                return self._keep(self._condition())
+            if present.has_objects_of(last.fingerprint):
+                return last.conditioned
+            return self._keep(last.conditioned.form)
+
+    def weights_posterior(self) -> Factored:
+        """Returns the posterior of the whitened weights, in float64."""
         basis = self.basis()
         LB, c = bound.condition(basis, self._moments(basis))
-        size = self.inducing_variable.num_inducing
         c = tf.reshape(tf.debugging.check_numerics(c, NOT_FINITE), [-1, self.num_latent_gps])
-        return (tf.ensure_shape(LB, [size, size]), c) if tf.executing_eagerly() else (LB, c)
+        return Factored(LB, c)
 
     def posterior_class(self) -> type[SelectedPosterior]:
         return SelectedPosterior
+
+    @functools.cached_property
+    def _last(self) -> Transient[Kept]:
+        return Transient()
+
+    def _holders(self) -> list[object]:
+        return [*super()._holders(), self._last]
+
+    def _fingerprint(self) -> Fingerprint:
+        """Returns that of all that the posterior depends on."""
+        rows = self._held.checksum, self._state.rows_id, self._state.stamp()
+        return Fingerprint.of([*self.parts, self.inducing_variable], rows, self._state.probes, None)
+
+    def _condition(self) -> Form:
+        return Collapsed(self.weights_posterior())
+
+    def _keep(self, form: Form) -> Conditioned:
+        """Keeps a form that was made at the present values."""
+        conditioned = dataclasses.replace(self._with_parts(form), compiled=self._compiled_kernels())
+        tf.debugging.check_numerics(conditioned.in_numpy.weights.columns, NOT_FINITE)
+        self._last.value = Kept(conditioned, self._fingerprint())
+        return conditioned
+
+    def _compiled_kernels(self) -> CompiledKernels:
+        """Returns those of the last posterior, if the kernels can have changed only in value."""
+        last = self._last.value
+        if last and is_stock(self.parts) and self._fingerprint().has_objects_of(last.fingerprint):
+            return last.conditioned.compiled
+        return CompiledKernels()
+
+    def _with_parts(self, form: Form) -> Conditioned:
+        width = self.columns.widths[0]
+        return Conditioned(form, self.parts, self.inducing_variable, width, self.shows_progress)
 
     def _stock_upper_bound(self) -> tf.Tensor:
         """Returns GPflow's upper bound, plus the determinants that it omits for further outputs."""

@@ -22,10 +22,12 @@ from ..utilities.parameters import (
     is_trainable,
     variables_read_by,
 )
+from ..utilities.saving import stored
 from .means import is_affine, is_trained_curve, mean_at
 from .noise import RowNoise, is_constant, noise_level
 
 
+@stored
 class ModelParts(NamedTuple):
     """The parts of a model are its kernel, its likelihood and its mean function."""
 

@@ -63,6 +63,8 @@ class Predictor:
     read: ParameterReader = TENSOR_READER
     advance: Callable[[int], object] = lambda _: None
     """A function that is told how many more rows `pointwise` has finished."""
+    local_scale: Callable[[Array, Pointwise], Array] | None = None
+    """A function that gives a factor [N, P] on the variances at some rows."""
 
     @property
     def remainders(self) -> list[Remainder]:
@@ -88,17 +90,18 @@ class Predictor:
         return in_blocks(at, [X], size, POINTWISE_TYPES, in_threads=False)
 
     def marginals(self, X: Array, summand: int | None = None) -> Marginals:
-        """Returns the marginals at the rows X."""
+        """Returns the marginals at the rows X. The summands share the local scale of f."""
         found = self.pointwise(X, summand)
-        return self.scaled(X, found, self.read.xp.ones_like(X[:, :1]), summand)
-
-    def scaled(
-        self, X: Array, found: Pointwise, local_scale: Array, summand: int | None = None
-    ) -> Marginals:
-        """Returns the marginals that `pointwise` found, with a factor on their variances."""
+        scale = self.read.xp.ones_like(X[:, :1])
+        if self.local_scale is not None:
+            scale = self.local_scale(X, found if summand is None else self.pointwise(X))
         variance = found.weights_variance + found.leftover + self.white_variance(X, summand)
         for_each_output = self.read.xp.ones_like(found.projected) * variance[:, None]
-        return Marginals(found.projected + found.shift, local_scale * for_each_output, local_scale)
+        return Marginals(found.projected + found.shift, scale * for_each_output, scale)
+
+    def marginals_in_batches(self, X: Array, summand: int | None = None) -> Marginals:
+        """Returns the marginals at rows that may have batch dimensions."""
+        return Marginals(*(unflattened(each, X) for each in self.marginals(flattened(X), summand)))
 
     def summarised(
         self, a: Array, shift: Array, leftover: Array, prior_variance: Array, centres: Array
@@ -175,13 +178,6 @@ class Predictor:
         """Returns the variance that the kernel's `White` terms add to f."""
         white = of_summand(summand, [Remainder(self.basis.noise_terms)])
         return remainder_variance(white, X, self.read)
-
-
-def marginals_in_batches(
-    marginals: Callable[[Array, int | None], Marginals], X: Array, summand: int | None
-) -> Marginals:
-    """Returns `marginals` of rows that may have batch dimensions."""
-    return Marginals(*(unflattened(each, X) for each in marginals(flattened(X), summand)))
 
 
 def prior_matrix(

@@ -1,8 +1,9 @@
 """The half of the model that keeps its rows and their sums up to date."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -11,32 +12,39 @@ from gpflow.models import SGPR
 
 from ..data.checking import as_rows
 from ..data.reading import as_source
-from ..data.rows import Columns, Rows
+from ..data.rows import Rows
 from ..data.sources import InMemorySource, Source
 from ..features.basis import Basis
 from ..features.family import Family
 from ..features.inducing_variables import SelectedFeatures, WrappedKernel, base_kernel
 from ..kernels.terms import check_inputs
 from ..utilities.arrays import double
-from ..utilities.internals import hiding, set_trainable
+from ..utilities.eager_calls import after_reading, called_eagerly
+from ..utilities.internals import hiding, is_compiling_with_xla, is_saving, set_trainable
 from ..utilities.parameters import (
     TENSOR_READER,
     NumpyReader,
+    float_variables,
     is_trainable,
     leaves,
-    restored,
     variable_of,
 )
-from ..utilities.saving import assign_together, python_value, variables_of
+from ..utilities.saving import Transient, python_value, undone_on_error, upgrade
 from ..utilities.threads import lock_of
 from . import bound
-from .cache import OUT_OF_DATE, STREAMED, RowSum, StoredSums, TrainingRows
+from .fingerprint import Fingerprint
 from .noise import check_noise
 from .parts import ModelParts
+from .row_sum import RowSum
+from .stored_sums import StoredSums
 from .sums import sum_rows, sum_source
 from .sums_layout import Summed, SumsLayout
+from .training_rows import STREAMED, TrainingRows
 
-M = TypeVar("M", bound="SummedModel")
+OUT_OF_DATE = (
+    "The model has changed since its rows were summed, and summing again needs the rows, which it "
+    "does not have. Undo the change, assign model.data, or build the model again."
+)
 
 
 class Origin(NamedTuple):
@@ -45,6 +53,14 @@ class Origin(NamedTuple):
     family: Family
     was_searched: bool
     """Whether the criterion was "evidence"."""
+
+
+class Streams(NamedTuple):
+    """The sources that a model without rows has summed, which it can read again."""
+
+    sources: tuple[Source, ...]
+    stamps: frozenset[int]
+    """Those of all the sums that were made of them. A checkpoint may bring sums of other rows."""
 
 
 class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[misc]
@@ -80,16 +96,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if "_held" not in state:  # Format 1 kept the rows as tensors, and no labels.
-            rows = state["_rows"]
-            self.columns = Columns((self._state.x_origin.shape[0], self._state.y_origin.shape[0]))
-            self._held = TrainingRows.none(
-                self.columns.widths, rows and rows[0].dtype.as_numpy_dtype
-            )
-            self._held.hold(rows and as_rows(tuple(rows))[0])
-            self._rows = tuple(
-                each if _is_variable(each) else None for each in rows or (None, None)
-            )
+        upgrade(self)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "data":
@@ -107,7 +114,8 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
                 "only sums over them. Assign model.data = (X, Y), or build it from arrays."
             )
         pairs = zip(self._rows, (self._held.X, self._held.Y), strict=True)
-        return tuple(tf.convert_to_tensor(held) if own is None else own for own, held in pairs)
+        X, Y = (tf.convert_to_tensor(held) if own is None else own for own, held in pairs)
+        return X, Y
 
     @property
     def num_data(self) -> int:
@@ -140,26 +148,14 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         if reason and not keeps_rows:
             raise ValueError(f"{reason} needs the rows in memory. Pass the new rows as arrays.")
         check_inputs(self.kernel, source.summary.sample.X)
-        with lock_of(self), restored(self.parts, only_on_error=True):
-            twin = self._twin()
-            twin._add(source)
-            self._take_state_of(twin)
+        with lock_of(self):
+            upgrade(self)
+            with undone_on_error(self._holders()):
+                self._add(source)
 
-    def _take_state_of(self, twin: "SummedModel") -> None:
-        assign_together(self._state_variables(), twin._state_variables())
-
-    def _holders(self) -> list[str]:
-        """Returns the names of the attributes whose variables `_add` may change."""
-        return ["_held", "_state"]
-
-    def _twin(self: M) -> M:
-        """Returns a model with the same parameters, and with copies of the rest of the state."""
-        twin = copy.copy(self)
-        twin.__dict__.update({name: copy.deepcopy(vars(self)[name]) for name in self._holders()})
-        return twin
-
-    def _state_variables(self) -> list[tf.Variable]:
-        return [each for name in self._holders() for each in variables_of(vars(self)[name])]
+    def _holders(self) -> list[object]:
+        """Returns all that `_add` may change."""
+        return [self._held, self._state, self._streams]
 
     def _add(self, source: Source) -> None:
         all_rows = None
@@ -170,13 +166,15 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
             self._state.forget()
             return
         self._refresh()
-        layout = self.summed().layout
+        layout, sums = self.summed()
         added = Summed(layout, sum_source(self._numpy_basis(), layout, source))
         _require_inside(added)
+        earlier = self._sources() if all_rows is None else None
         self._held.hold(all_rows)
-        self._state.add(added.sums, self._held.checksum)
+        self._keep_sums(Summed(layout, sums + added.sums))
         if all_rows is None:
-            self._freeze_features()
+            sources = earlier and (*earlier, source.without_summary())
+            self._keep_streams(sources if sources and self._can_keep(sources) else ())
 
     # For the rest of the package.
 
@@ -287,46 +285,82 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
                 _require_inside(summed)
         self._held.hold(source.rows)
         self._rows = source.variables
-        if summed is None:
-            self._state.forget()
-            return
-        self._state.replace(
-            self.basis(), self.parts, summed, source.summary.inputs, self._held.checksum
-        )
-        if source.rows is None:
-            self._freeze_features()
+        self._state.start_anew(source.summary)
+        self._streams.value = None
+        if summed is not None:
+            self._keep_sums(summed)
+            if source.rows is None:
+                self._keep_streams((source.without_summary(),))
 
     def _can_wait_to_sum(self, keeps_rows: bool) -> bool:
         """Returns whether neither training nor prediction reads the sums."""
         return False
-
-    def _source_to_sum_again(self) -> Source:
-        if not self.has_rows:
-            raise RuntimeError(OUT_OF_DATE)
-        check_noise(self.likelihood, self.num_data)
-        return InMemorySource(self.rows())
 
     def _sum(self, source: Source) -> Summed:
         basis = self._numpy_basis()
         layout = SumsLayout.around(source.summary.sample, basis, self.parts)
         return Summed(layout, sum_source(basis, layout, source))
 
+    def _sums_fingerprint(self, basis: Basis) -> Fingerprint:
+        return self._state.fingerprint(basis, self.parts, self._held.X if self.has_rows else None)
+
+    def _keep_sums(self, summed: Summed) -> None:
+        rows_id = STREAMED if self._state.is_streamed() else self._held.checksum
+        self._state.keep(summed, self._sums_fingerprint(self.basis()), rows_id)
+
+    def _refresh(self) -> None:
+        """Makes the sums again if they are stale. If that fails, the old ones stay."""
+        with lock_of(self), tf.init_scope():
+            upgrade(self)
+            if self._state.are_current(self._sums_fingerprint(self.basis()), self._held.checksum):
+                return
+            sources = self._sources_to_sum_again()
+            if sources[0].rows is not None and len(sources) == 1:
+                check_noise(self.likelihood, sources[0].rows.size)
+                self._keep_sums(self._sum(sources[0]))
+            else:
+                check_noise(self.likelihood, None)
+                basis = self._numpy_basis()
+                layout = self._state.layout(basis, self.parts, python_value)
+                summed = Summed(layout, np.sum([sum_source(basis, layout, s) for s in sources], 0))
+                _require_inside(summed)
+                self._keep_sums(summed)
+                stamps = self._streams.value.stamps if self._streams.value else frozenset()
+                self._streams.value = Streams(sources, stamps | {self._state.stamp()})
+
+    # A model without rows.
+
+    @functools.cached_property
+    def _streams(self) -> Transient[Streams]:
+        return Transient()
+
+    def _sources(self) -> tuple[Source, ...]:
+        """Returns sources of all the model's rows, or none if any of them is gone."""
+        if self.has_rows:
+            return (InMemorySource(self.rows()),)
+        streams = self._streams.value
+        return streams.sources if streams and self._state.stamp() in streams.stamps else ()
+
+    def _sources_to_sum_again(self) -> tuple[Source, ...]:
+        sources = self._sources()
+        if not sources:
+            raise RuntimeError(OUT_OF_DATE)
+        return sources
+
+    def _can_keep(self, sources: Sequence[Source]) -> bool:
+        """Returns whether none is in memory. Adding arrays to a stream must not fill it up."""
+        return all(each.rows is None for each in sources)
+
+    def _keep_streams(self, sources: tuple[Source, ...]) -> None:
+        self._streams.value = Streams(sources, frozenset([self._state.stamp()]))
+        self._freeze_features()
+
     def _freeze_features(self) -> None:
-        """Freezes what the features depend on, because a stream cannot be summed again."""
+        """Freezes what the features depend on, because a gradient cannot read a stream."""
         for leaf in leaves(self.basis().feature_parameters()):
             set_trainable(variable_of(leaf), False)
 
-    def _refresh(self) -> None:
-        """Makes the sums again if they are stale."""
-        with tf.init_scope():
-            basis = self.basis()
-            checksum = self._held.checksum
-            if self._state.are_current(basis, self.parts, checksum):
-                return
-            source = self._source_to_sum_again()
-            self._state.replace(
-                basis, self.parts, self._sum(source), source.summary.inputs, checksum
-            )
+    # The moments of the bound.
 
     def _tensor_rows(self) -> Rows:
         return self._held.checked(*self.data)
@@ -356,36 +390,49 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         else:
             sums = self._checked_sums(basis, layout)
         summed_parameters = basis.feature_parameters() + parts.summed_leaves(self._state.probes)
-        sums = self._state.with_gradient_of(self._row_sum(basis, layout), summed_parameters, sums)
+        sums = self._row_sum(basis, layout).as_gradient_of(sums, summed_parameters)
         return bound.from_sums(basis, parts, layout, sums, TENSOR_READER)
 
     def _row_sum(self, basis: Basis, layout: SumsLayout) -> RowSum:
         """Returns the sums as a computation in TensorFlow. Without rows it fails when it runs."""
+        held = weakref.proxy(self._held)  # TensorFlow keeps a traced gradient for ever.
         return RowSum(
             lambda rows: sum_rows(basis.with_parameters(TENSOR_READER), layout, rows),
-            lambda: self._held.checked(self._held.X, self._held.Y),
+            lambda: held.checked(held.X, held.Y),
         )
 
     def _checked_sums(self, basis: Basis, layout: SumsLayout) -> tf.Tensor:
-        """
-        Returns the sums for a compiled function, which checks on every call that they are current.
-        """
-        sums = tf.convert_to_tensor(self._state.sums)
-        is_current = self._state.are_current(basis, self.parts, self._held.checksum)
-        is_usable = is_current
+        """Returns the sums for a compiled function, which makes them again if they are stale."""
+        present = self._sums_fingerprint(basis)
+        kept = tf.convert_to_tensor(self._state.sums)
+        is_usable = self._state.are_current(present, self._held.checksum)
+        sums = kept
         if self.has_rows:
-            is_usable |= tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
-            kept = sums
-            again = self._row_sum(basis, layout).total
-            sums = tf.cond(is_current | ~is_usable, lambda: kept, again)
+            has_rows = tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
+            sums = tf.cond(is_usable | ~has_rows, lambda: kept, self._row_sum(basis, layout).total)
+            is_usable |= has_rows
+        elif not (is_saving() or is_compiling_with_xla()):
+            is_current = is_usable
+            again = functools.partial(self._stream_again, present)
+            sums, is_usable = tf.cond(is_current, lambda: (kept, is_current), again)
         is_usable &= layout.weight_outside(sums) == 0
         # XLA drops assertions, so there the answer is NaN.
         with tf.control_dependencies([tf.debugging.Assert(is_usable, [OUT_OF_DATE])]):
             return tf.stop_gradient(tf.where(is_usable, sums, np.nan))
 
+    def _stream_again(self, traced: Fingerprint) -> tuple[tf.Tensor, tf.Tensor]:
+        """Returns a stream's new sums in a graph, and whether they are those of its parts."""
+        model = weakref.proxy(self)
 
-def _is_variable(value: object) -> bool:
-    return isinstance(value, tf.Variable | gpflow.Parameter)
+        def refreshed() -> list[tf.Tensor]:
+            if model._sources():
+                model._refresh()
+            return [model._state.sums.value(), model._state.key.value()]
+
+        specs = [tf.TensorSpec(shape, tf.float64) for shape in ([None, None], [None])]
+        with after_reading(float_variables([self.parts])):
+            sums, key = called_eagerly(refreshed, [], specs)
+        return sums, traced.matches(self._state.key.assign(key))
 
 
 def _require_inside(summed: Summed) -> None:

@@ -1,11 +1,39 @@
-"""The Gaussian posterior of a basis's whitened weights."""
+"""The Gaussian posterior of a basis's whitened weights: as arrays, and as products with them."""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..utilities.arrays import Array, namespace
-from ..utilities.linear_algebra import solve_lower
+from ..utilities.arrays import Array, TwoFreeAxes, namespace
+from ..utilities.linear_algebra import cholesky, solve_lower, with_diagonal
+from ..utilities.saving import stored
+
+
+@stored
+class Factored(NamedTuple):
+    """The posterior N(LB⁻ᵀ c, (LB LBᵀ)⁻¹), in the notation of GPflow's SGPR."""
+
+    LB: TwoFreeAxes
+    c: Array
+
+    @staticmethod
+    def of(gram: Array, cross: Array) -> "Factored":
+        """Returns the posterior of a regression of y on V with the noise C: VᵀC⁻¹V and VᵀC⁻¹y."""
+        LB = cholesky(with_diagonal(gram, namespace(gram).diagonal(gram) + 1))
+        return Factored(LB, solve_lower(LB, cross))
+
+    @staticmethod
+    def of_sums(sums: Array, size: int) -> "Factored":
+        """Returns the posterior of `size` weights, given Z C⁻¹ Zᵀ, where Z stacks Vᵀ on yᵀ."""
+        return Factored.of(sums[:size, :size], sums[:size, size:])
+
+    def mean(self) -> Array:
+        return solve_lower(self.LB, self.c, transpose=True)
+
+    def root(self) -> Array:
+        """Returns R, where RᵀR is the covariance."""
+        xp = namespace(self.LB)
+        return solve_lower(self.LB, xp.eye(xp.shape(self.LB)[0]))
 
 
 class Weights(NamedTuple):

@@ -9,7 +9,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +20,10 @@ NumpyArray: TypeAlias = np.ndarray
 
 Array: TypeAlias = np.ndarray | tf.Tensor
 """Formulas that serve both libraries take either kind of array, and return the same kind."""
+
+FixedShape: TypeAlias = Annotated[Array, 0]
+TwoFreeAxes: TypeAlias = Annotated[Array, 2]
+"""Added rows change the length of a posterior's arrays along their first axis, or as these say."""
 
 TensorFunction: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 

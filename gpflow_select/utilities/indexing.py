@@ -54,6 +54,7 @@ def distinct(values: Array) -> tuple[Array, Array]:
     if values.shape.rank == 1:
         return tuple(tf.unique(values))
     kept, places = tf.raw_ops.UniqueV2(x=values, axis=[0])
+    kept = tf.stop_gradient(kept)  # TensorFlow defines none.
     return tf.ensure_shape(kept, [None, *values.shape[1:]]), tf.ensure_shape(places, [None])
 
 

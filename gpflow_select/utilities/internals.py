@@ -1,12 +1,16 @@
-"""Every private part of TensorFlow and GPflow that we use. Each has a test."""
+"""Every private part of TensorFlow, GPflow and gpfy that we use. Each has a test."""
 
 import functools
+import traceback
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import tensorflow as tf
 from gpflow.base import Module
+from tensorflow.python.eager.imperative_grad import imperative_grad
 from tensorflow.python.eager.record import could_possibly_record
+from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 from tensorflow.python.saved_model.save_context import in_save_context
 
 
@@ -36,7 +40,28 @@ class LeftOutOfCheckpoints(tf.__internal__.tracking.AutoTrackable):
         return super()._trackable_children(save_type, **kwargs)
 
 
+class SavesWithCare(tf.__internal__.tracking.AutoTrackable):
+    """An object that is told of its export as a SavedModel, and can leave attributes out of it."""
+
+    _not_for_export: tuple[str, ...] = ()
+
+    def before_export(self) -> None:
+        """Brings up to date what functions that were traced earlier will read."""
+
+    def _trackable_children(
+        self, save_type: str = "checkpoint", **kwargs: object
+    ) -> Mapping[str, object]:
+        if save_type == "checkpoint":
+            return super()._trackable_children(save_type, **kwargs)
+        self.before_export()
+        children = super()._trackable_children(save_type, **kwargs)
+        return {name: each for name, each in children.items() if name not in self._not_for_export}
+
+
 _SET_ASIDE: weakref.WeakKeyDictionary[object, dict[str, object]] = weakref.WeakKeyDictionary()
+
+IN_SOME_FORMATS: dict[type, dict[str, Callable[..., object]]] = {}
+"""The attributes of a class that only some formats have, with what makes a blank of each."""
 
 
 class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
@@ -46,24 +71,26 @@ class FollowsCheckpoints(tf.__internal__.tracking.AutoTrackable):
 
     def optional_names(self) -> list[str]:
         """Returns the names of the optional attributes that it has now."""
-        raise NotImplementedError
+        return []
 
     def blank(self, name: str) -> object:
         """Returns an optional attribute to restore into, or None if none has this name."""
-        raise NotImplementedError
+        return None
 
     def _lookup_dependency(self, name: str, cached_dependencies: object = None) -> object:
         if cached_dependencies is not None:  # Only a restore passes those.
+            by_format = IN_SOME_FORMATS.get(type(self), {})
             if self._followed_restore != self._update_uid:
                 self._followed_restore = self._update_uid
                 # Functions that were compiled earlier read these, so they come back if they can.
-                _SET_ASIDE[self] = {each: vars(self)[each] for each in self.optional_names()}
-                for each in _SET_ASIDE[self]:
+                names = [*self.optional_names(), *(by_format.keys() & vars(self).keys())]
+                _SET_ASIDE[self] = {each: vars(self)[each] for each in names}
+                for each in names:
                     delattr(self, each)
             if name not in vars(self):
                 found = _SET_ASIDE[self].pop(name, None)
                 if found is None:
-                    found = self.blank(name)
+                    found = by_format[name](self) if name in by_format else self.blank(name)
                 if found is not None:
                     setattr(self, name, found)
         return super()._lookup_dependency(name)
@@ -96,6 +123,20 @@ def is_taping() -> bool:
     return bool(could_possibly_record())
 
 
+def is_asked_of_a_tape(variables: Sequence[tf.Variable]) -> bool:
+    """Returns whether the caller runs within a tape's `gradient`, in any of these variables."""
+    handles = {id(each.handle) for each in variables}
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    asking = next((each for each in frames if each.f_code is imperative_grad.__code__), None)
+    return asking is not None and any(id(each) in handles for each in asking.f_locals["sources"])
+
+
+def state_variable(value: object, name: str, shape: tf.TensorShape) -> tf.Variable:
+    """Returns a frozen variable. Unlike a `tf.Variable`, it can be made during any trace."""
+    with tf.init_scope():
+        return ResourceVariable(value, trainable=False, name=name, shape=shape)
+
+
 def set_trainable(variable: tf.Variable, flag: bool) -> None:
     """Freezes or frees one variable, where `gpflow.set_trainable` takes only modules."""
     variable._trainable = flag
@@ -120,6 +161,11 @@ def call_users(function: Callable[..., tf.Tensor], *args: object, **kwargs: obje
 def upstream_of(dataset: tf.data.Dataset) -> list[tf.data.Dataset]:
     """Returns the datasets that this one reads from."""
     return list(dataset._inputs())
+
+
+def trainable_phases(state: Any) -> Mapping[str, bool]:
+    """Returns whether each shell's directions train, from the state of gpfy's harmonics."""
+    return state._trainables["variational"]["inducing_features"]
 
 
 def is_plain_call() -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import TypeAlias
 
 import gpflow
@@ -19,6 +19,9 @@ Leaf: TypeAlias = gpflow.Parameter | tf.Variable
 
 Modules: TypeAlias = tf.Module | Sequence[object]
 """Wherever parameters are looked for, one module will do, or any nested sequence of them."""
+
+_BOOKKEEPING = "_self_", "_name", "_scope_name"
+"""The attributes that TensorFlow gives every module start with these."""
 
 
 class ParameterReader:
@@ -37,8 +40,8 @@ class ParameterReader:
         """Returns the value as float64 [B, size], where B is 1 unless several are tried at once."""
         floor, positive = split_positive(getattr(parameter, "transform", None))
         # The commonest transform, without the bijector: that takes a fifth of a trace.
-        is_stock = type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64
-        if is_stock and type(positive) is tfp.bijectors.Softplus:
+        is_plain = type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64
+        if is_plain and type(positive) is tfp.bijectors.Softplus:
             parameter = tf.nn.softplus(variable_of(parameter)) + floor
         return tf.reshape(double(parameter), [1, -1])
 
@@ -133,8 +136,8 @@ def is_derived(value: object) -> bool:
     """Returns whether `value` follows from other parameters, as a tied lengthscale does."""
     if not isinstance(value, gpflow.Parameter):
         return isinstance(value, tfp.util.DeferredTensor)
-    is_stock = split_positive(value.transform)[1] is not None
-    return not is_stock and bool(getattr(value.transform, "trainable_variables", ()))
+    is_positive = split_positive(value.transform)[1] is not None
+    return not is_positive and bool(getattr(value.transform, "trainable_variables", ()))
 
 
 def float_variables(parameters: Iterable[Leaf | Modules]) -> list[tf.Variable]:
@@ -150,7 +153,7 @@ def variables_read_by(modules: Sequence[tf.Module], call: Callable[[], object]) 
     Those are in a Keras layer, or are closed over. Stock modules have none, and are not called.
     """
     found = leaves(modules)
-    if all(stock_structure(each) is not None for each in modules):
+    if is_stock(modules):
         return found
     with tf.GradientTape() as tape:
         call()
@@ -213,26 +216,36 @@ def frozen(parameters: Iterable[Leaf]) -> Iterator[None]:
             set_trainable(each, True)
 
 
-def stock_structure(module: Modules) -> list[object] | None:
-    """
-    Returns every object that a module is built of, or None if any part is the user's own class.
-
-    While these stay the very same objects, a function that was traced from the module stays right.
-    The user's own code may read anything, so nothing can say that of it.
-    """
-    found: dict[int, object] = {}
-    structure: list[object] = []
-    waiting: list[object] = [module] if isinstance(module, tf.Module) else list(module)
+def contents(modules: object) -> list[object]:
+    """Returns the modules, and all that they are built of, down to parameters and plain values."""
+    found: list[object] = []
+    opened: set[int] = set()
+    waiting = [modules]
     while waiting:
         value = waiting.pop()
-        structure.append(value)
-        if id(value) in found:
-            continue
-        found[id(value)] = value
-        if isinstance(value, tf.Module):
-            if not type(value).__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow")):
-                return None
-            waiting += [each for name, each in vars(value).items() if not name.startswith("_self_")]
-        elif isinstance(value, list | tuple):
+        if isinstance(value, list | tuple):
             waiting += value
-    return structure
+        elif isinstance(value, dict):
+            waiting += value.values()
+        elif id(value) not in opened:
+            found.append(value)
+            # Keras changes its layers' attributes as they are called.
+            if isinstance(value, tf.Module) and not (
+                is_value(value) or hasattr(value, "get_config")
+            ):
+                opened.add(id(value))
+                own = sorted(name for name in vars(value) if not name.startswith(_BOOKKEEPING))
+                waiting += [vars(value)[name] for name in own]
+    return found
+
+
+def is_stock(modules: object) -> bool:
+    """Returns whether no code of the user's own is in the modules. That may read anything."""
+    return not any(map(is_users_code, contents(modules)))
+
+
+def is_users_code(value: object) -> bool:
+    """Returns whether this can be called, and is neither GPflow's, TensorFlow's nor ours."""
+    source = value if isinstance(value, FunctionType) else type(value)
+    is_code = callable(value) or isinstance(value, tf.Module)
+    return is_code and not source.__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow"))

@@ -1,26 +1,26 @@
 """State that is kept in checkpoints, SavedModels and pickles, in a form that lasts."""
 
-import copy
+import contextlib
+import functools
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
 
 from .arrays import Array, NumpyArray
-from .internals import LeftOutOfCheckpoints, is_compiling_with_xla
+from .internals import is_compiling_with_xla, state_variable
 
 T = TypeVar("T", bound=type)
 
 Kept = TypeVar("Kept")
 
-Nested = TypeVar("Nested", bound=tuple[object, ...])
-
 STORED: dict[str, type] = {}
 """The classes that users' pickles can hold, by the names that they have there."""
 
-_NEED_JAX = "PhaseObjective", "PhaseLayout"
+IMPORTED_ON_DEMAND: dict[str, str] = {}
+"""The module to import for each stored name that needs an optional dependency."""
 
 
 def stored(cls: T) -> T:
@@ -48,8 +48,8 @@ def _reduce_by_name(self: object, protocol: int) -> tuple[object, ...]:
 
 def stored_class(name: str) -> type:
     """Returns a class by the name that a pickle has for it."""
-    if name in _NEED_JAX:  # Their module is imported only when it is needed.
-        importlib.import_module("gpflow_select.phase_truncation.objective")
+    if name in IMPORTED_ON_DEMAND:
+        importlib.import_module(IMPORTED_ON_DEMAND[name])
     if name not in STORED:
         raise AttributeError(f"module 'gpflow_select' has no attribute {name!r}")
     return STORED[name]
@@ -64,12 +64,16 @@ def unpickle(name: str, calls_constructor: bool, *arguments: object) -> object:
 unpickle.__module__ = "gpflow_select"  # Pickles name it there, wherever it lives.
 
 
+@functools.singledispatch
+def upgrade(stored_object: object, *context: object) -> None:
+    """Converts in place whatever came from a file of an earlier format. `migrations/` knows how."""
+
+
 def resizable(array: Array, name: str, free_axes: int = 1) -> tf.Variable:
     """Returns a frozen variable whose first axes can change in length under compiled functions."""
     array = np.asarray(array)
     shape = [None if axis < free_axes else size for axis, size in enumerate(array.shape)]
-    with tf.init_scope():
-        return tf.Variable(array, trainable=False, name=name, shape=tf.TensorShape(shape))
+    return state_variable(array, name, tf.TensorShape(shape))
 
 
 @stored
@@ -120,19 +124,6 @@ class ResizableState(tf.Module):
             if name in state:
                 setattr(self, name, resizable(state[name], name, count))
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "ResizableState":
-        """Returns a copy whose variables are made once, and share their buffers until assigned."""
-        twin = memo[id(self)] = object.__new__(type(self))
-        for name, value in vars(self).items():
-            if isinstance(value, tf.Variable):
-                with tf.init_scope():
-                    setattr(
-                        twin, name, tf.Variable(value.value(), False, name=name, shape=value.shape)
-                    )
-            elif not name.startswith("_self_"):
-                setattr(twin, name, copy.deepcopy(value, memo))
-        return twin
-
     def assign(self, **arrays: Array) -> None:
         """Replaces arrays in place, so that functions that were compiled earlier see them."""
         for name, array in arrays.items():
@@ -145,36 +136,9 @@ def with_free_axes(arrays: dict[str, Array]) -> dict[str, tuple[Array, int]]:
     return {name: (array, np.shape(array).count(0)) for name, array in arrays.items()}
 
 
-@stored
-class SavedTuple(ResizableState):
-    """
-    The arrays of a nested `NamedTuple`, each saved under the names of the fields that lead to it.
-
-    :param blank: One whose axes of length zero are those that can change.
-    """
-
-    def __init__(self, blank: tuple[object, ...]) -> None:
-        super().__init__(**with_free_axes(_by_name(blank)))
-
-    def read(self, blank: Nested, read: Callable[[tf.Variable], Array]) -> Nested:
-        """Returns a tuple like `blank`, with `read` of each variable."""
-        values = (read(getattr(self, name)) for name in _by_name(blank))
-        return tf.nest.map_structure(lambda each: None if each is None else next(values), blank)
-
-    def write(self, value: tuple[object, ...]) -> None:
-        self.assign(**_by_name(value))
-
-
-def _by_name(value: object, path: tuple[str, ...] = ()) -> dict[str, Array]:
-    if not isinstance(value, tuple):
-        return {} if value is None else {"_".join(path): value}
-    fields = zip(value._fields, value, strict=True)  # type: ignore[attr-defined]
-    return {k: v for name, each in fields for k, v in _by_name(each, (*path, name)).items()}
-
-
 def python_value(variable: tf.Variable) -> NumpyArray:
     """Returns the present value, even while a graph is being traced. It may be read-only."""
-    with tf.init_scope():
+    with contextlib.nullcontext() if tf.executing_eagerly() else tf.init_scope():
         return np.asarray(tf.convert_to_tensor(variable))
 
 
@@ -202,30 +166,33 @@ def built_in_under_xla(variable: tf.Variable) -> tuple[Array, Array]:
 
 @stored
 class Transient(Generic[Kept]):
-    """A holder of something that only saves time, and that no copy or file keeps."""
+    """A holder of a value that no file keeps. Copies share it, so it must never be altered."""
 
-    value: Kept | None = None
+    def __init__(self, value: Kept | None = None) -> None:
+        self.value = value
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Transient, ()
 
-
-def variables_of(holder: object) -> Iterator[tf.Variable]:
-    """Yields the variables in a holder of state and in those within it, in a fixed order."""
-    for _, value in sorted(vars(holder).items()):
-        if isinstance(value, tf.Variable):
-            yield value
-        elif isinstance(value, tf.Module | LeftOutOfCheckpoints):
-            yield from variables_of(value)
+    def __deepcopy__(self, memo: dict[int, object]) -> "Transient[Kept]":
+        return Transient(self.value)
 
 
-def assign_together(variables: Sequence[tf.Variable], values: Sequence[tf.Variable]) -> None:
-    """Gives every variable its value or, if it is interrupted, leaves every one as it was."""
-    before = [variable.read_value() for variable in variables]
+def variables_of(holder: object) -> list[tf.Variable]:
+    """Returns the variables of a holder of state, in a fixed order."""
+    return [each for _, each in sorted(vars(holder).items()) if isinstance(each, tf.Variable)]
+
+
+@contextlib.contextmanager
+def undone_on_error(holders: Sequence[object]) -> Iterator[None]:
+    """Puts back the holders' variables, and the value of each `Transient`, if the block raises."""
+    values = [(each, each.read_value()) for holder in holders for each in variables_of(holder)]
+    transients = [(each, each.value) for each in holders if isinstance(each, Transient)]
     try:
-        for variable, value in zip(variables, values, strict=True):
-            variable.assign(value, read_value=False)
+        yield
     except BaseException:
-        for variable, value in zip(variables, before, strict=True):
+        for variable, value in values:
             variable.assign(value, read_value=False)
+        for transient, value in transients:
+            transient.value = value
         raise

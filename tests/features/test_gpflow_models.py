@@ -26,7 +26,6 @@ def test_stock_sgpr_trains_and_brackets_the_marginal_likelihood(any_case, data):
     assert np.isfinite(model.predict_f_samples(data[0][:9], 2)).all()
 
 
-@pytest.mark.optimised_graphs
 def test_fitc_equals_its_dense_formula(any_case, data):
     (X, Y), (kernel, features) = data, any_case.pair(data)
     Q = nystrom(features, kernel, X)

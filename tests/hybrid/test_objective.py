@@ -125,8 +125,8 @@ def test_the_cells_give_the_nearest_rows_by_distance_and_by_the_kernel(
         (NumpyReader(), arrays, True),
         (TENSOR_READER, tensors, True),
     ):
-        search = NeighbourSearch(read, sites, cells, count, terms, Lattice.none(width), by_kernel)
-        found = np.asarray(search.nearest(X))
+        search = NeighbourSearch(read, sites, cells, count, terms, Lattice.none(width))
+        found = np.asarray(search.nearest(X) if by_kernel else cells.closest(X, count))
         assert all(len(set(each)) == count for each in found)
         assert_close(np.take_along_axis(distances, found, 1), np.sort(distances)[:, :count], 1e-5)
 

@@ -72,7 +72,6 @@ def test_an_unknown_batch_size_is_traced_once_for_xla(built):
 
 @pytest.mark.slow
 @pytest.mark.shape_checks
-@pytest.mark.usefixtures("large_graphs")
 def test_one_trace_serves_every_form_of_the_default(tmp_path):
     model = usual_model(MODEL_CASES["default"], tuple)
     counts = set()

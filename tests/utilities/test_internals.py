@@ -89,7 +89,9 @@ def test_a_dataset_shows_where_it_came_from_and_how():
 
 
 def test_no_other_file_uses_a_private_attribute_of_tensorflows():
-    private = re.compile(r"__internal__|_TF_MODULE|\._trainable\b|_trackable_|\._inputs\(")
+    private = re.compile(
+        r"__internal__|_TF_MODULE|\._trainable\b|_trackable|\._inputs\(|\.python\."
+    )
     users = [
         path.name
         for path in (ROOT / "gpflow_select").rglob("*.py")
@@ -102,3 +104,43 @@ def test_a_tape_is_noticed():
     with tf.GradientTape():
         assert internals.is_taping()
     assert not internals.is_taping()
+
+
+def test_the_sources_of_a_tapes_gradient_are_noticed():
+    asked, other, seen = tf.Variable(1.0), tf.Variable(2.0), []
+
+    @tf.custom_gradient
+    def noted(x):
+        return x, lambda upstream: seen.append(internals.is_asked_of_a_tape([asked])) or upstream
+
+    with tf.GradientTape(persistent=True) as tape:
+        value = noted(asked * other)
+    tape.gradient(value, other), tape.gradient(value, [other, asked])
+    assert seen == [False, True] and not internals.is_asked_of_a_tape([asked])
+
+
+def test_an_export_is_announced_and_can_leave_out_what_a_checkpoint_keeps(tmp_path):
+    class Holder(internals.SavesWithCare):
+        _not_for_export = ("private",)
+
+        def before_export(self):
+            self.shown.assign(3.0)
+
+    holder = Holder()
+    holder.private, holder.shown = tf.Variable(1.0), tf.Variable(2.0)
+    path = tf.train.Checkpoint(m=holder).write(str(tmp_path / "c"))
+    assert "private" in str(tf.train.list_variables(path)) and holder.shown == 2.0
+    tf.saved_model.save(holder, str(tmp_path / "saved"))
+    loaded = tf.saved_model.load(str(tmp_path / "saved"))
+    assert loaded.shown == 3.0 and not hasattr(loaded, "private")
+
+
+def test_a_state_variable_can_be_made_during_any_trace():
+    made = []
+
+    @tf.function
+    def read(x):
+        made.append(internals.state_variable(x, "x", tf.TensorShape([])))
+        return made[-1] + 0
+
+    assert [read(1.0), read(2.0)] == [1.0, 2.0] and len(made) == 2

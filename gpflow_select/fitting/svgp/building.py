@@ -23,6 +23,7 @@ from ...sgpr.noise import RowNoise
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import Selection
 from ...sgpr.sums import weighted_gram
+from ...sgpr.weights import Factored
 from ...training.optimizer import MAX_ITERATIONS
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
@@ -109,22 +110,20 @@ def _for_added_jitter(assembled: Assembled) -> NumpyArray:
 def _from_sgpr(request: Request, sgpr: SelectedSGPR) -> SVGP:
     """Returns the SVGP whose q(u) is the optimal one for the SGPR's parameters."""
     parts = sgpr.parts
-    LB, c = (each.numpy() for each in sgpr.weights_posterior())
+    weights = Factored(*map(np.asarray, sgpr.weights_posterior()))
     if parts.noise_terms:  # An SVGP counts White as part of f, and not as noise.
-        LB, c = _without_white(sgpr, request.source)
-    root = np.linalg.inv(LB)
+        weights = _without_white(sgpr, request.source)
     if isinstance(parts.kernel, HybridKernel) and parts.kernel.kernel is not request.parts.kernel:
         parts.kernel.kernel = request.parts.kernel  # A stream's SGPR had a frozen copy.
-    return _svgp(request, sgpr.inducing_variable, parts.kernel, root.T @ c, [root] * c.shape[1])
+    roots = [weights.root()] * sgpr.num_latent_gps
+    return _svgp(request, sgpr.inducing_variable, parts.kernel, weights.mean(), roots)
 
 
-def _without_white(sgpr: SelectedSGPR, source: Source) -> tuple[NumpyArray, NumpyArray]:
-    """Returns LB and c for the likelihood's noise alone."""
+def _without_white(sgpr: SelectedSGPR, source: Source) -> Factored:
+    """Returns the weights' posterior for the likelihood's noise alone."""
     basis = sgpr.basis().numpy().with_parameters(NumpyReader())
     sums = source.total(functools.partial(_whitened_sums, basis, sgpr.parts), "Summing")
-    size = len(basis)
-    LB = np.linalg.cholesky(sums[:size, :size] + np.eye(size))
-    return LB, solve_lower(LB, sums[:size, size:])
+    return Factored.of_sums(sums, len(basis))
 
 
 def _whitened_sums(basis: Basis, parts: ModelParts, rows: Rows) -> NumpyArray:

@@ -15,8 +15,8 @@ from ...kernels.terms import noise_variance
 from ...sgpr.means import mean_at
 from ...sgpr.parts import ModelParts
 from ...sgpr.sums import weighted_gram
+from ...sgpr.weights import Factored
 from ...utilities.arrays import NumpyArray, row_blocks
-from ...utilities.linear_algebra import cholesky, solve_lower
 from ...utilities.parameters import NumpyReader
 from ...utilities.threads import shared_sum
 from ..building import Assembled
@@ -42,8 +42,8 @@ class Posterior(NamedTuple):
 
     def root_and_mean(self) -> tuple[NumpyArray, NumpyArray]:
         """Returns R, where RᵀR is the covariance, and the mean."""
-        root = solve_lower(cholesky(self.precision), np.eye(len(self.shift)))
-        return root, root.T @ (root @ self.shift)
+        found = Factored.of(self.precision - np.eye(len(self.shift)), self.shift[:, None])
+        return found.root(), found.mean()[:, 0]
 
 
 @dataclass(frozen=True, eq=False)

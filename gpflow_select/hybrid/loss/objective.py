@@ -31,7 +31,6 @@ from ...utilities.parameters import TENSOR_READER, has_prior, is_trainable
 from ...utilities.saving import (
     ResizableState,
     python_value,
-    resizable,
     stored,
     tensor_value,
     with_free_axes,
@@ -90,8 +89,7 @@ class Objective(ResizableState, FollowsCheckpoints):
     the positions of the exact subset among them. `sets` holds those of each conditional, whose last
     row is the one that is predicted.
 
-    A row may be the mean of replicates. `scatter`, which format 3 lacks, is then their sum of
-    squares about those means.
+    A row may be the mean of replicates. `scatter` is then their sum of squares about those means.
     """
 
     def __init__(self, widths: tuple[int, int]) -> None:
@@ -127,7 +125,7 @@ class Objective(ResizableState, FollowsCheckpoints):
         earlier = earlier_neighbours((rows.X - rows.X[0]) * multipliers, targets, size.num_earlier)
         wanted = np.r_[np.arange(head), np.c_[earlier, targets].ravel()]
         kept, places = np.unique(wanted, return_inverse=True)
-        if scatter is not None and hasattr(self, "scatter"):
+        if scatter is not None:
             self.assign(scatter=scatter[:head].sum() + scatter[targets].sum())
         self.assign(
             **rows.take(kept)._asdict(),
@@ -173,12 +171,6 @@ class Objective(ResizableState, FollowsCheckpoints):
         self.assign(noise_floor=_NOISE_FLOOR * error)
         return outliers
 
-    def optional_names(self) -> list[str]:
-        return ["scatter"] if hasattr(self, "scatter") else []
-
-    def blank(self, name: str) -> tf.Variable | None:
-        return resizable(0.0, name, 0) if name == "scatter" else None
-
     @property
     def num_targets(self) -> int:
         """Returns how many targets the loss is a sum over."""
@@ -212,7 +204,7 @@ class Objective(ResizableState, FollowsCheckpoints):
         return (
             conditionals_loss(terms, rows.X, scaled_noise, scaled_residual, head, sets)
             + self.Y.shape[1] * tf.reduce_sum(constants) / 2
-            + getattr(self, "scatter", 0.0) / (2 * target_noise[0])
+            + self.scatter / (2 * target_noise[0])
             + self._noise_floor(parts, target_noise)
             + self._features_cost(parts, tf.reduce_mean(target_noise))
             + self.weak_prior(parts)

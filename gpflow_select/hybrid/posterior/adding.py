@@ -1,5 +1,9 @@
 """Updates of a conditioned model by a few new rows, at less cost than conditioning it afresh."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import scipy.spatial
 
@@ -12,86 +16,79 @@ from ..nearness import CELL_ROWS, cell_labels, members_of, multipliers_at
 from ..survey import are_lost
 from .cell_sums import sum_cells
 from .cells import Cells
-from .conditioning import (
-    MOST_EXACT_ROWS,
-    Choices,
-    Conditioned,
-    Totals,
-    can_be_scaled,
-    condition,
-    lattice_for,
-    site_misfits,
-    with_misfits,
-)
-from .exact import extended_factor
+from .conditioning import MOST_EXACT_ROWS, Totals
+from .exact import Exact
+from .form import HybridForm
 from .local_scale import Misfits, SiteMisfits
 from .merging import Sites, distinct_sites, merged_sites
+from .neighbours import Neighbours
+from .scaled import LocalScale, can_be_scaled, site_misfits
 from .site_errors import errors_in_cells
+from .sparse import Sparse
 
-_MOST_ADDED_IN_PLACE = 0.25
+MOST_ADDED_IN_PLACE = 0.25
 """Once the rows have grown by this fraction, the points and all that follows are made again."""
 
 
-def updated(
-    functions: Basis,
-    parts: ModelParts,
-    old: Rows,
-    added: Rows,
-    choices: Choices,
-    found: Conditioned,
-) -> Conditioned | None:
-    """
-    Returns nearly what `condition` would for the old rows and the added ones, or else None.
+class Addition(NamedTuple):
+    """Some new rows for a form, with what that was made from."""
 
-    :param found: The result for the old rows, with these functions and parts.
-    """
-    num_added = found.num_added + added.size
-    if num_added > _MOST_ADDED_IN_PLACE * (old.size - found.num_added):
+    functions: Basis
+    parts: ModelParts
+    old: Rows
+    added: Rows
+    rows: Rows
+    """The old rows, and then the added ones."""
+    neighbours: int | None
+
+
+class Update(NamedTuple):
+    """A form that has taken new rows."""
+
+    form: HybridForm
+    misfits: Callable[[Misfits], Misfits] | None = None
+    """A function that updates the old form's misfits, if that is cheaper than making them all."""
+
+
+@functools.singledispatch
+def updated(form: HybridForm, addition: Addition) -> Update | None:
+    """Returns nearly what `condition` would for all the rows, or None if that must be asked."""
+    raise NotImplementedError
+
+
+@updated.register
+def _with_more_misfits(scaled: LocalScale, addition: Addition) -> Update | None:
+    functions, parts, _, added, rows, _ = addition
+    found = updated(scaled.form, addition) if can_be_scaled(parts, added) else None
+    if found is None:
         return None
-    rows = Rows.joined([old, added])
-    if found.is_sgpr:
-        result = _with_more_sums(functions, parts, rows, added, choices, found)
-    elif found.is_exact:
-        result = _with_a_longer_factor(functions, parts, rows, added, found)
-    elif _are_elsewhere(functions, parts, old, added):
-        result = None
-    else:
-        result = _with_new_cells(functions, parts, rows, added, found)
-    return result and result._replace(num_added=num_added)
+    if found.misfits is None:
+        return Update(LocalScale.of(found.form, functions, parts, rows))
+    return Update(LocalScale(found.form, found.misfits(scaled.misfits)))
 
 
-def _with_more_sums(
-    functions: Basis,
-    parts: ModelParts,
-    rows: Rows,
-    added: Rows,
-    choices: Choices,
-    found: Conditioned,
-) -> Conditioned | None:
-    totals = Totals(functions, parts, [InMemorySource(added)], found)
-    if choices.neighbours == 0:
-        suffices = len(totals.survey.missed) == 0
-    else:
-        suffices = totals.survey.suffices(len(functions))
-    return condition(functions, parts, rows, choices, totals) if suffices else None
+@updated.register
+def _with_more_sums(form: Sparse, addition: Addition) -> Update | None:
+    functions, parts, _, added, rows, neighbours = addition
+    surveyed = Totals(functions, parts, [InMemorySource(added)], form.sums).survey
+    suffices = len(surveyed.missed) == 0 if neighbours == 0 else surveyed.suffices(len(functions))
+    if not suffices:
+        return None
+    multipliers = multipliers_at(parts, distinct_sites(parts, rows).rows)
+    return Update(Sparse.of(functions, surveyed, multipliers))
 
 
-def _with_a_longer_factor(
-    functions: Basis, parts: ModelParts, rows: Rows, added: Rows, found: Conditioned
-) -> Conditioned | None:
-    old = found.sites
+@updated.register
+def _with_a_longer_factor(form: Exact, addition: Addition) -> Update | None:
+    functions, parts, _, added, rows, _ = addition
+    old = form.sites
     new = distinct_sites(parts, added)
     everything = distinct_sites(parts, rows).rows
     has_replicates = everything.size < old.rows.size + new.rows.size
     if has_replicates or everything.size > MOST_EXACT_ROWS:
         return None
     sites = Sites(Rows.joined([old.rows, new.rows]), np.r_[old.of_row, old.rows.size + new.of_row])
-    factor = extended_factor(functions, parts, sites.rows, found.exact.factor)
-    found = found._replace(sites=sites, exact=found.exact._replace(factor=factor))
-    if found.misfits is None:
-        return found
-    found = found._replace(cells=Cells.none(multipliers_at(parts, everything)))
-    return with_misfits(functions, parts, rows, found)
+    return Update(Exact.of(functions, parts, sites, multipliers_at(parts, everything), form))
 
 
 def _are_elsewhere(functions: Basis, parts: ModelParts, old: Rows, added: Rows) -> bool:
@@ -101,15 +98,14 @@ def _are_elsewhere(functions: Basis, parts: ModelParts, old: Rows, added: Rows) 
     return bool(has_moved) or are_lost(functions, parts, old, added)
 
 
-def _with_new_cells(
-    functions: Basis, parts: ModelParts, rows: Rows, added: Rows, found: Conditioned
-) -> Conditioned | None:
+@updated.register
+def _with_new_cells(form: Neighbours, addition: Addition) -> Update | None:
     """Makes the sites of the cells that the new rows fall in again, and leaves the others."""
-    misfits = found.misfits
-    if misfits is not None and not can_be_scaled(parts, rows):
+    functions, parts, old_rows, added, rows, neighbours = addition
+    if form.sums is None or _are_elsewhere(functions, parts, old_rows, added):
         return None
-    old = found.sites
-    cells = found.cells
+    old = form.sites
+    cells = form.cells
     labels = np.empty(old.rows.size, np.int64)
     is_real = cells.members < old.rows.size
     labels[cells.members[is_real]] = np.nonzero(is_real)[0]
@@ -131,7 +127,7 @@ def _with_new_cells(
     for cell in np.flatnonzero(np.bincount(homes) > CELL_ROWS):
         new_labels[homes == cell] += cell_labels(positions[homes == cell])
     new_members = members_of(new_labels, positions)
-    sums = found.sums + sum_cells(functions, parts, new.rows, new_members)
+    sums = form.sums.matrix + sum_cells(functions, parts, new.rows, new_members)
     sums -= sum_cells(functions, parts, old.rows, cells.members[touched])
 
     of_row = np.empty(rows.size, np.int64)
@@ -141,10 +137,12 @@ def _with_new_cells(
     labels = np.r_[labels[is_kept] * new.rows.size, new_labels]
     members = members_of(labels, cells.placed(sites.rows.X))
     cells = Cells.of(sites.rows.X, members, cells.multipliers)
-    if misfits is not None:
-        errors = errors_in_cells(functions, parts, new.rows, new_members, sums).left_out
-        redone = site_misfits(parts, own, new, errors, cells.multipliers)
-        joined = map(np.concatenate, zip(misfits.sites.take(is_kept), redone, strict=True))
-        misfits = Misfits(SiteMisfits(*joined), cells)
-    lattice = lattice_for(parts, rows.X, cells.multipliers, int(found.num_neighbours))
-    return found._replace(sums=sums, sites=sites, cells=cells, lattice=lattice, misfits=misfits)
+    result = Neighbours.of(functions, parts, rows.X, sites, cells, sums, neighbours)
+
+    def with_redone(misfits: Misfits) -> Misfits:
+        new_cells = Cells.of(new.rows.X, new_members, cells.multipliers)
+        errors = errors_in_cells(functions, parts, new, new_cells, result.weights)
+        both = zip(misfits.sites.take(is_kept), site_misfits(parts, own, errors), strict=True)
+        return Misfits(SiteMisfits(*map(np.concatenate, both)), cells)
+
+    return Update(result, with_redone)

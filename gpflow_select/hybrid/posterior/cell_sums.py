@@ -10,17 +10,15 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
-import tensorflow as tf
 
 from ...data.rows import Rows
 from ...features.basis import Basis
 from ...sgpr.parts import ModelParts
-from ...utilities.arrays import Array, NumpyArray, as_float, flattened, namespace, unflattened
+from ...utilities.arrays import NumpyArray, unflattened
 from ...utilities.linear_algebra import solve_lower
-from ...utilities.parameters import TENSOR_READER, ParameterReader
 from ...utilities.threads import ordered_map
 from ..point_block import points_of
-from .neighbours import SiteValues, noisy_factor
+from .site_values import SiteValues, noisy_factor
 
 _CELLS_AT_ONCE = 16
 """The kernel's temporaries for this many cells stay near a core's cache."""
@@ -28,28 +26,11 @@ _CELLS_AT_ONCE = 16
 T = TypeVar("T")
 
 
-def in_cells(rows: Rows, members: Array) -> Rows:
+def _in_cells(rows: Rows, members: NumpyArray) -> Rows:
     """Returns the rows cell after cell, with no weight on the padding."""
-    xp = namespace(rows.X)
-    count = xp.cast(xp.shape(rows.X)[0], np.int64)
-    numbers = xp.reshape(members, [-1])
-    rows = Rows(*(xp.gather(field, numbers % count) for field in rows))
-    return rows._replace(weights=rows.weights * as_float(xp, numbers < count))
-
-
-def sums_by_cell(
-    functions: Basis, parts: ModelParts, rows: Rows, size: Array | int, keeps_leftover: bool
-) -> tf.Tensor:
-    """
-    Returns the sums of rows that come in cells of `size`, in TensorFlow.
-
-    :param functions: The basis, `with_parameters`.
-    :param keeps_leftover: If false, Λ is the noise alone, as in SGPR.
-    """
-    whitened = flattened(
-        _factorised(TENSOR_READER, functions, parts, rows, size, keeps_leftover)[1]
-    )
-    return tf.matmul(whitened, whitened, transpose_a=True)
+    numbers = members.ravel()
+    found = rows.take(numbers % rows.size)
+    return found._replace(weights=found.weights * (numbers < rows.size))
 
 
 def sum_cells(functions: Basis, parts: ModelParts, sites: Rows, members: NumpyArray) -> NumpyArray:
@@ -70,33 +51,23 @@ def map_cells(
     members: NumpyArray,
 ) -> Iterator[T]:
     """Yields `function` of what `_factorised` gives, for a few cells at a time and in order."""
-    read = points_of(functions).read
 
     def of_cells(start: int) -> T:
-        own = in_cells(sites, members[start : start + _CELLS_AT_ONCE])
-        return function(*_factorised(read, functions, parts, own, members.shape[1], True))
+        own = _in_cells(sites, members[start : start + _CELLS_AT_ONCE])
+        return function(*_factorised(functions, parts, own, members.shape[1]))
 
     return ordered_map(of_cells, zip(range(0, len(members), _CELLS_AT_ONCE)))
 
 
 def _factorised(
-    read: ParameterReader,
-    functions: Basis,
-    parts: ModelParts,
-    rows: Rows,
-    size: Array | int,
-    keeps_leftover: bool,
-) -> tuple[Array, Array]:
+    functions: Basis, parts: ModelParts, rows: Rows, size: int
+) -> tuple[NumpyArray, NumpyArray]:
     """Returns each cell's factor L of Λ, and L⁻¹ Zᵀ as [cells, size, M + P]."""
-    xp = read.xp
-    shape = [xp.shape(rows.X)[0] // size, size]
-    X = xp.reshape(rows.X, [*shape, rows.X.shape[1]])
+    read = points_of(functions).read
+    X = rows.X.reshape(-1, size, rows.X.shape[1])
     features, residuals, noise = SiteValues.of(read, functions, parts, rows)
     values = SiteValues(
-        unflattened(features, X), unflattened(residuals, X), xp.reshape(noise, shape)
+        unflattened(features, X), unflattened(residuals, X), noise.reshape(-1, size)
     )
-    if keeps_leftover:
-        factor = noisy_factor(read, functions, X, values)
-    else:
-        factor = xp.sqrt(values.noise)[..., None] * xp.eye(size)
-    return factor, solve_lower(factor, xp.concat([values.features, values.residuals], axis=2))
+    factor = noisy_factor(read, functions, X, values)
+    return factor, solve_lower(factor, np.concatenate([values.features, values.residuals], axis=2))

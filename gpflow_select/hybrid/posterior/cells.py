@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...utilities.arrays import Array, NumpyArray, namespace
+from ...utilities.arrays import Array, FixedShape, NumpyArray, TwoFreeAxes, namespace
 from ...utilities.indexing import distinct, highest, in_one_row, take_for_each
 from ...utilities.loops import SHARED_FLOATS, cache_floats, in_blocks, when
+from ...utilities.saving import stored
 
 _CELLS_AN_INPUT = 8
 """The number of cells that are searched for each input, by the distance to their boxes."""
@@ -26,19 +27,20 @@ class Candidates(NamedTuple):
     """Minus each member's square distance plus a constant, as [N, searched, size]."""
 
 
+@stored
 class Cells(NamedTuple):
     """Sites in cells of nearby ones. A position is a row less `origin`, times `multipliers`."""
 
-    members: Array
+    members: TwoFreeAxes
     """The sites of each cell, as [cells, size]. Those beyond the last site are padding."""
-    positions: Array
+    positions: TwoFreeAxes
     """Their positions, as [cells, size, D]."""
-    squares: Array
+    squares: TwoFreeAxes
     """The positions' squared lengths, which are infinite for padding."""
     lowest: Array
     highest: Array
-    origin: Array
-    multipliers: Array
+    origin: FixedShape
+    multipliers: FixedShape
 
     @staticmethod
     def of(X: NumpyArray, members: NumpyArray, multipliers: NumpyArray) -> "Cells":
@@ -46,14 +48,6 @@ class Cells(NamedTuple):
         squares = np.where(members < len(X), np.sum(positions**2, axis=2), np.inf)
         box = positions.min(axis=1), positions.max(axis=1)
         return Cells(members, positions, squares, *box, X[0], multipliers)
-
-    @staticmethod
-    def none(multipliers: NumpyArray) -> "Cells":
-        width = len(multipliers)
-        box = np.zeros((0, width))
-        members = np.zeros((0, 0), np.int64)
-        positions = np.zeros((0, 0, width))
-        return Cells(members, positions, np.zeros((0, 0)), box, box, np.zeros(width), multipliers)
 
     def placed(self, X: Array) -> Array:
         """Returns the positions of the rows X."""

@@ -23,17 +23,17 @@ from ...utilities.arrays import Array, flattened, unflattened
 from ...utilities.indexing import distinct, inverse_permutation, take_rows
 from ...utilities.internals import is_compiling_with_xla
 from ...utilities.linear_algebra import solve_lower, with_diagonal
-from ...utilities.loops import SHARED_FLOATS, in_blocks, when
+from ...utilities.loops import SHARED_FLOATS, in_blocks
 from .joint import leftover_root
-from .neighbours import ABSENT, SiteValues, noisy_factor, of_points
 from .patches import NeighbourSearch
+from .site_values import ABSENT, KnownValues, SiteValues, noisy_factor, of_points
 from .tiles import Tiles, by_tile
 
 _ROWS_AT_ONCE = 8192
 """Neighbours are found for this many test rows at a time."""
 
 
-class Neighbours(NamedTuple):
+class Neighbourhood(NamedTuple):
     """The m neighbours of each of B patches."""
 
     X: Array
@@ -46,15 +46,12 @@ class Neighbours(NamedTuple):
 class Kriging(Predictor):
     """A predictor that conditions the leftover on the nearest sites."""
 
-    has_neighbours: Array
-    """Without them this is a plain `Predictor`, so that one graph serves every form."""
     parts: ModelParts
     sites: Rows
     search: NeighbourSearch
-    known: SiteValues | None = None
-    """The values at every site, where they were kept. A gradient in the parameters needs None."""
+    known: KnownValues | None = None
 
-    def corrected(self, X: Array, neighbours: Neighbours, summand: int | None) -> Pointwise:
+    def corrected(self, X: Array, neighbours: Neighbourhood, summand: int | None) -> Pointwise:
         """Returns the posterior at the tiles X [B, T, D], given their neighbours, as [B·T, ...]."""
         xp = self.read.xp
         V, y, _ = neighbours.values
@@ -71,34 +68,20 @@ class Kriging(Predictor):
             xp.transpose(flattened(a)), flattened(shift), leftover, prior_variance, flattened(X)
         )
 
-    def pointwise(self, X: Array, summand: int | None = None) -> Pointwise:
-        without = functools.partial(super().pointwise, X, summand)
-        return when(self.has_neighbours, functools.partial(self._pointwise, X, summand), without)
-
-    def joint(self, X: Array) -> tuple[Array, Array]:
-        without = functools.partial(super().joint, X)
-        return when(self.has_neighbours, functools.partial(self._joint, X), without)
-
     @property
     def dense_arrays(self) -> int:
         return 5
 
     def regions(self, centres: Array) -> Array:
-        without = functools.partial(super().regions, centres)
-        return when(self.has_neighbours, lambda: self.search.regions(centres), without)
+        return self.search.regions(centres)
 
     def nearest_to_any(self, centres: Array) -> Array:
-        without = functools.partial(super().nearest_to_any, centres)
-        return when(self.has_neighbours, lambda: self.search.nearest_to_any(centres), without)
+        return self.search.nearest_to_any(centres)
 
     def leftover_covariance(self, X: Array, features: Array, numbers: Array) -> tuple[Array, Array]:
         covariance, prior = super().leftover_covariance(X, features, numbers)
-
-        def conditioned() -> Array:
-            whitened = self._whitened_covariance(self._neighbours(numbers), X, features)
-            return covariance - self.read.xp.matmul(whitened, whitened, transpose_a=True)
-
-        return when(self.has_neighbours, conditioned, lambda: covariance), prior
+        whitened = self._whitened_covariance(self._neighbours(numbers), X, features)
+        return covariance - self.read.xp.matmul(whitened, whitened, transpose_a=True), prior
 
     def kept(self, features: Array) -> Array:
         return of_points(self.read, self.basis, features)
@@ -109,7 +92,7 @@ class Kriging(Predictor):
         num_functions = self.read.xp.shape(self.weights.columns)[0]
         return SHARED_FLOATS // ((count + num_rows) * (count + num_functions + 1)) + 1
 
-    def _neighbours(self, numbers: Array) -> Neighbours:
+    def _neighbours(self, numbers: Array) -> Neighbourhood:
         """Returns the sites with these numbers [B, m], factorised."""
         xp = self.read.xp
         num_sites = xp.cast(xp.shape(self.sites.X)[0], np.int64)
@@ -118,19 +101,22 @@ class Kriging(Predictor):
         values = values._replace(
             noise=values.noise * xp.where(numbers < num_sites, np.float64(1), ABSENT)
         )
-        return Neighbours(X, values, noisy_factor(self.read, self.basis, X, values))
+        return Neighbourhood(X, values, noisy_factor(self.read, self.basis, X, values))
 
     def _values_at(self, numbers: Array) -> SiteValues:
-        if self.known is not None:
-            return self.known.take(numbers)
         xp = self.read.xp
+
+        def of_sites(own: Array) -> SiteValues:
+            sites = Rows(*(xp.gather(field, own) for field in self.sites))
+            return SiteValues.of(self.read, self.basis, self.parts, sites)
+
+        if self.known is not None:
+            return self.known.at(numbers, of_sites)
         own, places = distinct(xp.reshape(numbers, [-1]))
-        sites = Rows(*(xp.gather(field, own) for field in self.sites))
-        values = SiteValues.of(self.read, self.basis, self.parts, sites)
-        return values.take(xp.reshape(places, xp.shape(numbers)))
+        return of_sites(own).take(xp.reshape(places, xp.shape(numbers)))
 
     def _whitened_covariance(
-        self, neighbours: Neighbours, X: Array, features: Array, summand: int | None = None
+        self, neighbours: Neighbourhood, X: Array, features: Array, summand: int | None = None
     ) -> Array:
         """Returns L⁻¹ R_nx as [B, m, T], for the test rows [B, T, D] with these features."""
         K = remainder_matrix(of_summand(summand, self.remainders), neighbours.X, X, self.read)
@@ -138,7 +124,7 @@ class Kriging(Predictor):
         Q = self.read.xp.matmul(V, self.kept(features), transpose_b=True)
         return solve_lower(neighbours.factor, K - Q)
 
-    def _pointwise(self, X: Array, summand: int | None) -> Pointwise:
+    def pointwise(self, X: Array, summand: int | None = None) -> Pointwise:
         xp = self.read.xp
         count = xp.shape(X)[0]
         rows, is_finite = self._made_finite(X)
@@ -178,13 +164,13 @@ class Kriging(Predictor):
         self.advance(X.shape[0])
         return found._replace(centres=xp.gather(patches.centres, patches.places))
 
-    def _joint(self, X: Array) -> tuple[Array, Array]:
+    def joint(self, X: Array) -> tuple[Array, Array]:
         """Returns the joint law, as the weights' part plus a root of the leftover's part."""
         xp = self.read.xp
         rows = flattened(X)
         num_outputs = self.weights.columns.shape[1]
         with_root = self.weights.beside(xp.eye(self.weights.rank))
-        found = replace(self, weights=with_root)._pointwise(rows, None)
+        found = replace(self, weights=with_root).pointwise(rows)
         mean = xp.ensure_shape(found.projected[:, :num_outputs], [None, num_outputs]) + found.shift
 
         # The sparse root has nearly the marginal variances, and is scaled to have just those.

@@ -21,6 +21,7 @@ from ...sgpr.left_out import LeftOut
 from ...utilities.arrays import Array, NumpyArray, as_float, namespace, row_blocks
 from ...utilities.indexing import distinct, highest, take_for_each, take_rows
 from ...utilities.loops import cache_floats, in_blocks
+from ...utilities.saving import stored
 from ..additions import Gain
 from .cells import Cells
 from .site_errors import Scatter, SiteErrors
@@ -44,6 +45,7 @@ _ROWS_AT_ONCE = 8192
 """Sites are found for this many test rows at a time."""
 
 
+@stored
 class SiteMisfits(NamedTuple):
     """A few numbers for each of S sites."""
 
@@ -71,18 +73,12 @@ class SiteMisfits(NamedTuple):
         return SiteMisfits(*(each[sites] for each in self))
 
 
+@stored
 class Misfits(NamedTuple):
     """All that the local scale is a function of, beside x."""
 
     sites: SiteMisfits
     cells: Cells
-
-    @staticmethod
-    def none(widths: tuple[int, int]) -> "Misfits":
-        """Returns misfits without any sites, which give a scale of one."""
-        X, ratios = (np.zeros((0, width)) for width in widths)
-        sites = SiteMisfits(X, np.zeros(0), ratios, np.zeros(0))
-        return Misfits(sites, Cells.none(np.zeros(widths[0])))
 
 
 @check_shapes(

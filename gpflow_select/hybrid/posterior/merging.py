@@ -4,25 +4,32 @@ The merging of rows that the kernel cannot tell apart, such as replicates or a d
 A group becomes one row at its centroid, with the group's mean of y and a noise of σ²/n + e. Here e
 is the prior variance of the group's mean of f less f at the centroid. Without this, all of a
 prediction's neighbours could be one site, or one stretch of one track.
+
+That difference is mostly curvature. It does not average out as noise would where many groups lie on
+one curve, as in each cycle of a season. So the part that a rough fit shows is taken out of y.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.rows import Rows
-from ...features.basis import Basis
+from ...features.basis import Basis, leftover_variance
 from ...features.block import remainder_matrix
 from ...kernels import matrices
 from ...kernels.terms import signal_terms
 from ...sgpr.means import is_affine, mean_at
 from ...sgpr.noise import is_constant, is_per_row
 from ...sgpr.parts import ModelParts
+from ...sgpr.weights import Factored
 from ...utilities.arrays import Array, NumpyArray, double, row_blocks
 from ...utilities.k_d_tree import split_into_cells
 from ...utilities.parameters import NumpyReader
+from ...utilities.saving import stored
 from ...utilities.threads import ordered_map
 from ..nearness import whole_columns
+from ..point_block import fitted_at
 
 _MOST_ERROR = 0.2
 """A node of the tree is smooth while its e stays below this fraction of its σ²/n."""
@@ -33,10 +40,14 @@ _MOST_SPREAD = 0.1
 _LARGEST_NODE = 32
 """One round tests nodes of at most this many rows, since e costs their square. Rounds repeat."""
 
+_ROUGH_FIT_ROWS = 2048
+"""This many sites show the curvature well enough."""
+
 _WORTH_A_ROUND = 0.4
 """Another round follows one that left less than this fraction of the rows."""
 
 
+@stored
 class Sites(NamedTuple):
     """
     Fewer rows that say the same about f as some others, or nearly, at the parts' present values.
@@ -110,15 +121,39 @@ def merged_sites(
     is_whole = whole_columns(rows.X) & _may_look_rows_up(parts, rows.X.shape[1])
     limits = np.where(is_whole, 0.0, _MOST_SPREAD * rows.X.var(axis=0))
     inputs = _Inputs(multipliers, is_whole, np.where(multipliers > 0, limits, np.inf))
-    observed = _Observed.of(parts, distinct.rows)
-    of_row = distinct.of_row
+    observed = given = _Observed.of(parts, distinct.rows)
+    sites = np.arange(len(given.X))
     while len(observed.X) > 1:
         count = len(observed.X)
         observed, groups = _merged_once(basis, observed, inputs)
-        of_row = groups[of_row]
+        sites = groups[sites]
         if len(observed.X) > _WORTH_A_ROUND * count:
             break
-    return Sites(observed.as_rows(parts), of_row)
+    observed = _without_curvature(basis, given, observed, sites)
+    return Sites(observed.as_rows(parts), sites[distinct.of_row])
+
+
+def _without_curvature(
+    basis: Basis, given: _Observed, merged: _Observed, sites: NumpyArray
+) -> _Observed:
+    """Returns the merged rows, less what a rough fit's mean over each has beyond its centroid's."""
+    is_merged = np.bincount(sites) > 1
+    if not is_merged.any():
+        return merged
+    read = NumpyReader()
+    some = merged.take(np.random.default_rng(0).permutation(len(merged.X))[:_ROUGH_FIT_ROWS])
+    V = basis.scaled_features(read, some.X)
+    weighted = V / (1 / some.precisions + leftover_variance(basis, some.X, V, read))
+    weights = Factored.of(weighted @ V.T, weighted @ some.residuals).mean()
+    fit = functools.partial(fitted_at, basis, weights)
+
+    own = given.take(is_merged[sites])
+    groups = (np.cumsum(is_merged) - 1)[sites[is_merged[sites]]]
+    shares = own.precisions / np.bincount(groups, own.precisions)[groups]
+    means = np.stack([np.bincount(groups, shares * each) for each in fit(own.X).T], axis=1)
+    residuals = merged.residuals.copy()
+    residuals[is_merged] -= means - fit(merged.X[is_merged])
+    return merged._replace(residuals=residuals)
 
 
 def _may_look_rows_up(parts: ModelParts, width: int) -> bool:

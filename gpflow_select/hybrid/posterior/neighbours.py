@@ -1,54 +1,129 @@
-"""The sites that serve as neighbours, and the factor of their leftover's covariance."""
+"""The form for many rows that the functions cannot represent: predictions with neighbours."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...data.rows import Rows
 from ...features.basis import Basis
-from ...features.block import remainder_matrix
-from ...sgpr.means import mean_at
+from ...features.linear import is_linear
+from ...kernels import matrices
+from ...kernels.terms import signal_terms
 from ...sgpr.parts import ModelParts
-from ...sgpr.predictor import remainders_of, whitened_features
-from ...utilities.arrays import Array
-from ...utilities.indexing import take_rows
-from ...utilities.linear_algebra import stable_cholesky
+from ...sgpr.weights import Factored, Weights
+from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import ParameterReader
+from ...utilities.saving import stored
+from ..nearness import cells_of, whole_columns
 from ..point_block import points_of
+from .cells import Cells
+from .form import Points, Sums
+from .kriging import Kriging
+from .merging import Sites, merged_sites
+from .patches import Lattice, NeighbourSearch
+from .site_errors import SiteErrors, errors_in_cells
+from .site_values import KnownValues
 
-ABSENT = 1e100
-"""Padding has this many times the noise, so that it tells nothing."""
+_NEIGHBOURS_IN_PATCHES = 128
+"""A patch shares this many neighbours. More were never worse, and cost little once shared."""
+
+_NEIGHBOURS_ALONE = 100
+"""With many inputs, where test rows share nothing, each has this many."""
+
+_MANY_INPUTS = 8
+"""With this many inputs that matter, patches would hold single rows and only cost accuracy."""
+
+_LEAST_SPREAD = 0.05
+"""An input matters if its spread, times its multiplier, is this fraction of the largest."""
+
+_MOST_KEPT_FEATURES = 2**25
+"""The most values of the sites' features to keep between eager calls. They take 256 MB."""
 
 
-class SiteValues(NamedTuple):
-    """What conditioning needs of some sites. They may have leading dimensions."""
+@stored
+class Neighbours(NamedTuple):
+    """The posterior of the functions' weights, and the sites that correct their leftover."""
 
-    features: Array
-    """The whitened features v(x), as [..., M]."""
-    residuals: Array
-    """y - m(x), as [..., P]."""
-    noise: Array
-    """The variance of the noise, as [...]. A site of weight zero is `ABSENT`."""
+    points: Points
+    weights: Factored
+    sites: Sites
+    cells: Cells
+    lattice: Lattice
+    num_neighbours: int
+    sums: Sums | None = None
 
     @staticmethod
-    def of(read: ParameterReader, functions: Basis, parts: ModelParts, sites: Rows) -> "SiteValues":
-        """Returns the values at the sites, for a basis `with_parameters`."""
-        return SiteValues(
-            features=read.xp.transpose(whitened_features(read, functions, sites.X)),
-            residuals=sites.Y - mean_at(parts.mean, sites.X, read),
-            noise=parts.noise_at(sites, read) / read.xp.maximum(sites.weights, 1 / ABSENT),
+    def of(
+        functions: Basis,
+        parts: ModelParts,
+        X: NumpyArray,
+        sites: Sites,
+        cells: Cells,
+        sums: NumpyArray,
+        count: int | None,
+    ) -> "Neighbours":
+        """Returns the form for the rows X, with `count` neighbours or else the usual number."""
+        has_few_inputs = _has_few_inputs(X, cells.multipliers)
+        count = count or (_NEIGHBOURS_IN_PATCHES if has_few_inputs else _NEIGHBOURS_ALONE)
+        # Few neighbours would not surround a patch.
+        is_shared = count >= _NEIGHBOURS_ALONE and has_few_inputs
+        return Neighbours(
+            points=Points.of(functions),
+            weights=Factored.of_sums(sums, len(functions)),
+            sites=sites,
+            cells=cells,
+            lattice=_lattice(parts, X, cells.multipliers, is_shared),
+            num_neighbours=min(count, sites.rows.size),
+            sums=Sums(sums, are_in_cells=True),
         )
 
-    def take(self, numbers: Array) -> "SiteValues":
-        return SiteValues(*(take_rows(each, numbers) for each in self))
+    @property
+    def multipliers(self) -> NumpyArray:
+        return self.cells.multipliers
+
+    def predictor(self, read: ParameterReader, functions: Basis, parts: ModelParts) -> Kriging:
+        functions = self.points.put_in(functions, read)
+        sites = self.sites.rows
+        # The points hold a linear term, which says nothing about nearness.
+        terms = points_of(functions).terms
+        terms = tuple(term for term in terms if not is_linear(term)) or terms
+        search = NeighbourSearch(
+            read, sites.X, self.cells, self.num_neighbours, terms, self.lattice
+        )
+        known = None
+        if isinstance(sites.X, np.ndarray) and sites.size * len(functions) <= _MOST_KEPT_FEATURES:
+            known = KnownValues(sites.size, len(functions), sites.Y.shape[1])
+        weights = Weights.of(*self.weights)
+        return Kriging(
+            functions, weights, read, parts=parts, sites=sites, search=search, known=known
+        )
+
+    def for_predictions(self) -> "Neighbours":
+        return self._replace(sites=Sites(self.sites.rows, None), sums=None)
+
+    def site_errors(
+        self, functions: Basis, parts: ModelParts, rows: Rows, with_correlations: bool = False
+    ) -> tuple["Neighbours", SiteErrors]:
+        given = self.sites, self.cells, self.weights
+        return self, errors_in_cells(functions, parts, *given, with_correlations)
 
 
-def of_points(read: ParameterReader, functions: Basis, features: Array) -> Array:
-    """Returns those of the features [..., M] that are the points', whose Q is taken from K."""
-    return features[..., : read.xp.shape(points_of(functions).Z)[0]]
+def sites_in_cells(
+    functions: Basis, parts: ModelParts, rows: Rows, distinct: Sites, multipliers: NumpyArray
+) -> tuple[Sites, Cells]:
+    """Returns the rows merged into sites, and the cells of those."""
+    sites = merged_sites(functions, parts, rows, distinct, multipliers)
+    X = sites.rows.X
+    return sites, Cells.of(X, cells_of((X - X[0]) * multipliers), multipliers)
 
 
-def noisy_factor(read: ParameterReader, functions: Basis, X: Array, values: SiteValues) -> Array:
-    """Returns the Cholesky factor of R + Σ, for each set of sites in X [B, m, D]."""
-    V = of_points(read, functions, values.features)
-    K = remainder_matrix(remainders_of(functions, read), X, read=read)
-    R = K - read.xp.matmul(V, V, transpose_b=True)
-    return stable_cholesky(R, 1e-10, read.xp.diagonal(K), added=values.noise)
+def _lattice(parts: ModelParts, X: NumpyArray, multipliers: NumpyArray, is_shared: bool) -> Lattice:
+    side = np.array(2 * np.max(np.ptp(X, axis=0) * multipliers) if is_shared else 0.0)
+    if matrices.takes_any_rows(signal_terms(parts.kernel), X.shape[1]):
+        return Lattice.none(X.shape[1])._replace(largest_side=side)
+    return Lattice(side, X.min(axis=0), X.max(axis=0), whole_columns(X))
+
+
+def _has_few_inputs(X: NumpyArray, multipliers: NumpyArray) -> bool:
+    spreads = X.std(axis=0) * multipliers
+    return np.count_nonzero(spreads >= _LEAST_SPREAD * spreads.max()) < _MANY_INPUTS

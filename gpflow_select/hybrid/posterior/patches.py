@@ -14,10 +14,11 @@ import numpy as np
 from ...kernels import matrices
 from ...kernels.terms import Term
 from ...sgpr.draws import TILE_ROWS
-from ...utilities.arrays import Array, namespace
+from ...utilities.arrays import Array, FixedShape, namespace
 from ...utilities.indexing import distinct, highest, in_one_row, inverse_permutation, take_for_each
 from ...utilities.loops import repeated
 from ...utilities.parameters import ParameterReader
+from ...utilities.saving import stored
 from .cells import Cells
 
 _CORRELATED_CELLS = 8
@@ -33,15 +34,16 @@ _MOST_SHARED = 3
 """Rows that are drawn together share at most this many times the neighbours of one."""
 
 
+@stored
 class Lattice(NamedTuple):
     """How large patches may be, and which centres the kernel can take."""
 
     largest_side: Array
     """In the cells' positions. If it is zero, each row is a patch of its own."""
-    least: Array
-    greatest: Array
+    least: FixedShape
+    greatest: FixedShape
     """Centres are clipped to lie between these two."""
-    is_whole: Array
+    is_whole: FixedShape
     """Centres are rounded in these columns."""
 
     @staticmethod
@@ -67,12 +69,10 @@ class NeighbourSearch:
     read: ParameterReader
     X: Array
     cells: Cells
-    count: Array
+    count: int
     terms: tuple[Term, ...]
     """Nearness is these terms' correlation."""
     lattice: Lattice
-    ranks_by_kernel: Array
-    """If this is false, the nearest sites by distance are the only candidates."""
 
     def lattice_centres(self, X: Array) -> Array:
         """Returns the centre of the largest lattice cell about each row that is small enough."""
@@ -130,7 +130,7 @@ class NeighbourSearch:
             return xp.where(stays[:, None], centres, X), found, xp.all(stays)
 
         # The loop runs at most twice, and saves tracing the search twice.
-        no_neighbours = xp.zeros_like(X[:, :1], np.int64) * xp.cast(xp.range(self.count), np.int64)
+        no_neighbours = xp.zeros_like(X[:, :1], np.int64) * np.arange(self.count)
         blank = Patches(xp.range(xp.shape(X)[0]), centres, no_neighbours)
         start = centres, blank, xp.cast(False, bool)
         rows = None, X.shape[1]
@@ -169,7 +169,7 @@ class NeighbourSearch:
         medoids = xp.gather(self.X, cells.members[:, 0] % num_sites)
         to_medoids = xp.transpose(self._distances(medoids, centres))
         num_correlated = xp.minimum(xp.shape(medoids)[0], _CORRELATED_CELLS)
-        correlated = highest(-to_medoids, xp.where(self.ranks_by_kernel, num_correlated, 0))
+        correlated = highest(-to_medoids, num_correlated)
 
         near = cells.candidates(centres)
         is_repeat = xp.any(near.cells[:, :, None] == correlated[:, None], axis=2)

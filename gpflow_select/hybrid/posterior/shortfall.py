@@ -12,8 +12,7 @@ from ...utilities.checks import warn
 from ...utilities.linear_algebra import gram, solve_lower, stable_cholesky
 from ...utilities.threads import single_threaded_blas
 from ..point_block import points_of
-from .arrays import arrays_of, predictor_of
-from .conditioning import Conditioned
+from .neighbours import Neighbours
 
 _NUM_PROBES = 5
 """The check is made at this many places."""
@@ -26,16 +25,15 @@ _MOST_EXCESS = 1.25
 
 
 @single_threaded_blas()
-def warn_unless_neighbours_serve(functions: Basis, parts: ModelParts, found: Conditioned) -> None:
+def warn_unless_neighbours_serve(functions: Basis, parts: ModelParts, form: Neighbours) -> None:
     """Warns if more sites would predict clearly better. Variances show that, without any y."""
-    sites = found.sites.rows
+    sites = form.sites.rows
     points = points_of(functions)
     read = points.read
     # Each value comes from another site, so that a probe is new, and yet one the kernel can take.
     shape = _NUM_PROBES, sites.X.shape[1]
     X = np.take_along_axis(sites.X, np.random.default_rng(0).integers(sites.size, size=shape), 0)
-    arrays = arrays_of(read, functions, parts, found, found.summary)
-    ours = predictor_of(read, arrays, functions, parts).pointwise(X)
+    ours = form.predictor(read, functions, parts).pointwise(X)
 
     noise = parts.noise_at(sites) / sites.weights
     closeness = abs(matrices.correlation(read, points.terms, X, sites.X))
@@ -50,7 +48,7 @@ def warn_unless_neighbours_serve(functions: Basis, parts: ModelParts, found: Con
     )
     if excess > _MOST_EXCESS:
         warn(
-            f"The {found.num_neighbours} nearest neighbours fall short for this kernel: the "
+            f"The {form.num_neighbours} nearest neighbours fall short for this kernel: the "
             f"predictive variance is at least {excess:.1f} times the exact GP's. Rows far apart "
             "matter too, as they do to an additive kernel. For that, use "
             "Selector(HilbertSpace()). Otherwise pass Hybrid(neighbours=512)."

@@ -7,19 +7,22 @@ import scipy.linalg
 
 from ...data.rows import Rows
 from ...features.basis import Basis
-from ...sgpr.left_out import FittedWeights, LeftOut
+from ...sgpr.left_out import LeavingOut, LeftOut
 from ...sgpr.means import mean_at
 from ...sgpr.parts import ModelParts
+from ...sgpr.weights import Factored
 from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.linear_algebra import solve_lower
-from ..point_block import points_of
 from .cell_sums import map_cells
-from .exact import Exact, whitened_observations
+from .cells import Cells
+from .merging import Sites
 
 
 class SiteErrors(NamedTuple):
-    """The sites' left-out errors."""
+    """The left-out errors of some sites, which are in cells."""
 
+    sites: Sites
+    cells: Cells
     left_out: LeftOut
     correlations: NumpyArray = np.zeros((0, 0, 0))
     """Those of the errors within each cell, as [cells, size, size], if they were asked for."""
@@ -28,16 +31,16 @@ class SiteErrors(NamedTuple):
 def errors_in_cells(
     functions: Basis,
     parts: ModelParts,
-    sites: Rows,
-    members: NumpyArray,
-    sums: NumpyArray,
+    sites: Sites,
+    cells: Cells,
+    posterior: Factored,
     with_correlations: bool = False,
 ) -> SiteErrors:
-    """Returns the errors of the sites, each given the rest of its cell and the sums of all."""
-    weights = FittedWeights.of(sums, len(functions))
+    """Returns the errors of the sites, each given the rest of its cell and the weights."""
+    weights = LeavingOut(posterior)
 
     def of_cells(factors: NumpyArray, whitened: NumpyArray) -> tuple[NumpyArray, ...]:
-        inverses = np.stack(list(map(_inverse, factors)))
+        inverses = np.stack(list(map(inverse_of, factors)))
         solved = inverses.swapaxes(1, 2) @ whitened
         diagonal = np.einsum("cij,cij->cj", inverses, inverses)
         found = weights.left_out(diagonal.ravel(), solved.reshape(diagonal.size, -1))
@@ -45,43 +48,24 @@ def errors_in_cells(
             return found
         return *found, weights.correlations(inverses.swapaxes(1, 2) @ inverses, solved)
 
-    found = map_cells(of_cells, functions, parts, sites, members)
+    found = map_cells(of_cells, functions, parts, sites.rows, cells.members)
     errors, variances, *correlations = map(np.concatenate, zip(*found, strict=True))
-    places = np.argsort(members.ravel(), kind="stable")[: sites.size]
-    return SiteErrors(LeftOut(errors[places], variances[places]), *correlations)
-
-
-def exact_errors(
-    functions: Basis,
-    parts: ModelParts,
-    sites: Rows,
-    exact: Exact,
-    members: NumpyArray | None = None,
-) -> SiteErrors:
-    """Returns the exact GP's errors, and their correlations within any cells that are given."""
-    read = points_of(functions).read
-    whitened = whitened_observations(read, functions, parts, sites, exact.factor)
-    weights = FittedWeights.of(whitened.T @ whitened, whitened.shape[1] - sites.Y.shape[1])
-    solved = solve_lower(exact.factor, whitened, transpose=True)
-    left_out = weights.left_out(exact.inverse_diagonal, solved)
-    if members is None:
-        return SiteErrors(left_out)
-    columns = _inverse(exact.factor).T[members % sites.size]
-    blocks = columns @ columns.swapaxes(1, 2)
-    return SiteErrors(left_out, weights.correlations(blocks, solved[members % sites.size]))
+    places = np.argsort(cells.members.ravel(), kind="stable")[: sites.rows.size]
+    return SiteErrors(sites, cells, LeftOut(errors[places], variances[places]), *correlations)
 
 
 def inverse_diagonal(factor: NumpyArray, known: NumpyArray) -> NumpyArray:
     """Returns the diagonal of (L Lᵀ)⁻¹, given the `known` one for the first rows of L alone."""
     if len(known) == 0:
-        inverse = _inverse(factor)
+        inverse = inverse_of(factor)
         return np.asarray(np.einsum("ij,ij->j", inverse, inverse))
     num_new = len(factor) - len(known)
     last_rows = solve_lower(factor, np.eye(len(factor), num_new, -len(known)), transpose=True)
     return np.asarray(np.r_[known, np.zeros(num_new)] + np.sum(last_rows**2, axis=1))
 
 
-def _inverse(factor: NumpyArray) -> NumpyArray:
+def inverse_of(factor: NumpyArray) -> NumpyArray:
+    """Returns the inverse of a lower triangular matrix."""
     return np.asarray(scipy.linalg.lapack.dtrtri(factor.T, lower=False)[0].T)
 
 

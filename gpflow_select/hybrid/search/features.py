@@ -19,7 +19,6 @@ from ...kernels.terms import signal_terms
 from ...search.moves import Attempt, Moves
 from ...search.schedule import RACE_ROWS, Search
 from ...search.selection import scored
-from ...sgpr.left_out import FittedWeights
 from ...sgpr.means import mean_at
 from ...sgpr.parts import ModelParts
 from ...training.coordinates import Coordinates
@@ -30,7 +29,7 @@ from ...utilities.parameters import NumpyReader
 from ..additions import Gain
 from ..fading import DataRegion
 from ..inducing_variable import HybridKernel, SelectedHybrid
-from ..point_block import PointBlock, point_block, points_of
+from ..point_block import PointBlock, points_of
 from .task import MOST_LEVELS, WORKING_ROWS, Contender, FeatureFit, Task
 
 MOST_FEATURES = 512
@@ -178,17 +177,10 @@ def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:
 
 def _residual_of(points: Contender) -> Callable[[Rows], NumpyArray]:
     """Returns a function for what the mean and the points leave of Y, at the present values."""
-    found = points.conditioned
-    block = points_of(points.functions())
-    if found.is_exact:
-        sites = found.sites.rows
-        factor = found.exact.factor
-        block = point_block(block.terms, sites.X, block.amplitude).replace(read=block.read)
-        whitened = solve_lower(factor, sites.Y - mean_at(points.parts.mean, sites.X))
-    else:
-        factor = block.factor
-        whitened = FittedWeights.of(found.sums, len(block)).mean
-    weights = solve_lower(factor, whitened, transpose=True)
+    functions = points.functions()
+    predictor = points.form.predictor(points_of(functions).read, functions, points.parts)
+    block = points_of(predictor.basis)
+    weights = solve_lower(block.factor, predictor.weights.columns, transpose=True)
     return functools.partial(_residual, points.parts.mean, block, weights)
 
 

@@ -14,12 +14,12 @@ from ...features.inducing_variables import SelectedFeatures
 from ...features.score_table import Levels, ScoreTable
 from ...kernels.scales import is_free, scale_is_free
 from ...kernels.terms import parameters_of, signal_terms
-from ...sgpr.left_out import FittedWeights
 from ...sgpr.means import mean_at
 from ...sgpr.noise import noise_parameter
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import Selection, WarmStart, warn_of_cap
 from ...sgpr.summed_model import Origin
+from ...sgpr.weights import Factored
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
 from ...utilities.copying import independent_copy
@@ -34,6 +34,7 @@ from ..inducing_variable import HybridKernel, SelectedHybrid
 from ..model import HybridSGPR
 from ..point_block import points_of
 from ..posterior.conditioning import Choices
+from ..survey import survey
 from .features import MOST_FEATURES
 from .selection import select_contender
 from .task import Contender, Task
@@ -157,10 +158,10 @@ class HybridSelection(Selection):
         with restored(best.task.parts):
             functions = best.functions()
             points = points_of(functions)
-            weights = FittedWeights.of(best.conditioned.sums, len(functions))
+            weights = Factored.of_sums(survey(functions, best.parts, rows).sums, len(functions))
             mean, root = (
                 solve_lower(points.factor, each[: len(points)], transpose=True)
-                for each in (weights.mean, weights.root.T)
+                for each in (weights.mean(), weights.root().T)
             )
             scores = np.sum(mean**2, axis=1) / np.sum(root**2, axis=1) / 2
             residual = rows.weights[:, None] * (rows.Y - mean_at(best.parts.mean, rows.X))

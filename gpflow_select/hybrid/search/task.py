@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -12,7 +13,7 @@ from ...data.sources import Source
 from ...features.basis import Basis
 from ...features.score_table import ScoreTable
 from ...sgpr.distinct import Distinct, Replicated, by_site, distinct_sample
-from ...sgpr.left_out import sgpr_errors
+from ...sgpr.left_out import LeavingOut, sgpr_errors
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import WarmStart
 from ...training.unusual import crowded_rows, remote_for_a_smooth_kernel
@@ -23,8 +24,11 @@ from ..additions import Gain
 from ..family import Hybrid
 from ..inducing_variable import SelectedHybrid
 from ..loss.objective import Objective, is_subset
-from ..posterior.conditioning import MOST_EXACT_ROWS, Choices, Conditioned, condition, site_errors
+from ..posterior.conditioning import MOST_EXACT_ROWS, Choices, condition
+from ..posterior.exact import Exact
+from ..posterior.form import HybridForm
 from ..posterior.held_out import held_out_errors
+from ..posterior.sparse import Sparse
 from ..survey import functions_suffice
 
 WORKING_ROWS = 50_000
@@ -166,7 +170,7 @@ class Contender:
         return not functions_suffice(self.functions(), self.parts, self.task.rows)
 
     @functools.cached_property
-    def conditioned(self) -> Conditioned:
+    def form(self) -> HybridForm:
         """The result of conditioning on the rows that contenders are compared on."""
         return condition(self.functions(), self.parts, self.task.rows, Choices(self.neighbours))
 
@@ -174,14 +178,15 @@ class Contender:
     def leave_one_out_losses(self) -> NumpyArray:
         """The NLL of each row, given the others, plus the penalty. It has no neighbours."""
         rows = self.task.rows
-        found = self.conditioned
+        form = cast(Sparse | Exact, self.form)
         functions = self.functions()
-        if found.is_exact:
-            of_sites = site_errors(functions, self.parts, rows, found)[1].left_out.losses
-            losses = of_sites[found.sites.of_row]
+        if isinstance(form, Exact):
+            of_sites = form.site_errors(functions, self.parts, rows)[1].left_out.losses
+            losses = of_sites[form.sites.of_row]
         else:
+            weights = LeavingOut(form.weights)
             blocks = (rows.take(own) for own in row_blocks(rows.size, len(functions), least=4096))
-            errors = (sgpr_errors(functions, self.parts, own, found.sums) for own in blocks)
+            errors = (sgpr_errors(functions, self.parts, own, weights) for own in blocks)
             losses = np.concatenate([each.losses for each in errors])
         return losses + self.features.selection_penalty
 
