@@ -6,7 +6,7 @@ from typing import cast
 import gpflow
 from gpflow.functions import MeanFunction
 from gpflow.inducing_variables import InducingVariables
-from gpflow.kernels import Kernel, MultioutputKernel
+from gpflow.kernels import Kernel, MultioutputKernel, SharedIndependent
 from gpflow.likelihoods import Gaussian, Likelihood
 from gpflow.models import SVGP, GPModel
 
@@ -20,10 +20,12 @@ from .features.selection import Criterion
 from .fitting.building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr
 from .fitting.checks import check_request, warn_of_hidden_variables
 from .fitting.svgp.building import build_svgp, fit_svgp, select_for_svgp
-from .fitting.svgp.likelihoods import has_known_rows
+from .fitting.svgp.likelihoods import has_known_rows, is_regression
+from .fitting.svgp.noise_of_outputs import for_each_output
 from .fitting.swapping import (
     copied_parts,
     has_default_values,
+    refuse_overrides,
     source_for_swap,
     warm_start_from,
     warn_of_what_is_lost,
@@ -31,7 +33,14 @@ from .fitting.swapping import (
 from .hybrid.family import Hybrid, functions_alone
 from .search.phases.selection import has_phases
 from .sgpr.model import SelectedSGPR
-from .sgpr.noise import NOISE_VARIANCE, gaussian_noise, is_per_row, noise_parameter, with_floor_for
+from .sgpr.noise import (
+    NOISE_VARIANCE,
+    check_noise,
+    gaussian_noise,
+    is_per_row,
+    noise_parameter,
+    with_floor_for,
+)
 from .sgpr.parts import ModelParts
 from .sgpr.selection import Selection, WarmStart
 from .training.optimizer import MAX_ITERATIONS
@@ -183,7 +192,8 @@ class Selector:
         warn_of_hidden_variables(request)
         with exclusive_use(request.parts, keeps_changes=True):
             if request.is_for_svgp:
-                return fit_svgp(request, max_iterations)
+                is_shared = isinstance(request.parts.kernel, SharedIndependent)
+                return fit_svgp(request, max_iterations, likelihood is None and is_shared)
             return fit_sgpr(request, max_iterations)
 
     def swap(
@@ -193,8 +203,8 @@ class Selector:
         Returns a new SGPR or SVGP, with copies of the kernel, likelihood and mean function of
         `model`.
 
-        A `GPR` becomes an SGPR, and an SVGP has a whitened q(u) with a full covariance. A warning
-        names anything else of `model` that is not kept, such as a class of your own.
+        A `GPR` becomes an SGPR, and an SVGP has a whitened q(u) with a full covariance. A subclass
+        with overrides is refused, and a warning names anything else that is not kept.
 
         `model` is left untouched. With the paper's families the copies keep its values, unless the
         kernel's are all still GPflow's default of 1: then they start as in `build`. The hybrid
@@ -231,12 +241,15 @@ class Selector:
         mean = gpflow.functions.Zero() if mean is None else mean
         parts = ModelParts(users_kernel(kernel), likelihood, mean)
         is_multioutput = isinstance(parts.kernel, MultioutputKernel)
-        is_for_svgp = is_multioutput or not isinstance(likelihood, Gaussian)
-        settings = _for_an_svgp(self._settings) if is_for_svgp else self._settings
         source = as_source(data, self.progress, allows_missing=is_multioutput)
+        is_for_svgp = not is_regression(parts, len(source.summary.targets.mean))
+        settings = _for_an_svgp(self._settings) if is_for_svgp else self._settings
         num_outputs = check_request(settings, source, parts)
         if makes_likelihood:
-            parts = parts._replace(likelihood=with_floor_for(likelihood, source.summary))
+            likelihood = with_floor_for(likelihood, source.summary)
+            if is_multioutput and num_outputs > 1:
+                likelihood = for_each_output(likelihood, num_outputs)
+            parts = parts._replace(likelihood=likelihood)
         parts = _with_known_noise(parts)
         return Request(settings, source, parts, WarmStart(), is_for_svgp, num_outputs)
 
@@ -256,9 +269,12 @@ def _build(request: Request, keep_values: bool) -> SelectedSGPR | SVGP:
 def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Request:
     """Returns the request for a model like `model`, on copies of its parts."""
     source = source_for_swap(model, data, settings.progress)
+    refuse_overrides(model)
     is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
     settings = _for_an_svgp(settings) if is_svgp else settings
     old = ModelParts(users_kernel(model.kernel), model.likelihood, model.mean_function)
+    if not is_svgp and isinstance(old.likelihood, Gaussian):
+        check_noise(old.likelihood, source.rows and source.rows.size)
     num_outputs = check_request(settings, source, old, model.num_latent_gps)
     parts = _with_known_noise(copied_parts(old, source))
     warn_of_what_is_lost(model)

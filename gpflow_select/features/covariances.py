@@ -17,7 +17,7 @@ from gpflow.covariances import Kuf, Kuu
 from gpflow.kernels import Kernel
 
 from ..utilities.arrays import flattened
-from ..utilities.internals import without_autograph
+from ..utilities.internals import is_called_by_a_model, without_autograph
 from ..utilities.parameters import TENSOR_READER
 from .basis import warn_if_outside
 from .inducing_variables import SelectedFeatures, WrappedKernel, basis_at
@@ -30,15 +30,16 @@ def Kuu_selected(
     inducing_variable: SelectedFeatures, kernel: Kernel, *, jitter: float = 0.0
 ) -> tf.Tensor:
     """Returns the covariance of the inducing variables."""
-    # No jitter: the matrix is safely positive definite, and jitter would leak tr(K)/σ² into the
-    # bound, which is large for the variances that these models reach.
+    # The matrix is safely positive definite, and GPflow's jitter would leak tr(K)/σ² into the
+    # bound. This much keeps K - Q above its round-off, for models that take its root.
+    margin = 1 + (max(1e-13, 16 * np.finfo(default_float()).eps) if jitter else 0.0)
     check_pair(inducing_variable, kernel)
     basis, _ = inducing_variable.any_basis(kernel)
     scaled_Kuu = basis.scaled_Kuu(TENSOR_READER)
     if scaled_Kuu is None:
-        return tf.eye(inducing_variable.num_inducing, dtype=default_float())
+        return margin * tf.eye(inducing_variable.num_inducing, dtype=default_float())
     unit = inducing_variable.unit(basis)
-    Kuu = tf.cast(tf.transpose(unit * scaled_Kuu) * unit, default_float())
+    Kuu = tf.cast(margin * tf.transpose(unit * scaled_Kuu) * unit, default_float())
     return tf.ensure_shape(Kuu, [inducing_variable.num_inducing] * 2)
 
 
@@ -61,7 +62,12 @@ def check_pair(features: SelectedFeatures, kernel: Kernel) -> None:
     """Raises if the kernel does not fit these features, or was wrapped for others."""
     if not isinstance(kernel, WrappedKernel):
         features.any_basis(kernel)
-        features.note_plain_kernel()
+        if not features.approximates_plain_kernel() and is_called_by_a_model():
+            raise TypeError(
+                "Hilbert-space features are not a variational approximation of this kernel, so a "
+                "model on the two would have negative variances and no bound. Give it the kernel "
+                "gpflow_select.kernel_for(kernel, inducing_variable), or use Selector.swap."
+            )
     elif kernel.inducing_variable is not features:
         ours = features.state_values()
         theirs = kernel.inducing_variable.state_values()

@@ -5,6 +5,7 @@ An inducing variable is only saved state. With a kernel it makes a `Basis`, afre
 that it follows the kernel's parameters and any checkpoint.
 """
 
+import contextlib
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -20,7 +21,7 @@ from numpy.typing import ArrayLike
 from ..data.rows import Extent
 from ..kernels.terms import ExtendedKernel, noise_terms, possible_widths
 from ..utilities.arrays import Array, NumpyArray, double, flattened, unflattened
-from ..utilities.internals import hiding, without_autograph
+from ..utilities.internals import without_autograph
 from ..utilities.parameters import TENSOR_READER, Leaf
 from ..utilities.saving import SavedState, built_in_under_xla, python_value, stored
 from .basis import Basis, as_indices, warn_if_outside
@@ -31,8 +32,11 @@ _BY_INPUT = "bounds", "axis_order"
 """The saved arrays that have an entry for each input, and perhaps one for a bias."""
 
 
-class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[misc]
+class SelectedFeatures(InducingVariables):
     """Inducing variables on chosen basis functions. The methods are not public."""
+
+    num_columns: int | None = None
+    """Those of the X that they were selected on, if a selector made them."""
 
     def __init__(self, name: str | None, state: SavedState) -> None:
         super().__init__(name=name)
@@ -59,8 +63,9 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
         """Returns the [M, 1] factor that takes ψ and C to the literature's Kuf and Kuu."""
         return 1.0
 
-    def note_plain_kernel(self) -> None:
-        """Warns, if need be, that these features have met a kernel without its wrapper."""
+    def approximates_plain_kernel(self) -> bool:
+        """Returns whether they are inducing variables of the user's kernel itself."""
+        return True
 
     def own_steps(self, extent: Extent, basis: Basis) -> list[tuple[Leaf, NumpyArray]]:
         """Returns its own parameters that a fit trains, each with the size of its steps."""
@@ -68,10 +73,13 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
 
     def any_basis(self, kernel: Kernel) -> tuple[Basis, int]:
         """
-        Returns the basis for the fewest columns that the kernel fits, and that number.
+        Returns the basis and a number of columns where X is not at hand, as in `Kuu`.
 
-        It serves where X is not at hand, as in `Kuu`.
+        For features that were made by hand, that is the fewest that the kernel fits.
         """
+        if self.num_columns is not None:
+            with contextlib.suppress(ValueError):  # This kernel may be for other columns.
+                return self.as_basis(kernel, self.num_columns), self.num_columns
         errors = {}
         for num_columns in possible_widths(kernel, self._input_counts()):
             try:
@@ -93,7 +101,11 @@ class SelectedFeatures(InducingVariables, hiding("_state")):  # type: ignore[mis
 
     def state_values(self) -> list[NumpyArray]:
         """Returns every saved array, so that two selections can be compared."""
-        return [python_value(each) for each in self._state.variables]
+        return [
+            python_value(each)
+            for _, each in sorted(vars(self._state).items())
+            if tf.is_tensor(each)
+        ]
 
     @property
     def indices(self) -> tf.Variable:
@@ -233,7 +245,8 @@ class WrappedKernel(ExtendedKernel):
     def K_diag(self, X: TensorType) -> tf.Tensor:
         features, remainders, A = self._parts(X)
         variance = tf.reduce_sum(features**2, axis=-1) + remainder_variance(remainders, A)
-        return tf.cast(variance, _dtype_of(X))
+        # A root of zero, as at the edge of the box, would have no gradient.
+        return tf.cast(variance, _dtype_of(X)) + np.finfo(_dtype_of(X).as_numpy_dtype).tiny
 
 
 @stored

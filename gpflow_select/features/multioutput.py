@@ -6,6 +6,7 @@ import gpflow
 import tensorflow as tf
 from check_shapes import inherit_check_shapes
 from gpflow.base import TensorType
+from gpflow.covariances import Kuu
 from gpflow.inducing_variables import (
     InducingVariables,
     MultioutputInducingVariables,
@@ -13,6 +14,7 @@ from gpflow.inducing_variables import (
     SharedIndependentInducingVariables,
 )
 from gpflow.kernels import (
+    IndependentLatent,
     Kernel,
     LinearCoregionalization,
     MultioutputKernel,
@@ -35,6 +37,31 @@ class SlicingKernel(WrappedKernel):
     @inherit_check_shapes
     def K_diag(self, X: TensorType) -> tf.Tensor:
         return self.kernel(X, full_cov=False)
+
+
+@stored
+class SharedSelection(SharedIndependentInducingVariables):
+    """One selection for every latent function."""
+
+
+@stored
+class SeparateSelections(SeparateIndependentInducingVariables):
+    """A selection for each latent function."""
+
+
+@Kuu.register(SharedSelection, (SharedIndependent, SeparateIndependent, IndependentLatent))
+@Kuu.register(SeparateSelections, (SharedIndependent, SeparateIndependent, IndependentLatent))
+def Kuu_selections(
+    inducing_variable: SharedSelection | SeparateSelections, kernel: Kernel, *, jitter: float = 0.0
+) -> tf.Tensor:
+    """Returns GPflow's Kuu with our own jitter. Beside a whitened Kuu, its would add to f."""
+    selections, kernels = inducing_variable.inducing_variables, kernel.latent_kernels
+    matrices = [
+        Kuu(selections[n % len(selections)], kernels[n % len(kernels)], jitter=jitter)
+        for n in range(max(len(selections), len(kernels)))
+    ]
+    is_shared = isinstance(inducing_variable, SharedSelection) and type(kernel) is SharedIndependent
+    return matrices[0] if is_shared else tf.stack(matrices)
 
 
 def latent_kernels(kernel: Kernel) -> list[Kernel]:
@@ -75,8 +102,8 @@ def joined_features(kernel: Kernel, features: Sequence[SelectedFeatures]) -> Ind
     if not isinstance(kernel, MultioutputKernel):
         return features[0]
     if isinstance(kernel, SharedIndependent):
-        return SharedIndependentInducingVariables(features[0])
-    return SeparateIndependentInducingVariables(features)
+        return SharedSelection(features[0])
+    return SeparateSelections(features)
 
 
 def joined_kernel(

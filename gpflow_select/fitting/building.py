@@ -173,9 +173,17 @@ class Assembled(NamedTuple):
     """The selected functions, in NumPy."""
 
 
+def selected_features(request: Request, selection: Selection) -> SelectedFeatures:
+    """Returns the selection's inducing variable, which then knows the width of the rows."""
+    features = selection.features()
+    if not isinstance(selection, HybridSelection):  # Points show it themselves.
+        features.num_columns = request.source.columns.widths[0]
+    return features
+
+
 def assemble(request: Request, selection: Selection) -> Assembled:
     """Returns the selection's inducing variable, with the kernel that goes with it."""
-    features = selection.features()
+    features = selected_features(request, selection)
     kernel = selection.model_kernel(request.parts.kernel, features)
     basis = features.as_basis(kernel, request.source.columns.widths[0]).numpy()
     return Assembled(features, request.parts._replace(kernel=kernel), basis)

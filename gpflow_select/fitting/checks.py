@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Kernel, MultioutputKernel
+from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian
 
 from ..data.rows import Summary
@@ -28,7 +28,7 @@ from ..utilities.parameters import (
     variables_read_by,
 )
 from .building import Request, Settings
-from .svgp.likelihoods import check_arrays, num_outputs_of
+from .svgp.likelihoods import check_arrays, is_regression, num_outputs_of
 
 
 def check_request(
@@ -46,18 +46,18 @@ def check_request(
         for each in kernels:
             family.check_kernel(each)
         require_enough(family, settings.budget or 0, family.max_candidates)
-    is_regression = isinstance(likelihood, Gaussian) and not isinstance(kernel, MultioutputKernel)
-    if is_regression:
-        check_noise(likelihood, source.rows and source.rows.size)
     summary = source.summary
     num_inputs, width = source.columns.widths
+    is_sgpr = is_regression(parts, width)
+    if is_sgpr:
+        check_noise(likelihood, source.rows and source.rows.size)
     num_outputs = num_outputs_of(likelihood, kernel, width, num_latent_gps)
     require_memory(
         8 * (num_inputs + width) ** 2,
         f"Summing {num_inputs + width:,} columns of X and Y",
         "Pass fewer.",
     )
-    if not is_regression:
+    if not is_sgpr:
         check_arrays(likelihood, source.num_rows, num_outputs)
     if getattr(family, "neighbours", None) and any(each is not None for each in source.variables):
         raise ValueError(

@@ -108,3 +108,21 @@ def warn_of_what_is_lost(model: GPModel) -> None:
             f"swap does not keep this of the old model: {'; '.join(lost)}. To keep it, build the "
             "model yourself, from features = Selector.select(...) and kernel_for(kernel, features)."
         )
+
+
+def refuse_overrides(model: GPModel) -> None:
+    """Raises if the model's class changes what a method of GPflow's does."""
+    kinds = type(model).__mro__
+    is_stock = [each.__module__.startswith(("gpflow.", "gpflow_select.")) for each in kinds]
+    first = is_stock.index(True)
+    overrides = sorted(
+        name
+        for each in kinds[:first]
+        for name in vars(each)
+        if hasattr(kinds[first], name) and not name.startswith(("__", "_abc_"))
+    )
+    if overrides:
+        raise TypeError(
+            f"{kinds[0].__name__} overrides {', '.join(overrides)}, which swap would drop. Build "
+            "your class from features = Selector.select(...) and kernel_for(kernel, features)."
+        )

@@ -35,8 +35,8 @@ from .posterior.in_graphs import FormVariables, InGraphs, checked_answer, withou
 from .survey import CHECKED_ROWS, are_lost, mean_leftover, survey
 
 _OPTIONAL = "_objective", "_kept_rows"
-_UNLISTED = *_OPTIONAL, "_conditioned", "_conditioning"
-"""`set_trainable` must not reach these. The last two are what files of earlier formats have."""
+_UNLISTED = "_objective", "_conditioned", "_conditioning"
+"""These are no parameters. The last two are what files of earlier formats have."""
 
 
 class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints, SavesWithCare):  # type: ignore[misc]
@@ -71,8 +71,7 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
 
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
-        is_part = name in ("kernel", "likelihood", "mean_function", "inducing_variable", *_UNLISTED)
-        if is_part and "_in_graphs" in vars(self):
+        if isinstance(value, tf.Module) and "_in_graphs" in vars(self):
             with tf.init_scope():
                 self._in_graphs.forget()
 

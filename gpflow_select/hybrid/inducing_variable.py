@@ -135,10 +135,9 @@ class SelectedHybrid(OnHilbertBoxes):
         """Replaces the points in place, so that compiled functions see the new ones."""
         self._state.Z.assign(Z)
 
-    def note_plain_kernel(self) -> None:
+    def approximates_plain_kernel(self) -> bool:
         has_features = len(python_value(self._state.indices)) > 0
-        if has_features or python_value(self._state.amplitudes)[0] != 1:
-            super().note_plain_kernel()
+        return not has_features and bool(python_value(self._state.amplitudes)[0] == 1)
 
 
 @stored

@@ -8,6 +8,7 @@ import tensorflow as tf
 from ..data.rows import Rows
 from ..sgpr.fingerprint import Fingerprint
 from ..sgpr.training_rows import STREAMED
+from ..utilities.internals import hiding
 from ..utilities.saving import ResizableState, python_value, stored, with_free_axes
 from .posterior.conditioning import Choices
 from .posterior.form import Sums
@@ -15,9 +16,12 @@ from .posterior.form import Sums
 _CHOSEN = -1
 """What is saved for the number of neighbours if the user left it open."""
 
+_UNLISTED = *Rows._fields, "is_complete", "rows_id", "stamp", "sums", "tallies", "key"
+"""`parameter_dict` carries only the choices, which are part of the selection."""
+
 
 @stored
-class KeptRows(ResizableState):
+class KeptRows(ResizableState, hiding(*_UNLISTED)):  # type: ignore[misc]
     """
     The rows that the default is conditioned on, and the selection's `Choices`.
 

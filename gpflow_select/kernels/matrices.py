@@ -18,6 +18,7 @@ from gpflow import kernels
 from gpflow.kernels import Kernel
 
 from ..utilities.arrays import Array, double, flattened, take_columns, unflattened
+from ..utilities.contents import is_value
 from ..utilities.internals import call_users, is_compiling_with_xla
 from ..utilities.loops import for_each, in_blocks, when
 from ..utilities.parameters import (
@@ -25,7 +26,6 @@ from ..utilities.parameters import (
     Leaf,
     ParameterReader,
     as_model_float,
-    is_value,
     variables_read_by,
 )
 from .terms import Term, active_columns

@@ -68,7 +68,10 @@ class ZonalKernel(Kernel):
             growths = tf.tensordot(growth, growth2, [[-1], [-1]])
         # Shapes can be infinitely steep at ±1, which round-off can even pass.
         cosines = tf.clip_by_value(cosines, -1 + 1e-15, 1 - 1e-15)
-        K = growths * self._shape_in(Z.shape[-1], cosines)
+        shapes = self._shape_in(Z.shape[-1], cosines)
+        # A deep step kernel falls by a tenth within the round-off of a cosine.
+        peak = self._shape_in(Z.shape[-1], tf.ones([1], tf.float64))[0]
+        K = growths * tf.where(cosines >= 1 - 1e-15, peak, shapes)
         return self.variance * tf.cast(K, self.variance.dtype)
 
     @inherit_check_shapes

@@ -19,14 +19,8 @@ from gpflow.likelihoods import Gaussian
 from ..kernels import matrices
 from ..kernels.terms import terms_of
 from ..utilities.arrays import NUMPY, TENSORFLOW, Array, as_float, double, namespace
-from ..utilities.parameters import (
-    TENSOR_READER,
-    as_model_float,
-    contents,
-    is_stock,
-    is_users_code,
-    is_value,
-)
+from ..utilities.contents import contents, is_stock, is_users_code, is_value
+from ..utilities.parameters import TENSOR_READER, as_model_float
 from .means import mean_at
 from .noise import is_per_row
 

@@ -15,8 +15,8 @@ from scipy.optimize import OptimizeResult
 from ..data.checking import as_new_values
 from ..kernels.compiled import CompiledKernels
 from ..utilities.arrays import double
+from ..utilities.contents import is_stock
 from ..utilities.internals import is_plain_call, without_autograph
-from ..utilities.parameters import is_stock
 from ..utilities.saving import Transient, stored, upgrade
 from ..utilities.threads import lock_of
 from . import bound, questions

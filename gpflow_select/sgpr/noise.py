@@ -41,8 +41,9 @@ def gaussian_noise(variance: ArrayLike, remedy: str) -> Gaussian:
 
 def with_floor_for(likelihood: Gaussian, summary: Summary) -> Gaussian:
     """Returns a new likelihood with a lower floor, if GPflow's would swamp these small targets."""
-    variance = summary.targets.variance.mean()
-    if not 1e-24 < variance < 1e-2:
+    variances = np.ma.masked_invalid(summary.sample.Y).var(axis=0).filled(0.0)
+    variance = variances[variances > 1e-24].min(initial=1.0)
+    if variance >= 1e-2:
         return likelihood
     floor = likelihood.variance_lower_bound * 100 * variance
     return Gaussian(float(np.asarray(likelihood.variance)), variance_lower_bound=floor)
@@ -131,5 +132,6 @@ def check_noise(likelihood: Likelihood, num_rows: int | None) -> None:
     if shape != (num_rows, 1):
         raise ValueError(
             f"The likelihood's noise has the shape {shape}, but there are {num_rows} rows. Give "
-            f"it the shape ({num_rows}, 1), or one number."
+            f"it the shape ({num_rows}, 1), or one number. For a noise for each output, use an "
+            "SVGP, with a kernel such as SharedIndependent(kernel, P)."
         )

@@ -56,7 +56,9 @@ def coordinates_of(
         quarter_cycles = 4 * max(ranges[column] / period, 1.0)
         parameter = period_of(season)
         units[id(parameter)] = (period if is_plain(parameter) else 1) / quarter_cycles
-    together = mean_steps(parts.mean, summary, held)
+    together = mean_steps(
+        parts.mean, summary.inputs, np.full(len(summary.targets.mean), scale), held
+    )
     trained = [parts, *(leaf for leaf, _ in further)]
     return Coordinates(trained, held=held, units=units, together=together)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from gpflow.functions import MeanFunction
 
-from ..data.rows import Summary
+from ..data.rows import Extent, Summary
 from ..sgpr.means import affine_form, is_affine, mean_at
 from ..sgpr.parts import ModelParts
 from ..utilities.arrays import NumpyArray
@@ -19,10 +19,10 @@ _ROWS = 10_000
 
 
 def mean_steps(
-    mean: MeanFunction, summary: Summary, held: Sequence[Leaf]
+    mean: MeanFunction, inputs: Extent, spreads: NumpyArray, held: Sequence[Leaf] = ()
 ) -> tuple[list[Leaf], NumpyArray]:
     """
-    Returns parameters, and independent steps in them that each move the mean by a deviation of Y.
+    Returns parameters, and independent steps in them that each move the mean by its `spreads` [P].
 
     On Unix seconds a slope and an intercept are otherwise all but the same direction. One with a
     prior or a transform steps by itself, so that it can be kept within bounds.
@@ -34,13 +34,14 @@ def mean_steps(
     ]
     if not free:
         return [], np.empty((0, 0))
-    effects = _effects(mean, free, summary)
+    effects = _effects(mean, free, inputs, len(spreads))
+    effects /= np.resize(spreads, len(effects))[:, None]
     norms = np.linalg.norm(effects, axis=0) + ~effects.any(axis=0)
     _, sizes, directions = np.linalg.svd(effects / norms)
     sizes = np.pad(sizes, (0, len(norms) - len(sizes)))
     # A direction that changes nothing, as that of a constant column, keeps a step of one.
     steps = directions.T / np.where(sizes > 1e-12, sizes, 1.0) / norms[:, None]
-    return free, steps * (np.sqrt(summary.targets.variance.mean()) or 1.0)
+    return free, steps
 
 
 def start_mean(parts: ModelParts, summary: Summary) -> None:
@@ -55,7 +56,7 @@ def start_mean(parts: ModelParts, summary: Summary) -> None:
     design = roots * np.c_[np.ones(rows.size), (rows.X - inputs.mean) / spread]
     rotation, design = np.linalg.qr(design)
     residual = rotation.T @ (roots * (rows.Y - mean_at(parts.mean, rows.X)))
-    effects = _effects(parts.mean, free, summary)
+    effects = _effects(parts.mean, free, inputs, rows.Y.shape[1])
     effects = np.tensordot(design, effects.reshape(design.shape[1], -1, effects.shape[1]), 1)
     effects = effects.reshape(residual.size, -1)
     norms = np.linalg.norm(effects, axis=0) + ~effects.any(axis=(0,))
@@ -91,11 +92,10 @@ class _OneAtATime(NumpyReader):
         return self._units.get(id(parameter), np.zeros((1, int(np.prod(parameter.shape)))))
 
 
-def _effects(mean: MeanFunction, free: list[Leaf], summary: Summary) -> NumpyArray:
+def _effects(mean: MeanFunction, free: list[Leaf], inputs: Extent, num_outputs: int) -> NumpyArray:
     """Returns each entry's effect on the mean's level and scaled slopes, as [(1 + D) P, size]."""
-    inputs = summary.inputs
     read = _OneAtATime(free)
-    slope, intercept = affine_form(mean, read, len(inputs.mean), len(summary.targets.mean))
+    slope, intercept = affine_form(mean, read, len(inputs.mean), num_outputs)
     level = intercept + np.sum(inputs.mean[:, None] * slope, axis=1, keepdims=True)
     level = level + np.zeros((read.size + 1, 1, 1))
     both = np.concatenate([level, np.sqrt(inputs.variance)[:, None] * slope + 0 * level], axis=1)

@@ -13,6 +13,8 @@ from tensorflow.python.eager.record import could_possibly_record
 from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 from tensorflow.python.saved_model.save_context import in_save_context
 
+from .contents import is_stock
+
 
 def hiding(*names: str, base: type[Module] = Module) -> type[Module]:
     """
@@ -131,10 +133,34 @@ def is_asked_of_a_tape(variables: Sequence[tf.Variable]) -> bool:
     return asking is not None and any(id(each) in handles for each in asking.f_locals["sources"])
 
 
+class StateVariable(ResourceVariable):
+    """A variable that nothing trains, even after `gpflow.set_trainable(model, True)`."""
+
+    _trainable = property(lambda _: False, lambda *_: None)
+
+
 def state_variable(value: object, name: str, shape: tf.TensorShape) -> tf.Variable:
-    """Returns a frozen variable. Unlike a `tf.Variable`, it can be made during any trace."""
+    """Returns a `StateVariable`. Unlike a `tf.Variable`, it can be made during any trace."""
     with tf.init_scope():
-        return ResourceVariable(value, trainable=False, name=name, shape=shape)
+        return StateVariable(value, trainable=False, name=name, shape=shape)
+
+
+def broadcast_on_restore(variable: tf.Variable) -> None:
+    """Lets a variable take a checkpoint's single number for each of its entries."""
+    own = weakref.proxy(variable)
+
+    def restore(tensors: Mapping[str, tf.Tensor]) -> tf.Tensor:
+        (value,) = tensors.values()
+        return own.assign(tf.broadcast_to(value, own.shape))
+
+    variable._restore_from_tensors = restore
+
+
+def is_called_by_a_model() -> bool:
+    """Returns whether a GPflow model, posterior or conditional is among the callers."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    models = "gpflow.models.", "gpflow.posteriors", "gpflow.conditionals."
+    return any(each.startswith(models) for each in callers)
 
 
 def set_trainable(variable: tf.Variable, flag: bool) -> None:
@@ -149,8 +175,7 @@ def is_compiling_with_xla() -> bool:
 
 def call_users(function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> tf.Tensor:
     """Calls code of the user's with AutoGraph on, as stock GPflow would. Ours runs with it off."""
-    module = type(getattr(function, "__self__", function)).__module__
-    if not (tf.executing_eagerly() or module.startswith(("gpflow.", "gpflow_select."))):
+    if not (tf.executing_eagerly() or is_stock(getattr(function, "__self__", function))):
         autograph = tf.__internal__.autograph
         context = autograph.control_status_ctx()
         enabled = type(context)(type(context.status).ENABLED)

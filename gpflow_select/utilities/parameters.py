@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FunctionType, SimpleNamespace
+from types import SimpleNamespace
 from typing import TypeAlias
 
 import gpflow
@@ -11,17 +11,15 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .arrays import NUMPY, TENSORFLOW, Array, double
+from .contents import is_stock
 from .eager_calls import call_with_any_shapes
-from .internals import set_trainable
+from .internals import StateVariable, set_trainable
 
 Leaf: TypeAlias = gpflow.Parameter | tf.Variable
 """A leaf of a module is a GPflow parameter, or a plain variable that it holds."""
 
 Modules: TypeAlias = tf.Module | Sequence[object]
 """Wherever parameters are looked for, one module will do, or any nested sequence of them."""
-
-_BOOKKEEPING = "_self_", "_name", "_scope_name"
-"""The attributes that TensorFlow gives every module start with these."""
 
 
 class ParameterReader:
@@ -106,7 +104,8 @@ def leaves(module: Modules) -> list[Leaf]:
     """
     Returns every distinct parameter and plain variable, those inside priors and transforms too.
     """
-    found = {id(each): each for each in gpflow.utilities.leaf_components(module).values()}
+    listed = gpflow.utilities.leaf_components(module).values()
+    found = {id(each): each for each in listed if not isinstance(each, StateVariable)}
     for leaf in list(found.values()):
         for inner in (getattr(leaf, "prior", None), getattr(leaf, "transform", None)):
             if isinstance(inner, tf.Module):
@@ -125,11 +124,6 @@ def variable_of(leaf: Leaf) -> tf.Variable:
 def is_trainable(value: object) -> bool:
     """Returns whether `value` trains. A constant that stands in for a parameter does not."""
     return bool(getattr(value, "trainable", False))
-
-
-def is_value(value: object) -> bool:
-    """Returns whether `value` is a parameter, or anything that can stand in for one."""
-    return tf.is_tensor(value) or isinstance(value, tfp.util.DeferredTensor)
 
 
 def is_derived(value: object) -> bool:
@@ -214,38 +208,3 @@ def frozen(parameters: Iterable[Leaf]) -> Iterator[None]:
     finally:
         for each in variables:
             set_trainable(each, True)
-
-
-def contents(modules: object) -> list[object]:
-    """Returns the modules, and all that they are built of, down to parameters and plain values."""
-    found: list[object] = []
-    opened: set[int] = set()
-    waiting = [modules]
-    while waiting:
-        value = waiting.pop()
-        if isinstance(value, list | tuple):
-            waiting += value
-        elif isinstance(value, dict):
-            waiting += value.values()
-        elif id(value) not in opened:
-            found.append(value)
-            # Keras changes its layers' attributes as they are called.
-            if isinstance(value, tf.Module) and not (
-                is_value(value) or hasattr(value, "get_config")
-            ):
-                opened.add(id(value))
-                own = sorted(name for name in vars(value) if not name.startswith(_BOOKKEEPING))
-                waiting += [vars(value)[name] for name in own]
-    return found
-
-
-def is_stock(modules: object) -> bool:
-    """Returns whether no code of the user's own is in the modules. That may read anything."""
-    return not any(map(is_users_code, contents(modules)))
-
-
-def is_users_code(value: object) -> bool:
-    """Returns whether this can be called, and is neither GPflow's, TensorFlow's nor ours."""
-    source = value if isinstance(value, FunctionType) else type(value)
-    is_code = callable(value) or isinstance(value, tf.Module)
-    return is_code and not source.__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow"))

@@ -92,8 +92,9 @@ class SavedState(tf.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        for name in state.get("_resizes", ()):  # A variable's pickle has a fixed shape.
-            setattr(self, name, resizable(state[name], name))
+        for name, value in state.items():  # A variable's pickle is a plain one, of a fixed shape.
+            if isinstance(value, tf.Variable):
+                setattr(self, name, resizable(value, name, name in state.get("_resizes", ())))
 
     def frozen(self) -> "SavedState":
         """Returns a copy whose arrays are constants."""

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from ...data.rows import Extent
 from ...kernels.terms import noise_terms, require_inputs, signal_terms
-from ...utilities.checks import warn
 from ...utilities.saving import SavedState, python_value, stored
 from ..basis import Basis
 from ..block import Block
@@ -90,8 +89,6 @@ class HilbertSpace(BoxFamily):
 class OnHilbertBoxes(SelectedFeatures):
     """Features with saved `bounds` and `first`, which need a kernel of their own."""
 
-    _has_warned = False
-
     @property
     def bounds(self) -> tf.Variable:
         return self._state.bounds
@@ -104,15 +101,8 @@ class OnHilbertBoxes(SelectedFeatures):
         require_inputs(boxed_columns(blocks), self.bounds.shape[0], num_columns)
         return in_boxes(blocks, *map(tf.convert_to_tensor, (self.bounds, self._state.first)))
 
-    def note_plain_kernel(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warn(
-                "Hilbert-space features are not a variational approximation of this kernel, so "
-                "K - Q is indefinite and the bound is wrong. Use gpflow_select.kernel_for(kernel, "
-                "inducing_variable) as the model's kernel. For HilbertSpace that is a "
-                "FiniteRankKernel."
-            )
+    def approximates_plain_kernel(self) -> bool:
+        return False
 
 
 @stored

@@ -3,11 +3,9 @@
 import functools
 from collections.abc import Sequence
 
-import gpflow
 import numpy as np
 from gpflow.inducing_variables import InducingVariables
-from gpflow.kernels import Kernel, MultioutputKernel
-from gpflow.likelihoods import Gaussian
+from gpflow.kernels import Kernel
 from gpflow.models import SVGP
 from scipy.optimize import OptimizeResult
 
@@ -27,19 +25,20 @@ from ...sgpr.weights import Factored
 from ...training.optimizer import MAX_ITERATIONS
 from ...utilities.arrays import NumpyArray
 from ...utilities.checks import warn
-from ...utilities.linear_algebra import cholesky, solve_lower
 from ...utilities.parameters import NumpyReader, as_model_float, frozen, leaves
 from ...utilities.threads import single_threaded_blas
-from ..building import Assembled, Request, fit_sgpr, select_for_sgpr
+from ..building import Request, fit_sgpr, select_for_sgpr, selected_features
 from .latent import polished
+from .likelihoods import is_regression
+from .noise_of_outputs import pool_if_alike
 from .rounds import Round, best_round
 
 
 def select_for_svgp(request: Request) -> tuple[InducingVariables, list[Selection]]:
     """Returns the inducing variable that the criterion selects, and each kernel's selection."""
-    if _is_an_sgpr(request):
+    if is_regression(request.parts, request.source.columns.widths[1]):
         selection = select_for_sgpr(request)
-        return selection.features(), [selection]
+        return selected_features(request, selection), [selection]
     best = best_round(request, MAX_ITERATIONS)
     return _kernel_and_features(best)[1], best.selections
 
@@ -57,22 +56,24 @@ def build_svgp(request: Request, keep_values: bool) -> SVGP:
     return model
 
 
-def fit_svgp(request: Request, max_iterations: int) -> SVGP:
-    """Returns a trained SVGP on the selection."""
-    if _is_an_sgpr(request):
+def fit_svgp(request: Request, max_iterations: int, may_pool_noise: bool = False) -> SVGP:
+    """
+    Returns a trained SVGP on the selection.
+
+    :param may_pool_noise: Whether the likelihood is ours, and the outputs share their kernel.
+    """
+    if is_regression(request.parts, request.source.columns.widths[1]):
         return _from_sgpr(request, fit_sgpr(request, max_iterations))
 
     best = best_round(request, max_iterations)
     structure = best.structure
+    if may_pool_noise:
+        pool_if_alike(request.parts.likelihood, best.rows)
     with single_threaded_blas():
         posteriors, loss = polished(
             structure, best.assembled, request.source, best.rows, best.fitted.posteriors
         )
     roots, means = zip(*(each.root_and_mean() for each in posteriors), strict=True)
-    if structure.is_multioutput:
-        maps = [_for_added_jitter(best.assembled[number]) for number in structure.group_numbers]
-        roots = tuple(root @ own.T for root, own in zip(roots, maps, strict=True))
-        means = tuple(own @ mean for mean, own in zip(means, maps, strict=True))
     kernel, features = _kernel_and_features(best)
     model = _svgp(request, features, kernel, np.stack(means, axis=1), roots)
 
@@ -85,12 +86,6 @@ def fit_svgp(request: Request, max_iterations: int) -> SVGP:
     return model
 
 
-def _is_an_sgpr(request: Request) -> bool:
-    """Returns whether the optimal SVGP follows from an SGPR."""
-    kernel, likelihood, _ = request.parts
-    return isinstance(likelihood, Gaussian) and not isinstance(kernel, MultioutputKernel)
-
-
 def _kernel_and_features(best: Round) -> tuple[Kernel, InducingVariables]:
     """Returns the model's kernel and inducing variable, in the structure of the user's kernel."""
     kernel = best.structure.parts.kernel
@@ -98,13 +93,6 @@ def _kernel_and_features(best: Round) -> tuple[Kernel, InducingVariables]:
     features = [best.assembled[each].features for each in numbers]
     wrapped = [best.assembled[each].parts.kernel for each in numbers]
     return joined_kernel(kernel, wrapped, features), joined_features(kernel, features)
-
-
-def _for_added_jitter(assembled: Assembled) -> NumpyArray:
-    """Returns the map to the weights that give the same f once GPflow has put jitter on Kuu."""
-    Kuu = np.asarray(gpflow.covariances.Kuu(assembled.features, assembled.parts.kernel), float)
-    jittered = cholesky(Kuu + gpflow.default_jitter() * np.eye(len(Kuu)))
-    return solve_lower(cholesky(Kuu), jittered).T
 
 
 def _from_sgpr(request: Request, sgpr: SelectedSGPR) -> SVGP:

@@ -11,14 +11,38 @@ from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel
 from gpflow.likelihoods import Likelihood
 
 from ...data.rows import Rows
+from ...sgpr.parts import ModelParts
 from ...utilities.arrays import Array, NumpyArray, double
-from ...utilities.parameters import as_model_float, is_value
+from ...utilities.contents import is_value
+from ...utilities.internals import call_users
+from ...utilities.parameters import as_model_float
 
 LABELLING = likelihoods.Softmax | likelihoods.MultiClass
 """The likelihoods whose one column of Y holds the numbers of classes."""
 
 _FEWEST_DRAWS = 16
 """A Monte Carlo likelihood is averaged over this many pairs of draws, or two for each function."""
+
+
+_DENSITY = "log_prob", "_log_prob", "_scalar_log_prob"
+_EXPECTATIONS = "variational_expectations", "_variational_expectations"
+
+
+def is_gaussian(likelihood: object) -> bool:
+    """Returns whether this is a `Gaussian`, and not a subclass with a density of its own."""
+    return isinstance(likelihood, likelihoods.Gaussian) and all(
+        getattr(type(likelihood), name) is getattr(likelihoods.Gaussian, name)
+        for name in _DENSITY + _EXPECTATIONS
+    )
+
+
+def is_regression(parts: ModelParts, width: int) -> bool:
+    """Returns whether an SGPR is the model of these parts, for this many columns of Y."""
+    kernel, likelihood, _ = parts
+    if not is_gaussian(likelihood) or isinstance(kernel, MultioutputKernel):
+        return False
+    shapes = (tuple(each.shape) for each in _arrays_of(likelihood).values())
+    return not any(shape in [(width,), (1, width)] for shape in shapes)
 
 
 def _is_count(likelihood: Likelihood, Y: NumpyArray) -> NumpyArray:
@@ -165,10 +189,10 @@ def _expectations(likelihood: Likelihood, rows: Rows, mean: Array, variance: Arr
     mean = as_model_float(mean)
     variance = as_model_float(variance)
     if not isinstance(likelihood, likelihoods.MonteCarloLikelihood):
-        return double(likelihood.variational_expectations(X, mean, variance, Y))
+        return double(call_users(likelihood.variational_expectations, X, mean, variance, Y))
     F = fixed_draws(mean, variance)
-    X, Y = (tf.tile(each, [len(F), 1]) for each in (X, Y))
-    densities = likelihood.log_prob(X, tf.reshape(F, [-1, F.shape[-1]]), Y)
+    X, Y = (tf.tile(each, [F.shape[0], 1]) for each in (X, Y))
+    densities = call_users(likelihood.log_prob, X, tf.reshape(F, [-1, F.shape[-1]]), Y)
     return double(tf.reduce_mean(tf.reshape(densities, F.shape[:2]), axis=0))
 
 
@@ -188,6 +212,12 @@ def _normal_draws(width: int, least: int) -> NumpyArray:
 def _as_tensors(likelihood: Likelihood, rows: Rows) -> tuple[tf.Tensor, tf.Tensor]:
     Y = as_model_float(rows.Y)
     return as_model_float(rows.X), tf.cast(Y, tf.int64) if isinstance(likelihood, LABELLING) else Y
+
+
+def log_density(likelihood: Likelihood, rows: Rows, F: NumpyArray) -> NumpyArray:
+    """Returns the log density of each of some complete rows, given f [N, P]."""
+    X, Y = _as_tensors(likelihood, rows)
+    return np.asarray(at_rows(likelihood, rows).log_prob(X, as_model_float(F), Y), np.float64)
 
 
 def check_targets(likelihood: Likelihood, num_outputs: int, rows: Rows) -> int:
@@ -213,9 +243,12 @@ def check_targets(likelihood: Likelihood, num_outputs: int, rows: Rows) -> int:
             _require(rows, is_sound, f"{name} takes only {allowed}")
     complete = rows.take(~np.isnan(rows.Y).any(axis=1))
     if complete.size:
-        X, Y = _as_tensors(likelihood, complete)
-        F = as_model_float(np.full((complete.size, num_outputs), 0.5))
-        density = at_rows(likelihood, complete).log_prob(X, F, Y).numpy()
+        density = log_density(likelihood, complete, np.full((complete.size, num_outputs), 0.5))
+        if isinstance(likelihood, likelihoods.Ordinal) and np.isnan(density).any():
+            raise ValueError(
+                "GPflow's Ordinal gives NaN for its outer bins in this TensorFlow, whose erf of "
+                "infinity is NaN in float64. Use float32, or another version of TensorFlow."
+            )
         _require(
             complete, np.isfinite(density)[:, None], f"{name} gives that no finite log density"
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from gpflow.functions import Zero
-from gpflow.likelihoods import Gaussian, StudentT
+from gpflow.likelihoods import Gaussian
 
 from ...data.rows import Rows
 from ...data.sources import InMemorySource
@@ -13,17 +13,18 @@ from ...hybrid.search.outcome import HybridSelection
 from ...sgpr.noise import known_noise
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import Selection
-from ...training.coordinates import Coordinates
 from ...training.optimizer import MAX_ITERATIONS
 from ...training.units import warn_about_weights
 from ...training.unusual import remote_for_a_smooth_kernel
-from ...utilities.parameters import Snapshot
+from ...utilities.parameters import Snapshot, frozen
 from ...utilities.progress import progress_bar
 from ...utilities.threads import single_threaded_blas
 from ..building import Assembled, Request, assemble, select_for_sgpr
 from .likelihoods import check_targets
 from .sites import Sites, first_sites
+from .starts import Units, start_in_units
 from .structure import Group, Structure
+from .tied import fit_tied
 from .training import Fitted, Trainer
 
 _WORKING_ROWS = 30_000
@@ -67,12 +68,12 @@ def best_round(request: Request, max_iterations: int) -> Round:
     )
     warn_about_weights(request.source.summary)
     rows = _working_rows(request, structure)
-    if isinstance(likelihood, StudentT) and request.warm_start.Z is None:
-        _start_at_scale(likelihood, rows)
+    units = Units.of(structure, rows)
+    start_in_units(structure, rows, units)
 
     bar = progress_bar(request.settings.progress, "Training", None, "step")
     with bar, single_threaded_blas():
-        trainer = Trainer(structure, request.source.summary, rows, bar.update)
+        trainer = Trainer(structure, request.source.summary, rows, units, bar.update)
         sites = _starting_sites(request, trainer, max_iterations)
         best = _round(_for_round(request, trainer, None), trainer, sites, max_iterations)
         settled = _SETTLED * (2 if rows.size > 2 * _PILOT_ROWS else 1)
@@ -110,14 +111,13 @@ def _starting_sites(request: Request, trainer: Trainer, max_iterations: int) -> 
     """
     structure = trainer.structure
     if not structure.is_single:
-        trainer.start_outer_mean()
-        return first_sites(structure, trainer.rows)
+        return first_sites(structure, trainer.rows, trainer.units)
     budget = min(request.settings.budget or _PILOT_BUDGET, _PILOT_BUDGET)
     pilot = request._replace(
         settings=request.settings._replace(budget=budget),
         warm_start=request.warm_start._replace(tries_features=False, moves_points=False),
     )
-    sites = first_sites(structure, trainer.rows)
+    sites = first_sites(structure, trainer.rows, trainer.units)
     return _round(pilot, trainer, sites, min(max_iterations, 8), _PILOT_ROWS).fitted.sites
 
 
@@ -142,7 +142,11 @@ def _round(
     regressions = [
         _regression(request, trainer, group, sites, num_rows) for group in structure.groups
     ]
-    selections = _of_one_size(regressions, [_selected(each) for each in regressions])
+    tied = structure.tied_parameters()
+    if tied:
+        fit_tied(regressions, is_warm=request.warm_start.is_warm)
+    with frozen(tied):  # Otherwise the last selection would have its way with them.
+        selections = _of_one_size(regressions, [_selected(each) for each in regressions])
     assembled = [
         assemble(request._replace(parts=structure.parts_of(group)), selection)
         for group, selection in zip(structure.groups, selections, strict=True)
@@ -195,9 +199,3 @@ def _of_one_size(regressions: list[Request], selections: list[Selection]) -> lis
 def _change(old: Sites, new: Sites) -> float:
     """Returns how far the precisions have moved, as a fraction of their total."""
     return float(np.abs(new.precisions - old.precisions).sum() / new.precisions.sum())
-
-
-def _start_at_scale(likelihood: StudentT, rows: Rows) -> None:
-    coordinates = Coordinates(likelihood)
-    spread = np.nanmedian(np.abs(rows.Y - np.nanmedian(rows.Y, axis=0)))
-    coordinates.assign(coordinates.moved(coordinates.start, likelihood.scale, spread / 2 or 1.0))

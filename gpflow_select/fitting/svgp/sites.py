@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from gpflow import likelihoods
 
 from ...data.rows import Rows
 from ...data.sources import pieces
 from ...sgpr.means import mean_at
 from ...utilities.arrays import NumpyArray
+from .likelihoods import is_gaussian
+from .starts import LEVELS, Units, latent_starts
 from .structure import Structure
 
 _LARGEST_CHI_SQUARED = 6.0
@@ -36,9 +37,10 @@ class Slopes(NamedTuple):
 def slopes(structure: Structure, rows: Rows, mean: NumpyArray, variance: NumpyArray) -> Slopes:
     """Returns E and its slopes at the latent marginals [N, L]."""
     size = max(_ROWS_AT_ONCE // mean.shape[1] ** 2, 1000)
+    variance = np.maximum(variance, 1e-10 * variance.mean(axis=0) + 1e-30)
     found = []
     for start, own in zip(range(0, rows.size, size), pieces(rows, size), strict=True):
-        marginal = mean[start : start + size], np.maximum(variance[start : start + size], 1e-10)
+        marginal = mean[start : start + size], variance[start : start + size]
         tensors = list(map(tf.constant, marginal))
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(tensors)
@@ -67,9 +69,9 @@ class Sites(NamedTuple):
         leaves the mean that the sites converge to as it is. Gaussian noise has exact sites.
         """
         beta = found.beta
-        if not isinstance(structure.parts.likelihood, likelihoods.Gaussian):
+        if not is_gaussian(structure.parts.likelihood):
             beta = np.maximum(beta, found.alpha**2 / _LARGEST_CHI_SQUARED)
-        beta = np.maximum(beta, _LEAST_PRECISION * beta.mean() + 1e-100)
+        beta = np.maximum(beta, _LEAST_PRECISION * beta.mean(axis=0) + 1e-100)
         return Sites(beta, beta * mean + found.alpha, mean)
 
     @property
@@ -87,13 +89,14 @@ class Sites(NamedTuple):
         return means + (shifts - precisions * means) / pooled, pooled[:, 0]
 
 
-def first_sites(structure: Structure, rows: Rows) -> Sites:
+def first_sites(structure: Structure, rows: Rows, units: Units) -> Sites:
     """Returns each row's sites by itself, before anything is known of the other rows."""
     if structure.is_single:
-        is_robust = isinstance(structure.parts.likelihood, likelihoods.StudentT)
-        return (_about_the_median if is_robust else _about_a_level)(structure, rows)
-    zeros = np.zeros((rows.size, len(structure.kernels)))
-    return Sites.at(structure, zeros, slopes(structure, rows, zeros, zeros + 1))
+        return (_about_the_median if units.is_location[0] else _about_a_level)(structure, rows)
+    levels, spreads = (
+        np.tile(each, (rows.size, 1)) for each in latent_starts(structure, rows, units)
+    )
+    return Sites.at(structure, levels, slopes(structure, rows, levels, spreads**2))
 
 
 def _about_the_median(structure: Structure, rows: Rows) -> Sites:
@@ -112,7 +115,7 @@ def _about_a_level(structure: Structure, rows: Rows) -> Sites:
     # A mean that trains has not been started yet, and on raw inputs may be anywhere.
     offset = mean_at(inner, rows.X) * (not inner.trainable_variables)
     few = rows.take(slice(500))
-    levels = np.sinh(np.linspace(-4, 4, 65))
+    levels = LEVELS
     tiled = Rows.joined([few] * len(levels))
     means = (levels[:, None] + offset[: few.size, 0]).reshape(-1, 1)
     totals = structure.expectations(tiled, means, np.full(means.shape, 0.5))

@@ -4,6 +4,7 @@ How a model's L latent functions g make the P functions f that its likelihood re
     f = W g + mean,     where W is the identity unless the kernel is a `LinearCoregionalization`.
 """
 
+import collections
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -77,14 +78,20 @@ class Structure:
     def parts_of(self, group: Group) -> ModelParts:
         return ModelParts(group.kernel, self.parts.likelihood, self.inner_mean)
 
+    def tied_parameters(self) -> list[Leaf]:
+        """Returns the trainable parameters that the kernels of several groups share."""
+        found = [leaf for each in self.groups for leaf in leaves(each.kernel) if leaf.trainable]
+        counts = collections.Counter(map(id, found))
+        return list({id(each): each for each in found if counts[id(each)] > 1}.values())
+
     def outer_parameters(self) -> list[Leaf]:
         """Returns those that act after the latent functions: the likelihood's, the mean's and W."""
-        return leaves([self.parts.likelihood, self.outer_mean, self._mixing])
+        return leaves([self.parts.likelihood, self.outer_mean, self.mixing])
 
     def expectations(self, rows: Rows, mean: Array, variance: Array) -> tf.Tensor:
         """Returns each row's expected log likelihood, for the latent marginals [N, L]."""
-        if self._mixing is not None:
-            W = double(self._mixing)
+        if self.mixing is not None:
+            W = double(self.mixing)
             mean = tf.matmul(mean, W, transpose_b=True)
             variance = tf.matmul(variance, W * W, transpose_b=True)
         if type(self.outer_mean) is not Zero:
@@ -92,6 +99,7 @@ class Structure:
         return expectations(self.parts.likelihood, rows, mean, variance)
 
     @property
-    def _mixing(self) -> Leaf | None:
+    def mixing(self) -> Leaf | None:
+        """W, if the kernel has one."""
         kernel = self.parts.kernel
         return kernel.W if isinstance(kernel, LinearCoregionalization) else None

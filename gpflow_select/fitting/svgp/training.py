@@ -1,7 +1,7 @@
 """The training of an SVGP on a fixed basis: its sites, its prior and its likelihood, by turns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
@@ -13,10 +13,11 @@ from ...kernels.terms import noise_terms, noise_variance, parameters_of
 from ...sgpr import bound
 from ...sgpr.sums import weighted_gram
 from ...sgpr.sums_layout import SumsLayout
-from ...training.coordinates import Coordinates
+from ...training.coordinates import Coordinates, is_plain
 from ...training.fitting import coordinates_of
 from ...training.loss import Loss, Prior, TracedLoss
-from ...training.optimizer import minimize
+from ...training.mean_steps import mean_steps
+from ...training.optimizer import LossAndGradient, minimize
 from ...utilities.arrays import Array, NumpyArray, as_float
 from ...utilities.parameters import (
     TENSOR_READER,
@@ -31,13 +32,19 @@ from ...utilities.progress import Tick
 from ..building import Assembled
 from .latent import Latent, Posterior, divergence, latent_marginals
 from .sites import Sites, slopes
+from .starts import Units
 from .structure import Structure
 
 _CONVERGED_GAIN = 1e-3
 """Training stops at a gain of this many nats a row. Fewer rows can afford to go further."""
 
+_DIRECT_ITERATIONS = 4
+"""The likelihood takes this many steps for each of the sites'."""
+
 _SHORTEST_STEP = 0.1
 """If steps this short still lower the bound, it is at its optimum."""
+
+T = TypeVar("T")
 
 
 class Fitted(NamedTuple):
@@ -53,9 +60,12 @@ class Fitted(NamedTuple):
 class Trainer:
     """A trainer fits sites and parameters to some rows in memory. It assigns the parts."""
 
-    def __init__(self, structure: Structure, summary: Summary, rows: Rows, tick: Tick) -> None:
+    def __init__(
+        self, structure: Structure, summary: Summary, rows: Rows, units: Units, tick: Tick
+    ) -> None:
         self.structure = structure
         self.rows = rows
+        self.units = units
         self._summary = summary
         self._tick = tick
         # These are judged by the expected log likelihood, and the rest by the sites.
@@ -72,12 +82,6 @@ class Trainer:
         if own.size:
             spec = tf.TensorSpec([rows.size, len(structure.kernels)], tf.float64)
             self._traced = TracedLoss(own, loss, [spec, spec])
-
-    def start_outer_mean(self) -> None:
-        """Fits the mean function alone, with the latent functions at zero."""
-        zeros = np.zeros((self.rows.size, len(self.structure.kernels)))
-        if getattr(self.structure.outer_mean, "trainable_variables", ()):
-            self._train_direct(zeros, zeros + 1, 20, only=leaves(self.structure.outer_mean))
 
     def train(self, assembled: Sequence[Assembled], sites: Sites, max_iterations: int) -> Fitted:
         """
@@ -120,16 +124,25 @@ class Trainer:
 
     def _step(self, refits: list["_PriorFit"], sites: Sites, trains: bool) -> tuple[Fitted, Sites]:
         """Returns the state for these sites, without the log prior, and the sites that follow."""
-        by_column = {n: own for each in refits for n, own in each(sites, trains).items()}
+        sums = [each.sums_of(sites) for each in refits]
+        if trains:
+            for together in self._by_ties(list(zip(refits, sums, strict=True))):
+                _train_priors(together)
+        pairs = zip(refits, sums, strict=True)
+        by_column = {n: own for each, its in pairs for n, own in each.posteriors(its).items()}
         posteriors = [by_column[number] for number in range(len(by_column))]
         weights = [each.root_and_mean() for each in posteriors]
         of_groups = [each.latent() for each in refits]
         latents = [of_groups[number] for number in self.structure.group_numbers]
         mean, variance = latent_marginals(latents, weights)
-        self._train_direct(mean, variance, 4)
+        self._train_direct(mean, variance)
         found = slopes(self.structure, self.rows, mean, variance + self._white(NumpyReader()))
         loss = sum(divergence(*each) for each in weights) - self.rows.weights @ found.expected
         return Fitted(sites, posteriors, loss, 0, False), Sites.at(self.structure, mean, found)
+
+    def _by_ties(self, refits: list[T]) -> list[list[T]]:
+        """Returns each by itself, since small problems take fewer steps, unless any are tied."""
+        return [refits] if self.structure.tied_parameters() else [[each] for each in refits]
 
     def _white(self, read: ParameterReader) -> Array:
         """Returns the variance of each latent function's `White` terms, as [L]."""
@@ -137,18 +150,25 @@ class Trainer:
         variances = (noise_variance(noise_terms(each), read) for each in self.structure.kernels)
         return xp.stack([xp.sum(as_float(xp, each)) for each in variances])
 
-    def _train_direct(
-        self, mean: NumpyArray, variance: NumpyArray, iterations: int, only: Sequence[Leaf] = ()
-    ) -> None:
+    def _train_direct(self, mean: NumpyArray, variance: NumpyArray) -> None:
         if self._traced is None:
             return
-        coordinates = Coordinates(self._direct)
+        coordinates = self._direct_coordinates(mean, variance)
         evaluate = self._prior.added_to(self._traced.on(coordinates, mean, variance), coordinates)
-        bounds = coordinates.bounds.copy()
-        for key, each in coordinates.free.items():
-            if only and key not in map(id, only):
-                bounds[each.span] = coordinates.start[each.span, None]
-        coordinates.assign(minimize(evaluate, coordinates.start, iterations, bounds=bounds).x)
+        result = minimize(
+            evaluate, coordinates.start, _DIRECT_ITERATIONS, bounds=coordinates.bounds
+        )
+        coordinates.assign(result.x)
+
+    def _direct_coordinates(self, mean: NumpyArray, variance: NumpyArray) -> Coordinates:
+        """Returns coordinates in which a step in the mean or in W moves f by about its spread."""
+        spreads = self.units.spreads
+        units = {}
+        if self.structure.mixing is not None and is_plain(self.structure.mixing):
+            sizes = np.sqrt(np.mean(mean**2 + variance, axis=0))
+            units[id(self.structure.mixing)] = np.ravel(spreads[:, None] / sizes)
+        together = mean_steps(self.structure.outer_mean, self._summary.inputs, spreads)
+        return Coordinates(self._direct, units=units, together=together)
 
 
 class _PriorFit:
@@ -182,14 +202,17 @@ class _PriorFit:
         """Returns its latent functions at the rows, for the present values."""
         return Latent.at(self._basis, self._parts, self._rows, self._plain)
 
-    def __call__(self, sites: Sites, trains: bool) -> dict[int, Posterior]:
-        """Returns the posterior of each of its latent functions by number, at the new values."""
-        sums = [self._sums(sites, column) for column in self._columns]
-        if trains:
-            coordinates = coordinates_of(self._parts, self._summary, self._held)
-            evaluate = self._loss.on_each(self._quiet, sums, coordinates)
-            result = minimize(evaluate, coordinates.start, 5, bounds=coordinates.bounds, ftol=1e-7)
-            coordinates.assign(result.x)
+    def coordinates(self) -> Coordinates:
+        return coordinates_of(self._parts, self._summary, self._held)
+
+    def sums_of(self, sites: Sites) -> list[NumpyArray]:
+        return [self._sums(sites, column) for column in self._columns]
+
+    def loss_on(self, sums: list[NumpyArray], coordinates: Coordinates) -> LossAndGradient:
+        return self._loss.on_each(self._quiet, sums, coordinates)
+
+    def posteriors(self, sums: list[NumpyArray]) -> dict[int, Posterior]:
+        """Returns the posterior of each of its latent functions by number."""
         return dict(zip(self._columns, map(self._posterior, sums), strict=True))
 
     def _sums(self, sites: Sites, column: int) -> NumpyArray:
@@ -209,3 +232,34 @@ class _PriorFit:
             gram = whiten(whiten(gram).T)
             cross = whiten(cross)
         return Posterior(gram, cross[:, 0]).with_prior()
+
+
+def _train_priors(refits: list[tuple[_PriorFit, list[NumpyArray]]]) -> None:
+    """Takes a few steps on the total of some losses, each of which has its own coordinates."""
+    own = [refit.coordinates() for refit, _ in refits]
+    losses = [refit.loss_on(sums, each) for (refit, sums), each in zip(refits, own, strict=True)]
+    # A parameter that two of them share has the same place in the joint point.
+    places: dict[tuple[int, int], int] = {}
+    entries = [
+        [
+            places.setdefault((key, entry), len(places))
+            for key, free in each.free.items()
+            for entry in range(free.span.stop - free.span.start)
+        ]
+        for each in own
+    ]
+    start, bounds = np.empty(len(places)), np.empty((len(places), 2))
+    for each, its in zip(own, entries, strict=True):
+        start[its], bounds[its] = each.start, each.bounds
+
+    def total(point: NumpyArray) -> tuple[float, NumpyArray]:
+        value, gradient = 0.0, np.zeros_like(point)
+        for loss, its in zip(losses, entries, strict=True):
+            more, slope = loss(point[its])
+            value += more
+            gradient[its] += slope
+        return value, gradient
+
+    point = minimize(total, start, 5, bounds=bounds, ftol=1e-7).x
+    for each, its in zip(own, entries, strict=True):
+        each.assign(point[its])
