@@ -1,14 +1,15 @@
 """A scikit-learn regressor and classifier. No other module needs scikit-learn."""
 
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Kernel
+from gpflow.kernels import Coregion, Kernel
 from gpflow.likelihoods import Likelihood
 from gpflow.models import GPModel
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, check_random_state
@@ -16,14 +17,18 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .data.checking import as_weights, unmasked
+from .data.rows import SAMPLE_ROWS
 from .features.family import Family, PureFamily
+from .features.inducing_variables import base_kernel
 from .features.selection import Criterion
 from .fitting.svgp.likelihoods import fixed_draws
+from .kernels.globe import OnGlobe
 from .kernels.seasons import periods_of
+from .kernels.terms import active_columns, terms_of
 from .selector import Selector
 from .sgpr.model import SelectedSGPR
 from .utilities.arrays import NumpyArray, row_blocks
-from .utilities.checks import positive_integer, warn
+from .utilities.checks import positive_integer
 from .utilities.copying import independent_copy
 from .utilities.parameters import as_model_float
 
@@ -42,6 +47,30 @@ _KINDS_OF_OBJECTS = {"date": "M", "datetime": "M", "timedelta": "m"}
 """NumPy's codes for the Python objects that pandas may find in a column."""
 
 E = TypeVar("E", bound="_Estimator")
+
+
+class _Unseen(NamedTuple):
+    """
+    What is unknown of f where a column that was constant in fit has another value.
+
+    It is the change from there of a function with the targets' variance and a lengthscale of one,
+    which is the step from one level of a category to the next.
+    """
+
+    offsets: NumpyArray
+
+    def variance(self) -> NumpyArray:
+        return np.asarray(2 - 2 * np.exp(-np.sum(self.offsets**2, axis=1) / 2))
+
+    def covariance(self) -> NumpyArray:
+        between = np.exp(-cdist(self.offsets, self.offsets, "sqeuclidean") / 2)
+        return np.asarray(between - 1 + (self.variance() + self.variance()[:, None]) / 2)
+
+    def draws(self, shape: tuple[int, int], rng: np.random.RandomState) -> NumpyArray:
+        """Returns [count, N, P]."""
+        distinct, places = np.unique(self.offsets, axis=0, return_inverse=True)
+        found = rng.multivariate_normal(0 * distinct[:, 0], _Unseen(distinct).covariance(), shape)
+        return np.asarray(found.swapaxes(1, 2)[:, places.ravel()])
 
 
 class _Estimator(BaseEstimator):
@@ -84,15 +113,23 @@ class _Estimator(BaseEstimator):
         return validate_data(self, X, y, dtype=[np.float64, np.float32], **options)
 
     def _scaler_for(self, X: NumpyArray, weights: NumpyArray | None = None) -> StandardScaler:
+        scaler = StandardScaler().fit(X.astype(np.float64), sample_weight=weights)
         # A fold of a cross-validation can make any column constant.
         self._is_constant = _is_constant(X)
-        return StandardScaler().fit(X.astype(np.float64), sample_weight=weights)
+        factors = [] if self.kernel is None else _factors_of(self.kernel)
+        for factor in factors:
+            if isinstance(
+                factor, OnGlobe | Coregion
+            ):  # Degrees and numbers of groups have no scale.
+                own = list(active_columns(factor, X.shape[1]))
+                scaler.mean_[own], scaler.scale_[own], self._is_constant[own] = 0.0, 1.0, False
+        return scaler
 
     def _scaled(self, scaler: StandardScaler, X: NumpyArray) -> NumpyArray:
         return np.where(self._is_constant, 0.0, scaler.transform(X.astype(np.float64)))
 
-    def _new_inputs(self, X: ArrayLike) -> NumpyArray:
-        """Returns the checked and scaled rows to predict at."""
+    def _new_inputs(self, X: ArrayLike) -> tuple[NumpyArray, "_Unseen"]:
+        """Returns the checked and scaled rows to predict at, and what the model cannot see."""
         check_is_fitted(self)
         if self._date_columns is not None:
             X, date_columns = _dates_as_numbers(unmasked(X))
@@ -103,15 +140,7 @@ class _Estimator(BaseEstimator):
                 )
         rows = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
         scaler = self._scalers[0]
-        # A level of a category, or a count, differs by one. Round-off and jitter do not.
-        is_unseen = self._is_constant & np.any(np.abs(rows - scaler.mean_) >= 0.5, axis=0)
-        if is_unseen.any():
-            warn(
-                f"Column(s) {np.flatnonzero(is_unseen).tolist()} of X were constant in fit and "
-                "have other values here, as with a category that training never saw. They are "
-                "ignored, so these predictions are too confident. Fit on such rows too."
-            )
-        return self._scaled(scaler, rows)
+        return self._scaled(scaler, rows), _Unseen((rows - scaler.mean_) * self._is_constant)
 
     def _selector(self) -> Selector:
         is_hybrid = not isinstance(self.family, PureFamily) and self.criterion == "evidence"
@@ -137,7 +166,9 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     """
     GP regression on selected points and features, with X and y standardised.
 
-    Constant columns are skipped, and dates are read in seconds. A y of shape [N, 1] counts as one
+    Dates are read in seconds, and the columns of `OnGlobe` and `Coregion` are left as they are.
+    Another value in a column that was constant widens the prediction.
+    A y of shape [N, 1] counts as one
     of several outputs, so predictions keep that axis. scikit-learn's own GP regressor drops it.
 
     :param num_inducing: By default automatic, or 64 with the paper's families or criteria.
@@ -189,7 +220,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std and return_cov can be requested.")
-        rows = self._new_inputs(X)
+        rows, unseen = self._new_inputs(X)
         y_scaler = self._scalers[1]
         mean, variance = np.zeros((2, len(rows), len(y_scaler.mean_)))
         covariance = np.zeros((len(rows), len(rows), mean.shape[1]) if return_cov else ())
@@ -197,8 +228,11 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             variance[:, self._modelled] = (y_scaler.var_ > 0)[self._modelled]
         else:
             mean[:, self._modelled], variance[:, self._modelled] = self.model_.predict_y(rows)
+            variance[:, self._modelled] += unseen.variance()[:, None]
             if return_cov:
-                for_each_output = self.model_.predict_f(rows, full_cov=True)[1]
+                for_each_output = (
+                    self.model_.predict_f(rows, full_cov=True)[1] + unseen.covariance()
+                )
                 covariance[..., self._modelled] = np.moveaxis(for_each_output, 0, -1)
 
         mean = y_scaler.inverse_transform(mean)
@@ -215,7 +249,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
         self, X: ArrayLike, n_samples: int = 1, random_state: int | np.random.RandomState | None = 0
     ) -> NumpyArray:
         """Returns joint draws of y with its noise, as [N, n_samples] or [N, outputs, n_samples]."""
-        rows = self._new_inputs(X)
+        rows, unseen = self._new_inputs(X)
         count = positive_integer("n_samples", n_samples)
         rng = check_random_state(random_state)
         y_scaler = self._scalers[1]
@@ -231,7 +265,7 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             deviation = np.sqrt(
                 np.maximum(self.model_.predict_y(rows)[1] - self.model_.predict_f(rows)[1], 0)
             )
-            draws[..., self._modelled] = f + deviation * noise
+            draws[..., self._modelled] = f + deviation * noise + unseen.draws(f.shape[::2], rng)
         draws = np.moveaxis(draws * y_scaler.scale_ + y_scaler.mean_, 0, -1)
         return draws[:, 0] if self._is_flat else draws
 
@@ -319,11 +353,11 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         """
         Returns [N, classes]. Against the rest, each is its model's probability over their sum.
         """
-        X = self._new_inputs(X)
+        X, unseen = self._new_inputs(X)
         models = [model for model in self.models_ if model is not None]
         if not models:
             return np.tile(self._shares, (len(X), 1))
-        chances = np.hstack([_probabilities(model, as_model_float(X)) for model in models])
+        chances = np.hstack([_probabilities(model, as_model_float(X), unseen) for model in models])
         chances = np.hstack([1 - chances, chances]) if chances.shape[1] == 1 else chances
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
@@ -333,16 +367,21 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
         return np.asarray(self.classes_[best])
 
 
-def _probabilities(model: GPModel, X: tf.Tensor) -> NumpyArray:
+def _probabilities(model: GPModel, X: tf.Tensor, unseen: _Unseen) -> NumpyArray:
     """Returns the model's mean of y. For `Softmax`, GPflow's own would differ from call to call."""
-    if not isinstance(model.likelihood, gpflow.likelihoods.Softmax):
-        return np.asarray(model.predict_y(X)[0], np.float64)
-    found = []
     mean, variance = model.predict_f(X)
+    variance += (mean**2 + 1) * as_model_float(unseen.variance()[:, None])
+    if not isinstance(model.likelihood, gpflow.likelihoods.Softmax):
+        return np.asarray(model.likelihood.predict_mean_and_var(X, mean, variance)[0], np.float64)
+    found = []
     for rows in row_blocks(len(X), _SOFTMAX_DRAWS * model.num_latent_gps):
         draws = fixed_draws(mean[rows], variance[rows], least=_SOFTMAX_DRAWS)
         found.append(tf.reduce_mean(tf.nn.softmax(draws), axis=0))
     return np.concatenate(found).astype(np.float64)
+
+
+def _factors_of(kernel: Kernel) -> list[Kernel]:
+    return [each for term in terms_of(base_kernel(kernel)) for each in term.factors]
 
 
 def _is_constant(values: NumpyArray) -> NumpyArray:
@@ -372,8 +411,8 @@ def _merged(
     if is_plain and len(first) == len(X):
         return X, Y, weights
     weights = np.bincount(groups.ravel(), weights)
-    # Weighted rows get no local scale, which a few copies should not cost a model.
-    if np.all(weights % 1 == 0) and weights.sum() <= 2 * len(first):
+    # Copies are counted once, and weighted rows get no local scale.
+    if np.all(weights % 1 == 0) and weights.sum() <= max(2 * len(first), SAMPLE_ROWS):
         first = np.repeat(first, weights.astype(int))
         weights = np.ones(len(first))
     return X[first], Y[first], weights

@@ -13,7 +13,6 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ..utilities.arrays import NumpyArray
-from ..utilities.checks import warn
 from .rows import Columns, Labels, Rows
 
 
@@ -44,9 +43,9 @@ def as_rows(
     Y = as_matrix("Y", given_Y, first_row, allows_missing)
     require_same_length(len(X), len(Y))
     if is_reordered(given_X, given_Y) or is_reordered(given_X, given_weights):
-        warn(
-            "X and Y, or the weights, have the same index labels in different orders. Rows are "
-            "paired by position. To pair them by label, pass Y.loc[X.index]."
+        raise ValueError(
+            "X and Y, or the weights, have the same index labels in different orders. To pair the "
+            "rows by label, pass Y.loc[X.index]. To pair them by position, pass Y.to_numpy()."
         )
     columns = Columns((X.shape[1], Y.shape[1]), (labels_of(given_X), labels_of(given_Y)))
     if like is not None and columns.widths != like.widths:

@@ -18,7 +18,6 @@ from ..features.basis import leftover_variance
 from ..features.family import PureFamily
 from ..features.linear import is_linear
 from ..hybrid.model import HybridSGPR
-from ..hybrid.posterior.conditioning import Choices
 from ..hybrid.posterior.exact import Exact
 from ..hybrid.posterior.held_out import held_out_errors
 from ..hybrid.posterior.scaled import unscaled
@@ -235,7 +234,7 @@ def _of_the_default(model: HybridSGPR, rows: Rows, blocks: NumpyArray) -> Errors
     blocks = blocks[: rows.size]
     # With neighbours, conditioning again takes too long to do more than once.
     folds = range(_DEFAULT_FOLDS) if isinstance(form, Exact) else [_DEFAULT_FOLDS // 2]
-    choices = Choices(model.kept_rows.choices.neighbours)
+    choices = model.kept_rows.choices._replace(is_scaled=False)
     in_blocks = [errors[:0]]
     for fold in folds:
         is_held = (blocks >= 0) & (blocks % _DEFAULT_FOLDS == fold)

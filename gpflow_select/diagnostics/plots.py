@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from ..data.reading import as_source
 from ..data.rows import Rows
 from ..features.multioutput import latent_kernels, users_kernel
+from ..features.summands import listed_terms
 from ..fitting.svgp.likelihoods import LABELLING, has_known_rows
 from ..kernels.globe import OnGlobe
 from ..kernels.seasons import periods_of
 from ..kernels.terms import active_columns, columns_of, signal_terms, terms_of
 from ..utilities.arrays import NumpyArray
 from ..utilities.parameters import as_model_float
-from .terms import listed_terms, predict_terms
+from .terms import predict_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

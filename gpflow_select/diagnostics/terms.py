@@ -1,7 +1,6 @@
 """Predictions of each term of a kernel's sum by itself."""
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import gpflow
@@ -11,9 +10,9 @@ from gpflow.models import SVGP, GPModel
 from numpy.typing import ArrayLike
 
 from ..data.checking import as_matrix, as_new_values
-from ..features.basis import Basis, warn_if_outside
-from ..features.inducing_variables import SelectedFeatures, base_kernel, basis_at
-from ..kernels.terms import summands, terms_of
+from ..features.basis import warn_if_outside
+from ..features.inducing_variables import SelectedFeatures, basis_at
+from ..features.summands import listed_terms, renumbered
 from ..sgpr.model import SelectedSGPR
 from ..sgpr.predictor import Predictor
 from ..sgpr.questions import Question, marginal_terms
@@ -21,16 +20,7 @@ from ..sgpr.weights import Weights
 from ..utilities.arrays import Array, double
 from ..utilities.internals import without_autograph
 from ..utilities.parameters import as_model_float
-from ..utilities.saving import python_value, stored
-
-
-class ListedTerm(NamedTuple):
-    """One of the terms that `predict_terms` reports."""
-
-    name: str
-    kernel: Kernel
-    added_as: str | None = None
-    """The name of its attribute of the model's kernel, if the hybrid added it."""
+from ..utilities.saving import stored
 
 
 @stored
@@ -76,9 +66,7 @@ def predict_terms(
             "features. Pass one of those."
         )
     listed = listed_terms(model.kernel, added)
-    question = functools.partial(
-        marginal_terms, len(listed), functools.partial(_renumbered, listed)
-    )
+    question = functools.partial(marginal_terms, len(listed), functools.partial(renumbered, listed))
     if is_sgpr:
         found = model.answer(question, as_new_values(Xnew, model.columns))
     else:
@@ -87,34 +75,6 @@ def predict_terms(
         TermPosterior(name, kernel, mean, variance)
         for (name, kernel, _), mean, variance in zip(listed, found[::2], found[1::2], strict=True)
     ]
-
-
-def listed_terms(kernel: Kernel, added: bool) -> list[ListedTerm]:
-    """Returns the user's summands and, with `added`, the terms that the hybrid added."""
-    listed = [
-        ListedTerm(" + ".join(map(str, terms_of(summand))), summand)
-        for summand in summands(base_kernel(kernel))
-    ]
-    for term in terms_of(kernel):
-        if added and term.added_as is not None:
-            period = getattr(term.factors[0], "period", None)
-            name = term.added_as.rpartition("_")[2]
-            if period is not None:
-                name = f"season of period {python_value(period):#.6g}"
-            listed.append(ListedTerm(name, getattr(kernel, term.added_as), term.added_as))
-    return listed
-
-
-def _renumbered(listed: list[ListedTerm], basis: Basis) -> Basis:
-    """
-    Returns the basis with each listed added term as a summand of its own. The points hold them.
-    """
-    summand_numbers: dict[str | None, int] = {
-        attribute: n for n, (_, _, attribute) in enumerate(listed) if attribute
-    }
-    first = basis.blocks[0]
-    terms = (replace(t, summand=summand_numbers.get(t.added_as, t.summand)) for t in first.terms)
-    return basis.with_block(0, first.replace(terms=tuple(terms))) if summand_numbers else basis
 
 
 def _of_svgp(model: SVGP, question: Question, Xnew: Array) -> list[tf.Tensor]:

@@ -109,7 +109,7 @@ def select_for_sgpr(
         return select_phases(settings.family, settings.budget, source, parts, fits_parts)
     family = cast(PureFamily, settings.family)
     if settings.searches:
-        return select_by_evidence(family, settings.budget, source, parts)
+        return select_by_evidence(family, settings.budget, source, parts, request.warm_start)
     budget = cast(int, settings.budget)  # A selector insists on one for these criteria.
     regression = parts.regression(source.summary)
     return _Scored(family, select_by_score(family, settings.criterion, budget, source, regression))

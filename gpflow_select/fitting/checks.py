@@ -13,7 +13,10 @@ from ..data.sources import Source
 from ..features.family import Family, PureFamily
 from ..features.multioutput import latent_kernels
 from ..features.selection import require_enough
+from ..features.spherical.family import SphericalHarmonics
 from ..kernels import matrices
+from ..kernels.globe import unit_vectors
+from ..kernels.places import globe_columns
 from ..kernels.spheres import sphere_of
 from ..kernels.terms import active_columns, check_inputs, has_rule, terms_of
 from ..sgpr.means import check_mean
@@ -29,6 +32,9 @@ from ..utilities.parameters import (
 )
 from .building import Request, Settings
 from .svgp.likelihoods import check_arrays, is_regression, num_outputs_of
+
+_LEAST_SHARE_OF_GLOBE = 0.05
+"""A thousand harmonics resolve about fifty numbers in a cap of this size."""
 
 
 def check_request(
@@ -66,6 +72,8 @@ def check_request(
         )
     for each in kernels:
         _check_kernel(family, each, summary)
+        if isinstance(family, SphericalHarmonics) and settings.searches:
+            _refuse_a_small_region(each, summary)
     check_mean(mean, summary.sample.X, num_outputs)
     return num_outputs
 
@@ -87,6 +95,22 @@ def _check_kernel(family: Family, kernel: Kernel, summary: Summary) -> None:
             raise ValueError(
                 "The registered rule gives other values than the kernel itself. Correct the rule."
             )
+
+
+def _refuse_a_small_region(kernel: Kernel, summary: Summary) -> None:
+    """Raises if harmonics would have to resolve a small part of the globe."""
+    columns = globe_columns(terms_of(kernel), summary.sample.X.shape[1])
+    if not columns:
+        return
+    places = unit_vectors(summary.sample.X[:, columns])
+    centre = places.mean(axis=0)
+    share = (1 - np.min(places @ centre) / (np.linalg.norm(centre) + 1e-300)) / 2
+    if share < _LEAST_SHARE_OF_GLOBE:
+        raise ValueError(
+            f"The rows lie within {share:.1%} of the globe, where any affordable number of "
+            "harmonics is too coarse, and the fit would call the rest noise. Use the default, "
+            "Selector(), with the same kernel."
+        )
 
 
 def warn_of_hidden_variables(request: Request) -> None:

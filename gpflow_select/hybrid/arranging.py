@@ -20,9 +20,9 @@ def arrange_for(
     functions: Basis,
     source: Source,
     is_much_the_same: bool = False,
-) -> None:
+) -> list[int]:
     """
-    Gives the loss the rows of the source, less what the features explain.
+    Gives the loss the rows of the source, less what the features explain. Returns its outliers.
 
     :param is_much_the_same: Whether few of the rows are new, so that the noise's floor stays.
     """
@@ -40,4 +40,4 @@ def arrange_for(
         sites = sites._replace(rows=sites.rows._replace(Y=Y))
     objective.assign(spread=spread_of(source.summary.inputs))
     multipliers = cast(HybridForm, conditioned.form).multipliers
-    objective.prepare(parts, sites, multipliers, keeps_floor=is_much_the_same)
+    return objective.prepare(parts, sites, multipliers, keeps_floor=is_much_the_same)

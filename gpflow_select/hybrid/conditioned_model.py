@@ -1,5 +1,6 @@
 """The half of the default model that keeps its posterior up to date with its parts and rows."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import cast
 
@@ -21,12 +22,13 @@ from ..sgpr.sums_layout import Summed
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
 from ..utilities.internals import FollowsCheckpoints, SavesWithCare, hiding
-from ..utilities.saving import upgrade
+from ..utilities.saving import python_value, upgrade
 from ..utilities.threads import lock_of
 from .arranging import arrange_for
 from .inducing_variable import HybridKernel, SelectedHybrid
 from .kept_rows import KeptRows
 from .loss.objective import Objective
+from .outliers import gross_outliers
 from .points import affordable, points_beside_neighbours, points_by_variance
 from .posterior.adding import MOST_ADDED_IN_PLACE, Addition, updated
 from .posterior.conditioning import Choices, Totals, condition
@@ -59,12 +61,15 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
         *,
         objective: Objective | None = None,
         choices: Choices | None = None,
+        outliers: NumpyArray | None = None,
         is_automatic: bool = False,
     ) -> None:
         """Makes the model, which is a plain SGPR unless it has an objective and choices."""
         if objective is not None and choices is not None:
             self._objective = objective
             self._kept_rows = KeptRows(source.columns.widths, choices)
+            if outliers is not None:
+                self._kept_rows.assign(outliers=outliers)
         self.is_automatic = is_automatic
         super().__init__(source, parts, inducing_variable, origin)
         self._num_searched_rows = source.summary.inputs.count
@@ -151,7 +156,8 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
     def _form_of(self, functions: Basis, totals: Totals | None) -> HybridForm:
         """Conditions on the kept rows and, if they are a stream's sample, keeps its sums."""
         kept = self.kept_rows
-        form = condition(functions, self.parts, kept.rows, kept.choices, totals)
+        totals = totals and dataclasses.replace(totals, outliers=python_value(kept.outliers))
+        form = condition(functions, self.parts, kept.counted_rows, kept.choices, totals)
         self._num_conditioned_rows = kept.rows.size
         if totals is not None:
             kept.keep_sums(cast(Sums, form.sums), self._fingerprint())
@@ -211,9 +217,23 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
             self._warn_unless_represented(functions, rows)
         kept.hold(rows, rows.size == num_rows, int(self._held.checksum))
         totals = Totals(functions, self.parts, [source]) if rows.size < num_rows else None
-        conditioned = self._keep(self._form_of(functions, totals))
+        self._keep(self._form_of(functions, totals))
         if are_new:
-            arrange_for(self._objective, conditioned, functions, source)
+            self._arrange_loss(functions, source)
+
+    def _arrange_loss(self, functions: Basis, source: Source, are_few_new: bool = False) -> None:
+        """Gives the loss the source's rows. Any outliers among them leave the posterior too."""
+        kept = self.kept_rows
+        conditioned = cast(Kept, self._last.value).conditioned
+        numbers = arrange_for(self._objective, conditioned, functions, source, are_few_new)
+        outliers = gross_outliers(
+            kept.rows, numbers, cast(HybridForm, conditioned.form).multipliers
+        )
+        if not np.array_equal(outliers, python_value(kept.outliers)) and (
+            kept.are_all or self._sources()
+        ):
+            kept.assign(outliers=outliers, key=[])
+            self._keep(self._condition())
 
     def _holders(self) -> list[object]:
         own = [vars(self)[name] for name in _OPTIONAL if name in vars(self)]
@@ -245,9 +265,12 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
         functions = self._numpy_basis()
 
         update = None
-        if are_all and joined.rows.size <= (1 + MOST_ADDED_IN_PLACE) * self._num_conditioned_rows:
+        are_few = joined.rows.size <= (1 + MOST_ADDED_IN_PLACE) * self._num_conditioned_rows
+        if are_all and are_few and not kept.choices.counts_copies_once:
+            counted = kept.counted_rows
+            rows = Rows.joined([counted, added])
             addition = Addition(
-                functions, self.parts, old, added, joined.rows, kept.choices.neighbours
+                functions, self.parts, counted, added, rows, kept.choices.neighbours
             )
             update = updated(earlier, addition)
         super()._add(source)
@@ -266,13 +289,15 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
             form = self._form_of(functions, totals)
         if update is None:
             self._warn_unless_represented(functions, added)
-        arrange_for(self._objective, self._keep(form), functions, joined, update is not None)
+        self._keep(form)
+        self._arrange_loss(functions, joined, are_few_new=update is not None)
 
     def _pick_points(self, rows: Rows, num_rows: int, new: NumpyArray | None = None) -> Basis:
         """Moves the points to where these rows need them, and returns the new functions."""
         Z = self.inducing_variable.Z.numpy()
         given = Z if new is None else np.concatenate([Z, new])
-        if self.kept_rows.choices.neighbours == 0:
+        choices = self.kept_rows.choices
+        if choices.neighbours == 0 or choices.prefers_exact:
             Z = points_by_variance(self.parts, rows, max(len(Z), affordable(num_rows)), given)
         else:
             Z = points_beside_neighbours(self.parts, rows, num_rows, given)

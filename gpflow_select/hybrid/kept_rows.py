@@ -6,17 +6,21 @@ import numpy as np
 import tensorflow as tf
 
 from ..data.rows import Rows
+from ..sgpr.distinct import without_copies
 from ..sgpr.fingerprint import Fingerprint
 from ..sgpr.training_rows import STREAMED
 from ..utilities.internals import hiding
 from ..utilities.saving import ResizableState, python_value, stored, with_free_axes
+from .outliers import without_outliers
 from .posterior.conditioning import Choices
 from .posterior.form import Sums
 
 _CHOSEN = -1
 """What is saved for the number of neighbours if the user left it open."""
 
-_UNLISTED = *Rows._fields, "is_complete", "rows_id", "stamp", "sums", "tallies", "key"
+_FLAGS = Choices._fields[1:]
+
+_UNLISTED = *Rows._fields, "outliers", "is_complete", "rows_id", "stamp", "sums", "tallies", "key"
 """`parameter_dict` carries only the choices, which are part of the selection."""
 
 
@@ -34,7 +38,8 @@ class KeptRows(ResizableState, hiding(*_UNLISTED)):  # type: ignore[misc]
         super().__init__(
             **with_free_axes(Rows.none(widths)._asdict()),
             neighbours=(np.int32(_CHOSEN if choices.neighbours is None else choices.neighbours), 0),
-            is_scaled=(choices.is_scaled, 0),
+            **{name: (getattr(choices, name), 0) for name in _FLAGS},
+            outliers=(np.zeros((0, sum(widths))), 1),
             is_complete=(True, 0),
             rows_id=(np.int64(0), 0),
             stamp=(np.int64(0), 0),
@@ -46,11 +51,18 @@ class KeptRows(ResizableState, hiding(*_UNLISTED)):  # type: ignore[misc]
     @property
     def choices(self) -> Choices:
         count = int(python_value(self.neighbours))
-        return Choices(None if count == _CHOSEN else count, bool(python_value(self.is_scaled)))
+        flags = (bool(python_value(getattr(self, name))) for name in _FLAGS)
+        return Choices(None if count == _CHOSEN else count, *flags)
 
     @property
     def rows(self) -> Rows:
         return Rows(*(python_value(getattr(self, name)) for name in Rows._fields))
+
+    @property
+    def counted_rows(self) -> Rows:
+        """The rows as the posterior counts them: without `outliers`, and perhaps without copies."""
+        rows = without_outliers(self.rows, python_value(self.outliers))
+        return without_copies(rows) if self.choices.counts_copies_once else rows
 
     @property
     def are_all(self) -> bool:
@@ -58,7 +70,7 @@ class KeptRows(ResizableState, hiding(*_UNLISTED)):  # type: ignore[misc]
 
     def marks(self) -> list[tf.Variable]:
         """Returns the few numbers that stand for all of this in a posterior's fingerprint."""
-        return [self.neighbours, self.is_scaled, self.rows_id, self.stamp]
+        return [*(getattr(self, name) for name in Choices._fields), self.rows_id, self.stamp]
 
     def hold(self, rows: Rows, is_complete: bool, rows_id: int) -> None:
         """Replaces the rows, and forgets any sums."""

@@ -12,12 +12,12 @@ from ..sgpr.posterior import SelectedPosterior
 from ..utilities.internals import without_autograph
 from ..utilities.saving import stored
 from .conditioned_model import ConditionedModel
-from .posterior.conditioning import Choices, condition
+from .posterior.conditioning import MOST_AFFORDABLE_ROWS, Choices, condition
 from .posterior.held_out import Judgement
 from .posterior.neighbours import Neighbours
 from .posterior.posterior import HybridPosterior
-from .posterior.scaled import LocalScale, can_be_scaled, unscaled
-from .posterior.shortfall import warn_unless_neighbours_serve
+from .posterior.scaled import LocalScale, can_be_scaled, placed_on_globe, unscaled
+from .posterior.shortfall import shortfall_of, warn_of_shortfall
 
 _MOST_JUDGED_ROWS = 50_000
 """Leaving out the sites of more rows than this would take much of the time of a fit."""
@@ -80,7 +80,7 @@ class HybridSGPR(ConditionedModel):
         form = self.form()
         functions = self._numpy_basis()
         kept = self.kept_rows
-        rows = kept.rows
+        rows = kept.counted_rows
         if rows.size > _MOST_JUDGED_ROWS:
             rows = Summary.of(rows).sample.take(slice(_MOST_JUDGED_ROWS))
             form = condition(functions, self.parts, rows, Choices(kept.choices.neighbours))
@@ -89,24 +89,36 @@ class HybridSGPR(ConditionedModel):
     def try_local_scale(self) -> None:
         """Scales the variances by place from now on, if the left-out errors call for that."""
         kept = self.kept_rows
-        if not can_be_scaled(self.parts, kept.rows):
+        rows = kept.counted_rows
+        if not can_be_scaled(self.parts, rows):
             return
         judged_rows, judgement = self.judged()
         if not judgement.calls_for_a_scale:
             return
-        scaled = LocalScale(self.form(), judgement.misfits)
-        if judged_rows.size < kept.rows.size:
-            scaled = LocalScale.of(scaled.form, self._numpy_basis(), self.parts, kept.rows)
+        scaled = LocalScale(self.form(), placed_on_globe(self.kernel, judgement.misfits))
+        if judged_rows.size < rows.size:
+            scaled = LocalScale.of(scaled.form, self._numpy_basis(), self.parts, rows)
         kept.assign(is_scaled=True)
         if scaled.sums is not None and not kept.are_all:
             kept.keep_sums(scaled.sums, self._fingerprint())
         self._keep(scaled)
 
     def check_neighbours(self) -> None:
-        """Warns if the model has neighbours, and they cannot serve its kernel."""
+        """Turns to the exact GP, or else to more points, if neighbours cannot serve the kernel."""
+        if self._shortfall() is None:
+            return
+        kept = self.kept_rows
+        kept.assign(prefers_exact=True)
+        if not kept.are_all or kept.counted_rows.size > MOST_AFFORDABLE_ROWS:
+            self._pick_points(Summary.of(kept.rows).sample, self.num_data)
+        if excess := self._shortfall():
+            warn_of_shortfall(self.num_neighbours, excess)
+
+    def _shortfall(self) -> float | None:
         form = unscaled(self.form())
-        if isinstance(form, Neighbours):
-            warn_unless_neighbours_serve(self._numpy_basis(), self.parts, form)
+        if not isinstance(form, Neighbours):
+            return None
+        return shortfall_of(self._numpy_basis(), self.parts, form)
 
     def posterior_class(self) -> type[SelectedPosterior]:
         return HybridPosterior if self.is_conditioned else super().posterior_class()

@@ -17,6 +17,9 @@ _SWAPPED = (
     "longitude, in degrees. Reorder them, or pass active_dims=[1, 0]."
 )
 
+_PAST_A_POLE = 20.0
+"""Inducing points that train may pass over a pole by some degrees, and then be frozen or copied."""
+
 
 @stored
 class OnGlobe(Kernel):
@@ -37,11 +40,10 @@ class OnGlobe(Kernel):
         self, X: TensorType, X2: TensorType | None = None
     ) -> tuple[tf.Tensor, tf.Tensor | None]:
         A, B = super().slice(X, X2)
-        # Inducing points that train may pass over a pole, which is no mistake.
         if not isinstance(X, gpflow.Parameter):
-            A = checked_places(A)
+            A = checked_places(A, _PAST_A_POLE)
         if B is not None and not isinstance(X2, gpflow.Parameter):
-            B = checked_places(B)
+            B = checked_places(B, _PAST_A_POLE)
         return A, B
 
     @inherit_check_shapes
@@ -62,14 +64,14 @@ def unit_vectors(places: Array) -> Array:
     return xp.stack([xp.cos(north) * xp.sin(east), xp.cos(north) * xp.cos(east), xp.sin(north)], -1)
 
 
-def checked_places(places: Array) -> Array:
+def checked_places(places: Array, slack: float = 1e-9) -> Array:
     """Returns the places, unless they are not latitudes and longitudes."""
     if places.shape[-1] not in (2, None):
         raise ValueError(
             f"OnGlobe reads two columns, latitude and longitude, but got {places.shape[-1]}. Pick "
             "them with active_dims."
         )
-    is_beyond = namespace(places).any(abs(places[..., 0]) > 90 + 1e-9)
+    is_beyond = namespace(places).any(abs(places[..., 0]) > 90 + slack)
     if isinstance(places, np.ndarray) or tf.executing_eagerly():
         if is_beyond:
             raise ValueError(_SWAPPED)

@@ -226,8 +226,11 @@ class Globe(Sphere):
         found = funk_hecke.eigenvalues(values, 3)[:, : _LAST_ON_GLOBE + 1]
         # A smooth kernel's tail is lost in round-off, and comes back at a shorter lengthscale. So
         # it keeps a tiny weight, which falls with the degree.
-        floor = 1e-13 * values[:, :1] / np.sqrt(1 + np.arange(_LAST_ON_GLOBE + 1))
-        return _looked_up(xp.log(xp.maximum(found, floor) + 1e-300), degrees)
+        every_degree = np.arange(_LAST_ON_GLOBE + 1)
+        shares = 1e-13 / np.sqrt(1 + every_degree)
+        # That weight comes out of the others, or Q would exceed K and the bound be none.
+        found = found * (1 - shares @ (2 * every_degree + 1))
+        return _looked_up(xp.log(xp.maximum(found, shares * values[:, :1]) + 1e-300), degrees)
 
     def peak(self, read: ParameterReader, dimension: int) -> Array:
         return self._at_chords(read, np.zeros(1))

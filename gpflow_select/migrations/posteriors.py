@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 import tensorflow as tf
+from gpflow.kernels import Kernel
 
 from ..data.rows import Rows
 from ..hybrid.model import HybridSGPR
@@ -16,7 +17,7 @@ from ..hybrid.posterior.merging import Sites
 from ..hybrid.posterior.neighbours import Neighbours
 from ..hybrid.posterior.patches import Lattice
 from ..hybrid.posterior.posterior import HybridPosterior
-from ..hybrid.posterior.scaled import LocalScale
+from ..hybrid.posterior.scaled import LocalScale, placed_on_globe
 from ..hybrid.posterior.sparse import Sparse
 from ..sampling.functions import FrozenBasis
 from ..sgpr.weights import Factored
@@ -29,7 +30,7 @@ STORED["NeighbourPosterior"] = HybridPosterior
 def _upgrade_posterior(posterior: HybridPosterior) -> None:
     if not posterior.cache:
         return
-    form = _form_in(posterior.cache)
+    form = _form_in(posterior.cache, posterior.kernel)
     if posterior.__dict__.pop("is_scaled", False):  # Format 4's scale had lost the rows' scatter.
         present = cast(HybridSGPR, posterior._model).form()
         form = LocalScale(form, present.misfits) if isinstance(present, LocalScale) else form
@@ -41,11 +42,11 @@ def _upgrade_posterior(posterior: HybridPosterior) -> None:
 def _upgrade_draws(frozen: FrozenBasis) -> None:
     if "cache" in vars(frozen):
         if frozen.cache:
-            frozen.take_form(_form_in(frozen.cache))
+            frozen.take_form(_form_in(frozen.cache, frozen.kernel))
         del frozen.cache
 
 
-def _form_in(cache: Sequence[tf.Tensor]) -> HybridForm:
+def _form_in(cache: Sequence[tf.Tensor], kernel: Kernel) -> HybridForm:
     """Returns the form that the tuple holds. Format 3's has 16 arrays, and format 4's has 20."""
     arrays = list(map(np.array, cache))
     LB, c, Z, factor, count = arrays[:5]
@@ -64,5 +65,6 @@ def _form_in(cache: Sequence[tf.Tensor]) -> HybridForm:
             points, weights, Sites(rows, None), cells, lattice, min(int(count), rows.size)
         )
     if len(arrays) > 23 and arrays[23].size:
-        return LocalScale(form, Misfits(SiteMisfits(*arrays[23:27]), Cells(*arrays[27:])))
+        misfits = Misfits(SiteMisfits(*arrays[23:27]), Cells(*arrays[27:]))
+        return LocalScale(form, placed_on_globe(kernel, misfits))
     return form

@@ -7,6 +7,7 @@ from ..sgpr.predictor import Predictor
 from ..utilities.arrays import NumpyArray, double
 from ..utilities.checks import warn
 from ..utilities.parameters import as_model_float
+from .features import TOLERATED
 from .leftover import Leftover
 from .priors import Supplies
 
@@ -15,8 +16,6 @@ _COUNTS = 1024, 4096, 16384
 
 _GOOD_ENOUGH = 0.05
 """More are tried while a variance at the probes is out by more than this share."""
-
-_TOLERATED = 0.1
 
 _NUM_PROBES = 128
 """This many rows are probed, with as many places near them and as many between them."""
@@ -29,7 +28,7 @@ def accurate_leftover(
     predictor: Predictor, rows: NumpyArray, noise: NumpyArray | None, rng: np.random.Generator
 ) -> Leftover:
     """
-    Returns a leftover that has the posterior's variance among the rows, or warns that it has not.
+    Returns a leftover that has the posterior's variance among the rows, or raises if it has less.
 
     :param noise: The variance of each observation, if those are the inducing variables.
     """
@@ -51,7 +50,7 @@ def accurate_leftover(
         errors = (_variances(covariance + spread.T @ spread) - exact) / (exact + round_off)
         if np.abs(errors).max() <= _GOOD_ENOUGH:
             break
-    _warn_of(errors, np.max(white / (white + exact[: len(probes)] + round_off)))
+    _check(errors, np.max(white / (white + exact[: len(probes)] + round_off)))
     return leftover
 
 
@@ -82,17 +81,18 @@ def _variances(covariance: NumpyArray) -> NumpyArray:
     return np.r_[variances, variances[places] + variances[rows] - 2 * covariance[places, rows]]
 
 
-def _warn_of(errors: NumpyArray, share_of_white: float) -> None:
+def _check(errors: NumpyArray, share_of_white: float) -> None:
     missing = -errors.min()
-    if max(missing, errors.max()) > _TOLERATED:
-        found = f"miss up to {missing:.0%} of the posterior's variance"
-        if missing <= _TOLERATED:
-            found = f"have up to {errors.max():.0%} more variance than the posterior"
-        warn(
-            f"The draws {found}, since the part of this kernel that the basis leaves out cannot be "
-            "drawn well as a function. Raise num_inducing, or use predict_f_samples at fixed rows."
+    cause = "the part of this kernel that the basis leaves out cannot be drawn well as a function"
+    remedy = "Raise num_inducing, or use predict_f_samples at fixed rows."
+    if missing > TOLERATED:
+        raise ValueError(
+            f"The draws would miss up to {missing:.0%} of the posterior's variance, since {cause}. "
+            f"{remedy}"
         )
-    if share_of_white > _TOLERATED:
+    if errors.max() > TOLERATED:
+        warn(f"The draws have up to {errors.max():.0%} too much variance, since {cause}. {remedy}")
+    if share_of_white > TOLERATED:
         warn(
             f"The draws miss up to {share_of_white:.0%} of predict_f's variance, which is a White "
             "kernel's and so no function's. Add it as noise, or move it to the likelihood."

@@ -7,7 +7,9 @@ from ..sgpr.predictor import Predictor
 from ..utilities.arrays import double
 from ..utilities.checks import positive_integer, require_memory
 from .accuracy import accurate_leftover
-from .functions import FunctionDraws, LatentDraws
+from .features import has_pivots
+from .functions import FunctionDraws
+from .latent import LatentDraws
 from .models import Group, groups_of, made_up_rows
 
 
@@ -19,8 +21,9 @@ def sample_functions(
 
     `draws(X)` is [num_samples, N, P], includes the mean function, and has the same values at the
     same rows in every call. It is a snapshot: training the model or adding rows does not change it.
-    It is a `tf.Module`, has gradients in X, and can be compiled, pickled and exported. A warning
-    gives any share of the posterior's variance that the draws miss.
+    It is a `tf.Module`, has gradients in X, and can be compiled, pickled and exported.
+    `draws.terms(X)` and `draws.gradient(X)` give its summands and its slopes. Draws that would be
+    too narrow are refused.
 
     :param model: An SGPR or an SVGP on selected features. The default is refused if it predicts
         with neighbours.
@@ -56,4 +59,8 @@ def _latent_draws(group: Group, num_samples: int, rng: np.random.Generator) -> L
     u = leftover.inducing_values(basis, weights, rng)
     stops = np.cumsum([each.size for each in leftover.priors.values()], dtype=int)
     shifted = np.concatenate(errors, axis=2).reshape(u.shape) - u
-    return LatentDraws(frozen, means, shifted, leftover.priors, np.split(weights, stops)[:-1])
+    root = None
+    if any(map(has_pivots, leftover.priors.values())):
+        root = np.asarray(tightest.transposed_root(double(np.eye(int(tightest.rank))))).T
+    own = np.split(weights, stops)[:-1]
+    return LatentDraws(frozen, means, shifted, leftover.priors, own, root, int(rng.integers(2**62)))

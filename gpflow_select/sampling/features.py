@@ -16,13 +16,12 @@ from ..kernels import matrices
 from ..kernels.spheres import Sphere, sphere_of
 from ..kernels.terms import Term, active_columns
 from ..utilities.arrays import NumpyArray, double, take_columns
-from ..utilities.checks import warn
 from ..utilities.copying import frozen_copy
 from ..utilities.parameters import TENSOR_READER
 from ..utilities.saving import stored
 
-_MOST_LOST = 0.1
-"""A call warns where pivots hold less than all but this share of the prior variance."""
+TOLERATED = 0.1
+"""Draws may miss this share of the posterior's variance."""
 
 
 class PriorFeatures(tf.Module, ABC):
@@ -34,8 +33,9 @@ class PriorFeatures(tf.Module, ABC):
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         """Returns φ as [J, N], at float64 rows."""
 
-    def warn_if_narrow(self, X: tf.Tensor) -> None:
-        """Warns if the features are known to miss much of the prior's variance at these rows."""
+    def missing_variance(self, X: tf.Tensor) -> tf.Tensor | float:
+        """Returns how much of the prior's variance they miss at these rows, as [N] or zero."""
+        return 0.0
 
 
 @stored
@@ -108,15 +108,10 @@ class Pivots(PriorFeatures):
         K = matrices.matrix(TENSOR_READER, [self._term], self.Z, X)
         return tf.linalg.triangular_solve(self.factor, K)
 
-    def warn_if_narrow(self, X: tf.Tensor) -> None:
+    def missing_variance(self, X: tf.Tensor) -> tf.Tensor:
         prior = matrices.diagonal(TENSOR_READER, [self._term], X)
-        lost = np.max((prior - tf.reduce_sum(self(X) ** 2, axis=0)) / (prior + 1e-300), initial=0)
-        if lost > _MOST_LOST:
-            warn(
-                f"At some of these rows the draws miss {lost:.0%} of the prior variance of "
-                f"{self._term}, which can be drawn only near the training rows. Use "
-                "predict_f_samples there."
-            )
+        round_off = 10 * matrices.round_off([self._term], X.shape[1])
+        return (1 - round_off) * prior - tf.reduce_sum(self(X) ** 2, axis=0)
 
 
 @stored
@@ -132,8 +127,8 @@ class Products(PriorFeatures):
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         return tf.reshape(self.left(X)[:, None] * self.right(X), [self.size, tf.shape(X)[0]])
 
-    def warn_if_narrow(self, X: tf.Tensor) -> None:
-        self.right.warn_if_narrow(X)
+    def missing_variance(self, X: tf.Tensor) -> tf.Tensor:
+        return self.right.missing_variance(X) * tf.reduce_sum(self.left(X[:1]) ** 2)
 
 
 @stored
@@ -150,6 +145,10 @@ class Joined(PriorFeatures):
         values = tf.concat([each(X) for each in self.parts], 0)
         return values if self.deviation == 1 else self.deviation * values
 
-    def warn_if_narrow(self, X: tf.Tensor) -> None:
-        for each in self.parts:
-            each.warn_if_narrow(X)
+    def missing_variance(self, X: tf.Tensor) -> tf.Tensor | float:
+        return self.deviation**2 * sum(each.missing_variance(X) for each in self.parts)
+
+
+def has_pivots(features: PriorFeatures) -> bool:
+    """Returns whether any of the features hold the prior only near some places."""
+    return any(isinstance(each, Pivots) for each in (features, *features.submodules))

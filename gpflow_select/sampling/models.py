@@ -26,7 +26,7 @@ from ..sgpr.weights import Weights
 from ..utilities.arrays import NumpyArray, double
 from ..utilities.linear_algebra import cholesky
 from ..utilities.parameters import TENSOR_READER
-from .functions import FrozenBasis
+from .latent import FrozenBasis
 
 _NUM_MADE_UP_ROWS = 1024
 

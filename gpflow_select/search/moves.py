@@ -170,7 +170,7 @@ class Moves:
             -Pool(basis, log_weights).promise[len(selected) :], kind="stable"
         )
         is_usable = (log_weights > -np.inf) & self.seen.covers(basis.with_parameters(setting.read))
-        others = others[is_usable[others]]
+        others = others[(is_usable & self.near.allows(basis))[others]]
         room = max(min(self.near.limit, 16 * budget + 256) - len(selected), 0)
         # Each block has its own room, so that a faint one is not starved of candidates.
         blocks = basis.multi_indices[others, 0]
@@ -267,7 +267,8 @@ def discover(attempt: Attempt, moves: Moves, budget: int) -> Attempt:
     screen = moves.screen(attempt)
     found = [selected.multi_indices, screen.residual.scan(moves.near)]
     nominees = selected.with_multi_indices(distinct_rows(np.concatenate(found))[len(selected) :])
-    nominees = nominees.take(moves.seen.covers(nominees.with_parameters(setting.read)))
+    is_usable = moves.seen.covers(nominees.with_parameters(setting.read))
+    nominees = nominees.take(is_usable & moves.near.allows(nominees))
     if len(nominees) == 0:
         return attempt
     screened = screen(nominees, setting.log_weights(nominees))

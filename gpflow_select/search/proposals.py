@@ -63,6 +63,17 @@ class Neighbourhood:
     domain_is_free: bool
     only: NumpyArray | None = None
     """The candidates, if they are fixed."""
+    highest: NumpyArray | None = None
+    """The highest level that a function may have along each column of X."""
+
+    def allows(self, basis: Basis) -> NumpyArray:
+        """Returns which of these functions keep to the `highest` levels."""
+        limits = self.highest
+        if limits is None:
+            return np.ones(len(basis), bool)
+        return basis.joined(
+            lambda block: np.all(block.levels_by_input() <= limits[list(block.columns)], axis=1)
+        )
 
     def pool(self, selected: Basis, read: ParameterReader, budget: int) -> NumpyArray:
         """Returns the functions that are close to the selected ones."""

@@ -58,9 +58,13 @@ class Search:
     A search selects features and fits parameters by turns, on a growing budget.
 
     If code of the user's reads the parts' variables, it assigns them as it goes.
+
+    :param highest: As in `Neighbourhood`.
     """
 
-    def __init__(self, family: Family, source: Source, parts: ModelParts) -> None:
+    def __init__(
+        self, family: Family, source: Source, parts: ModelParts, highest: NumpyArray | None = None
+    ) -> None:
         self._source = source
         summary = source.summary
         self.empty_bases = explored_bases(family, parts.kernel, summary.inputs)
@@ -71,7 +75,9 @@ class Search:
         self.loss = Loss(coordinates_of(parts, summary, held), parts, self.empty_bases[0], layout)
         self._count = self.distinct.rows.size if self.distinct.is_merged else summary.inputs.count
         extent = replace(summary.inputs, count=self._count)
-        self._near = Neighbourhood(extent, family.max_candidates, family.domain_is_free)
+        self._near = Neighbourhood(
+            extent, family.max_candidates, family.domain_is_free, highest=highest
+        )
         self._race = self._on_sample(RACE_ROWS)
         self.moves = self._race if self.loss.needs_rows else self._on_sample(_SEARCH_ROWS)
         """The moves on the sample that most rounds use."""

@@ -15,7 +15,7 @@ from ..features.inducing_variables import SelectedFeatures
 from ..features.score_table import ScoreTable, table_of
 from ..features.selection import capacity_of, require_enough
 from ..sgpr.parts import ModelParts
-from ..sgpr.selection import Selection, warn_of_cap
+from ..sgpr.selection import Selection, WarmStart, warn_of_cap
 from ..sgpr.sums_layout import Summed
 from ..training.coordinates import Coordinates
 from ..training.optimizer import minimize
@@ -25,8 +25,9 @@ from ..utilities.parameters import restored
 from ..utilities.progress import Tick, progress_bar
 from ..utilities.threads import single_threaded_blas
 from .exchange import Backward
+from .holes import grown_for_holes
 from .moves import Attempt, Moves, attempted, discover, reshape
-from .schedule import Search
+from .schedule import CAP, Search
 
 _STOCK_ITERATIONS = 300
 """Users give GPflow's optimiser about this many iterations."""
@@ -39,12 +40,16 @@ _GOOD_ENOUGH = 0.02
 
 
 def select_by_evidence(
-    family: PureFamily, budget: int | None, source: Source, parts: ModelParts
+    family: PureFamily, budget: int | None, source: Source, parts: ModelParts, warm_start: WarmStart
 ) -> Selection:
     """Returns the selection that the search finds, and leaves the parts' values as they were."""
     with restored(parts):
         search = Search(family, source, parts)
         best = search.run(budget)
+        if budget is None:
+            cap = min(warm_start.most_points or CAP, CAP, family.max_candidates)
+            with single_threaded_blas():
+                best = grown_for_holes(best, search.moves, cap, warm_start.is_on_sites)
     require_enough(family, min(budget or 0, capacity_of(best.basis)), len(best.basis))
     if search.was_capped:
         warn_of_cap(len(best.basis))

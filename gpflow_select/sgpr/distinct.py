@@ -2,7 +2,7 @@
 The rows that a search learns from, with each observation counted once.
 
 Exact copies of a row agree to the last digit, which a flexible model reads as a lack of noise. So
-do the copies that a weight above one stands for.
+do the copies that a weight above one stands for. Replicates, which differ, are kept.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Distinct(NamedTuple):
     scale: float
     """The source's weights were multiplied by this."""
     is_merged: bool
-    """Whether exact copies were merged into one row."""
+    """Whether it has been through `without_copies`."""
 
     def weighted_alike(self, rows: Rows) -> Rows:
         """Returns other rows of the source, with their weights scaled as these were."""
@@ -35,7 +35,7 @@ class Distinct(NamedTuple):
     @property
     def is_lighter(self) -> bool:
         """Returns whether the rows weigh noticeably less here than in the source."""
-        return self.scale * _NOTICEABLE < 1
+        return self.is_merged or self.scale * _NOTICEABLE < 1
 
 
 class Replicated(NamedTuple):
@@ -78,8 +78,7 @@ def by_site(rows: Rows, parts: ModelParts) -> Replicated:
     """
     if not (is_constant(parts.likelihood) and _repeats_inputs(rows)):
         return Replicated.single(rows)
-    _, first, sites = np.unique(rows.X, axis=0, return_index=True, return_inverse=True)
-    sites = sites.ravel()
+    first, sites = _groups(rows.X)
     weights = np.bincount(sites, rows.weights)
     means = np.stack([np.bincount(sites, rows.weights * y) / weights for y in rows.Y.T], axis=1)
     scatter = np.bincount(sites, rows.weights * np.sum((rows.Y - means[sites]) ** 2, axis=1))
@@ -94,29 +93,67 @@ def distinct_sample(summary: Summary, parts: ModelParts) -> Distinct:
     # Noise that is known cannot collapse, and its weights are precisions.
     if not (is_constant(parts.likelihood) and parts.likelihood.trainable_variables):
         return Distinct(rows, 1.0, False)
-    if rows.size == summary.inputs.count:
-        rows = _merged(rows)
+    if _has_copies(rows):
+        rows = without_copies(rows)
     scale = min(1 / rows.weights.mean(), 1.0)
     return Distinct(rows._replace(weights=scale * rows.weights), scale, rows is not sample)
 
 
-def _merged(rows: Rows) -> Rows:
+def without_copies(rows: Rows) -> Rows:
     """
-    Returns the rows with exact copies merged, unless the copies look like chance.
+    Returns a row for each distinct pair of input and target.
 
-    They do if equal inputs often have different targets too, as happens when both are discrete.
+    Their targets are shifted and stretched, so that each input keeps the mean and the variance of
+    all its rows. How often a reading was logged says how usual it is, though not how well known.
     """
+    first, readings = _groups(np.c_[rows.X, rows.Y])
+    inputs = _groups(rows.X[first])[1]
+    totals = np.bincount(readings, rows.weights)
+    kept = rows.take(first)._replace(weights=totals / np.bincount(readings))
+    wanted_mean, wanted_variance = _moments(kept.Y, totals, inputs)
+    mean, variance = _moments(kept.Y, kept.weights, inputs)
+    is_alone = np.bincount(inputs)[inputs, None] == 1
+    stretched = wanted_mean + (kept.Y - mean) * np.sqrt(wanted_variance / (variance + 1e-300))
+    return kept._replace(Y=np.where(is_alone, kept.Y, stretched)).take(np.argsort(first))
+
+
+def _has_copies(rows: Rows) -> bool:
+    """Returns whether many rows are the same as another, and not by the rounding of targets."""
     if not _repeats_inputs(rows):
-        return rows
-    _, first, groups = np.unique(
-        np.c_[rows.X, rows.Y], axis=0, return_index=True, return_inverse=True
-    )
-    num_copies = rows.size - len(first)
-    num_replicates = len(first) - len(np.unique(rows.X, axis=0))
-    if _NOTICEABLE * len(first) > rows.size or num_replicates > num_copies / 20:
-        return rows
-    merged = rows.take(first)._replace(weights=np.bincount(groups.ravel(), rows.weights))
-    return merged.take(np.argsort(first))
+        return False
+    first, readings = _groups(np.c_[rows.X, rows.Y])
+    if _NOTICEABLE * len(first) > rows.size:
+        return False
+    inputs = _groups(rows.X[first])[1]
+    is_replicated = np.bincount(inputs)[inputs] > 1
+    if not is_replicated.any():
+        return True
+    # Two readings that are rounded to steps of q agree with a chance of under q / their deviation.
+    deviations = np.sqrt(_moments(rows.Y[first], np.ones(len(first)), inputs)[1][is_replicated])
+    steps = [
+        np.quantile(np.diff(np.unique(y), append=np.inf), 0.1, method="lower") for y in rows.Y.T
+    ]
+    deviation = np.median(deviations, axis=0) + 1e-300
+    chance = np.prod(np.minimum(steps, deviation) / deviation)
+    pairs = (np.bincount(each) @ (np.bincount(each) - 1) for each in (readings, inputs[readings]))
+    return bool(next(pairs) > chance * next(pairs))
+
+
+def _groups(values: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
+    """Returns the first row of each group of equal ones, and each row's group."""
+    _, first, groups = np.unique(values, axis=0, return_index=True, return_inverse=True)
+    return first, groups.ravel()
+
+
+def _moments(Y: NumpyArray, weights: NumpyArray, groups: NumpyArray) -> tuple[NumpyArray, ...]:
+    """Returns the mean and the variance of each row's group, as [N, P]."""
+    shares = weights / np.bincount(groups, weights)[groups]
+
+    def averaged(values: NumpyArray) -> NumpyArray:
+        return np.stack([np.bincount(groups, shares * each)[groups] for each in values.T], axis=1)
+
+    mean = averaged(Y)
+    return mean, averaged((Y - mean) ** 2)
 
 
 def _repeats_inputs(rows: Rows) -> bool:

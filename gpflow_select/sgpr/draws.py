@@ -15,6 +15,7 @@ import scipy.spatial
 import tensorflow as tf
 
 from ..kernels import matrices
+from ..kernels.places import globe_columns, in_space
 from ..kernels.terms import columns_of
 from ..utilities.arrays import Array, NumpyArray, as_float, namespace, take_columns
 from ..utilities.indexing import take_rows, with_rows
@@ -77,7 +78,9 @@ def _leftover_draws(predictor: Predictor, X: Array, found: Pointwise, innovation
     terms = [term for remainder in predictor.remainders for term in remainder.terms]
     if not terms:
         return xp.zeros_like(innovations)
-    inputs = take_columns(X, tuple(columns_of(terms, X.shape[1]) or [0]))
+    read = columns_of(terms, X.shape[1]) or [0]
+    on_globe = tuple(map(read.index, globe_columns(terms, X.shape[1])))
+    inputs = in_space(take_columns(X, tuple(read)), on_globe)
     plan = _planned(inputs, predictor.regions(found.centres), found.leftover > 0)
     jitter = matrices.round_off(terms, X.shape[1])
 

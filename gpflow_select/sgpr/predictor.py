@@ -90,11 +90,11 @@ class Predictor:
         return in_blocks(at, [X], size, POINTWISE_TYPES, in_threads=False)
 
     def marginals(self, X: Array, summand: int | None = None) -> Marginals:
-        """Returns the marginals at the rows X. The summands share the local scale of f."""
+        """Returns the marginals at the rows X."""
         found = self.pointwise(X, summand)
         scale = self.read.xp.ones_like(X[:, :1])
         if self.local_scale is not None:
-            scale = self.local_scale(X, found if summand is None else self.pointwise(X))
+            scale = self.local_scale(X, found)
         variance = found.weights_variance + found.leftover + self.white_variance(X, summand)
         for_each_output = self.read.xp.ones_like(found.projected) * variance[:, None]
         return Marginals(found.projected + found.shift, scale * for_each_output, scale)

@@ -62,6 +62,9 @@ def marginal_terms(
 ) -> list[Array]:
     """Returns the mean and the variance of each summand in turn, as `relabel` numbers them."""
     predictor = dataclasses.replace(predictor, basis=relabel(predictor.basis))
+    if predictor.local_scale is not None:  # The summands share the scale of f.
+        scale = predictor.marginals(flattened(X)).local_scale
+        predictor = dataclasses.replace(predictor, local_scale=lambda *_: scale)
     return [each for n in range(count) for each in predictor.marginals_in_batches(X, n)[:2]]
 
 

@@ -19,7 +19,7 @@ from ...utilities.linear_algebra import jittered_cholesky
 from ...utilities.loops import added_up, gradients_of
 from ...utilities.parameters import TENSOR_READER, float_variables
 
-_GROSS = 300.0
+GROSS = 300.0
 """A row is a gross outlier if its squared error is this many times the mean, its own included."""
 
 _FIRST_ONLY = (
@@ -60,7 +60,7 @@ class Innovations(NamedTuple):
         pulls = np.sum((self.whitener.T @ errors) ** 2, axis=1)
         gains = pulls / (np.ravel(self.whitener.power(2).sum(axis=0)) + 1e-300)
         worst = int(np.argmax(gains))
-        return worst if gains[worst] > _GROSS * np.sum(errors**2) / len(errors) else None
+        return worst if gains[worst] > GROSS * np.sum(errors**2) / len(errors) else None
 
     def loss_of_all(self, num_rows: int) -> float:
         """Returns an estimate of -log p(Y) for each target."""

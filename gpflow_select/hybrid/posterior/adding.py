@@ -22,7 +22,7 @@ from .form import HybridForm
 from .local_scale import Misfits, SiteMisfits
 from .merging import Sites, distinct_sites, merged_sites
 from .neighbours import Neighbours
-from .scaled import LocalScale, can_be_scaled, site_misfits
+from .scaled import LocalScale, can_be_scaled, placed_on_globe, site_misfits
 from .site_errors import errors_in_cells
 from .sparse import Sparse
 
@@ -85,7 +85,7 @@ def _with_a_longer_factor(form: Exact, addition: Addition) -> Update | None:
     new = distinct_sites(parts, added)
     everything = distinct_sites(parts, rows).rows
     has_replicates = everything.size < old.rows.size + new.rows.size
-    if has_replicates or everything.size > MOST_EXACT_ROWS:
+    if has_replicates or old.rows.size <= MOST_EXACT_ROWS < everything.size:
         return None
     sites = Sites(Rows.joined([old.rows, new.rows]), np.r_[old.of_row, old.rows.size + new.of_row])
     return Update(Exact.of(functions, parts, sites, multipliers_at(parts, everything), form))
@@ -142,7 +142,9 @@ def _with_new_cells(form: Neighbours, addition: Addition) -> Update | None:
     def with_redone(misfits: Misfits) -> Misfits:
         new_cells = Cells.of(new.rows.X, new_members, cells.multipliers)
         errors = errors_in_cells(functions, parts, new, new_cells, result.weights)
-        both = zip(misfits.sites.take(is_kept), site_misfits(parts, own, errors), strict=True)
-        return Misfits(SiteMisfits(*map(np.concatenate, both)), cells)
+        kept = misfits.sites._replace(X=old.rows.X).take(is_kept)
+        both = zip(kept, site_misfits(parts, own, errors), strict=True)
+        joined = SiteMisfits(*map(np.concatenate, both))
+        return placed_on_globe(parts.kernel, Misfits(joined, cells))
 
     return Update(result, with_redone)

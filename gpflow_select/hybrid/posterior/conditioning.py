@@ -12,19 +12,20 @@ It takes the cheapest of three forms that is right:
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.rows import Rows
-from ...data.sources import InMemorySource, Source
+from ...data.sources import InMemorySource, Source, Total
 from ...features.basis import Basis
 from ...sgpr.parts import ModelParts
 from ...utilities.arrays import NumpyArray
 from ...utilities.k_d_tree import split_into_cells
 from ..nearness import CELL_ROWS, multipliers_at
+from ..outliers import without_outliers
 from ..point_block import points_of
 from ..survey import Survey, glance, survey
 from .cell_sums import sum_cells
@@ -38,6 +39,9 @@ from .sparse import Sparse
 MOST_EXACT_ROWS = 3000
 """Up to this many distinct rows, the exact GP predicts as fast as neighbours do."""
 
+MOST_AFFORDABLE_ROWS = 10_000
+"""The exact GP of this many rows works in about 4 GB."""
+
 
 class Choices(NamedTuple):
     """What the selection has settled about conditioning."""
@@ -45,6 +49,9 @@ class Choices(NamedTuple):
     neighbours: int | None
     """The number that the user asked for, or None to have the form chosen."""
     is_scaled: bool = False
+    counts_copies_once: bool = False
+    prefers_exact: bool = False
+    """Whether neighbours fall short for the kernel, so that the exact GP is worth more rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +62,17 @@ class Totals:
     parts: ModelParts
     sources: Sequence[Source]
     earlier: Sums | None = None
+    outliers: NumpyArray | None = None
+    """Rows to leave out, as [K, D + P]."""
+
+    def _totals(self, function: Callable[[Rows], Total]) -> list[Total]:
+        of_chunk = functools.partial(_of_usual_rows, function, self.outliers)
+        return [source.total(of_chunk, "Summing") for source in self.sources]
 
     @functools.cached_property
     def survey(self) -> Survey:
         of_rows = functools.partial(survey, self.functions, self.parts)
-        found = [source.total(of_rows, "Summing") for source in self.sources]
+        found = self._totals(of_rows)
         if self.earlier is not None:
             matrix, _, num_rows, leftover = self.earlier
             found.append(Survey(matrix, num_rows, leftover, points_of(self.functions).Z[:0]))
@@ -68,7 +81,7 @@ class Totals:
     def in_cells(self, multipliers: NumpyArray) -> NumpyArray:
         """Returns the sums for neighbours, with cells that are made within each chunk."""
         of_rows = functools.partial(_sums_of_chunk, self.functions, self.parts, multipliers)
-        sums = sum(source.total(of_rows, "Summing") for source in self.sources)
+        sums = sum(self._totals(of_rows))
         return np.asarray(sums if self.earlier is None else sums + self.earlier.matrix)
 
 
@@ -81,21 +94,23 @@ def condition(
     :param functions: The selected points and features, in NumPy and `with_parameters`.
     :param totals: Sums to use in place of those of `rows`, which may then be only a sample.
     """
-    form = _cheapest_form(functions, parts, rows, choices.neighbours, totals)
+    form = _cheapest_form(functions, parts, rows, choices, totals)
     if choices.is_scaled and can_be_scaled(parts, rows):
         return LocalScale.of(form, functions, parts, rows)
     return form
 
 
 def _cheapest_form(
-    functions: Basis, parts: ModelParts, rows: Rows, neighbours: int | None, totals: Totals | None
+    functions: Basis, parts: ModelParts, rows: Rows, choices: Choices, totals: Totals | None
 ) -> HybridForm:
+    neighbours = choices.neighbours
+    most_exact = MOST_AFFORDABLE_ROWS if choices.prefers_exact else MOST_EXACT_ROWS
     distinct = distinct_sites(parts, rows)
     multipliers = multipliers_at(parts, distinct.rows)
     every_row = totals or Totals(functions, parts, [InMemorySource(rows)])
     if neighbours == 0 or (neighbours is None and _suffice(every_row, rows)):
         return Sparse.of(functions, every_row.survey, multipliers)
-    if neighbours is None and totals is None and distinct.rows.size <= MOST_EXACT_ROWS:
+    if neighbours is None and totals is None and distinct.rows.size <= most_exact:
         return Exact.of(functions, parts, distinct, multipliers)
 
     sites, cells = sites_in_cells(functions, parts, rows, distinct, multipliers)
@@ -112,6 +127,12 @@ def _suffice(totals: Totals, rows: Rows) -> bool:
         return False
     is_missed = len(glance(totals.functions, totals.parts, rows).missed) > 0
     return not is_missed and totals.survey.suffices(len(totals.functions))
+
+
+def _of_usual_rows(
+    function: Callable[[Rows], Total], outliers: NumpyArray | None, rows: Rows
+) -> Total:
+    return function(rows if outliers is None else without_outliers(rows, outliers))
 
 
 def _sums_of_chunk(

@@ -17,6 +17,7 @@ import numpy as np
 
 from ...data.rows import Rows
 from ...features.block import of_summand, remainder_matrix
+from ...kernels.places import globe_columns, spelt_like
 from ...sgpr.parts import ModelParts
 from ...sgpr.predictor import POINTWISE_TYPES, Pointwise, Predictor
 from ...utilities.arrays import Array, flattened, unflattened
@@ -24,6 +25,7 @@ from ...utilities.indexing import distinct, inverse_permutation, take_rows
 from ...utilities.internals import is_compiling_with_xla
 from ...utilities.linear_algebra import solve_lower, with_diagonal
 from ...utilities.loops import SHARED_FLOATS, in_blocks
+from ..point_block import points_of
 from .joint import leftover_root
 from .patches import NeighbourSearch
 from .site_values import ABSENT, KnownValues, SiteValues, noisy_factor, of_points
@@ -143,10 +145,12 @@ class Kriging(Predictor):
         return found._replace(shift=found.shift + spoilt[:, None], leftover=found.leftover + spoilt)
 
     def _made_finite(self, X: Array) -> tuple[Array, Array]:
-        """Returns X with a site in place of each row that is not finite, and which rows are."""
+        """Returns X as the search takes it, with a site for each row that is not finite."""
         xp = self.read.xp
         is_finite = xp.all(xp.isfinite(X), axis=1)
-        return xp.where(is_finite[:, None], X, self.sites.X[0]), is_finite
+        X = xp.where(is_finite[:, None], X, self.sites.X[0])
+        columns = globe_columns(points_of(self.basis).terms, X.shape[1])
+        return spelt_like(X, self.sites.X, columns), is_finite
 
     def _in_patches(self, summand: int | None, X: Array, centres: Array) -> Pointwise:
         xp = self.read.xp

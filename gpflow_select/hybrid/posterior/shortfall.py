@@ -25,8 +25,8 @@ _MOST_EXCESS = 1.25
 
 
 @single_threaded_blas()
-def warn_unless_neighbours_serve(functions: Basis, parts: ModelParts, form: Neighbours) -> None:
-    """Warns if more sites would predict clearly better. Variances show that, without any y."""
+def shortfall_of(functions: Basis, parts: ModelParts, form: Neighbours) -> float | None:
+    """Returns by what factor more sites would shrink the variance of y, if that is large."""
     sites = form.sites.rows
     points = points_of(functions)
     read = points.read
@@ -46,13 +46,16 @@ def warn_unless_neighbours_serve(functions: Basis, parts: ModelParts, form: Neig
     excess = np.median(
         (ours.weights_variance + ours.leftover + usual_noise) / (least + usual_noise)
     )
-    if excess > _MOST_EXCESS:
-        warn(
-            f"The {form.num_neighbours} nearest neighbours fall short for this kernel: the "
-            f"predictive variance is at least {excess:.1f} times the exact GP's. Rows far apart "
-            "matter too, as they do to an additive kernel. For that, use "
-            "Selector(HilbertSpace()). Otherwise pass Hybrid(neighbours=512)."
-        )
+    return float(excess) if excess > _MOST_EXCESS else None
+
+
+def warn_of_shortfall(num_neighbours: int, excess: float) -> None:
+    warn(
+        f"The {num_neighbours} nearest neighbours fall short for this kernel: the predictive "
+        f"variance is at least {excess:.1f} times the exact GP's. Rows far apart matter too, as "
+        "they do to an additive kernel. For that, use Selector(HilbertSpace()). Otherwise pass "
+        "Hybrid(neighbours=512)."
+    )
 
 
 def _prior_covariance(functions: Basis, X: NumpyArray) -> NumpyArray:

@@ -10,7 +10,6 @@ from gpflow.kernels import Kernel
 
 from ...data.rows import Rows
 from ...data.sources import InMemorySource, Retargeted, Source
-from ...features.basis import Basis
 from ...features.hilbert.block import HilbertBlock
 from ...features.hilbert.kernel_blocks import waves_in
 from ...kernels.scales import input_scales
@@ -128,9 +127,9 @@ def _search(
     task: Task, source: Source, parts: ModelParts, budget: int | None, stops: Callable[..., bool]
 ) -> tuple[FeatureFit | None, float]:
     """Returns the features that a search finds, and their gain over no features at all."""
-    search = Search(task.family, source, parts)
+    search = Search(task.family, source, parts, _highest_levels(task))
     best = search.run(budget, MOST_FEATURES, stops)
-    if search.has_stopped or _outruns_the_levels(best.basis, task.rows.X):
+    if search.has_stopped:
         return None, 0.0
     moves = search.last
     setting = search.last.setting(best.point)
@@ -155,18 +154,16 @@ def _search(
     return features, gain
 
 
-def _outruns_the_levels(features: Basis, X: NumpyArray) -> bool:
+def _highest_levels(task: Task) -> NumpyArray:
     """
-    Returns whether a feature has under four levels a cycle, along an input that has only a few.
+    Returns the highest frequency that a feature may have along each input.
 
-    Left-out rows lie on the same levels, so they cannot vouch for its shape between them.
+    Along one with few levels, left-out rows cannot vouch for a shape between them. So a feature
+    needs four levels a cycle, or two where there are no points to tell the levels apart.
     """
-    for block in filter(len, features.selectable):
-        for column, highest in zip(block.columns, block.levels_by_input().max(axis=0), strict=True):
-            num_levels = len(np.unique(X[:, column])) if highest > 1 else np.inf
-            if 2 < num_levels < min(2 * highest, MOST_LEVELS):
-                return True
-    return False
+    counts = np.array([len(np.unique(column)) for column in task.rows.X.T])
+    highest = counts - 1 if task.budget else counts // 2
+    return np.where((counts > 2) & (counts < MOST_LEVELS), highest, np.inf)
 
 
 def _gain_over_noise(attempt: Attempt, moves: Moves) -> float:

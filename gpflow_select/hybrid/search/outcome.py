@@ -31,7 +31,9 @@ from ...utilities.progress import progress_bar
 from ...utilities.threads import single_threaded_blas
 from ..family import Hybrid
 from ..inducing_variable import HybridKernel, SelectedHybrid
+from ..loss.objective import spread_of
 from ..model import HybridSGPR
+from ..outliers import gross_outliers
 from ..point_block import points_of
 from ..posterior.conditioning import Choices
 from ..survey import survey
@@ -57,12 +59,6 @@ def select_hybrid(
     # Where there may be neighbours, they take up what more features would.
     if best.was_capped or (best.features.was_capped and family.neighbours == 0):
         warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
-    if best.outliers and not warm_start.is_on_sites:
-        warn(
-            f"Y has gross outliers, such as row {best.outliers[0]}. The kernel and the noise were "
-            "fitted without them, and predictions near them are pulled. Drop them, or pass "
-            "likelihood=gpflow.likelihoods.StudentT()."
-        )
     return HybridSelection(best)
 
 
@@ -110,6 +106,11 @@ class HybridSelection(Selection):
         task = self.best.task
         self.assign()
         if not task.has_objective:
+            if best.outliers:
+                warn(
+                    f"Y has gross outliers, such as row {best.outliers[0]}. Drop them, leave out "
+                    "num_inducing, or pass likelihood=gpflow.likelihoods.StudentT()."
+                )
             parts = best.parts if task.source.rows is not None else self._for_a_stream()
             return HybridSGPR(
                 task.source, parts, self.features(), Origin(task.family, was_searched=True)
@@ -122,20 +123,29 @@ class HybridSelection(Selection):
         """Returns the model, with a local scale if the left-out errors call for one."""
         best = self.best
         task = best.task
+        rows = task.source.rows or task.source.summary.sample
+        outliers = gross_outliers(rows, best.outliers, 1 / spread_of(task.source.summary.inputs))
+        if len(outliers):
+            number = rows.numbers[np.all(np.c_[rows.X, rows.Y] == outliers[0], axis=1)][0]
+            warn(
+                f"Y has gross outliers, such as row {number}. The fit and the predictions leave "
+                "them out. To keep them in, pass likelihood=gpflow.likelihoods.StudentT()."
+            )
         model = HybridSGPR(
             task.source,
             best.parts,
             best.inducing_variable,
             Origin(task.family, was_searched=True),
             objective=best.objective,
-            choices=Choices(best.neighbours),
+            choices=Choices(best.neighbours, counts_copies_once=task.distinct.is_merged),
+            outliers=outliers,
             is_automatic=task.budget is None,
         )
+        if best.neighbours is None:
+            model.check_neighbours()
         may_extend = task.family.extend and task.budget is None
         if may_extend and _noise_is_free(best.parts.likelihood):
             model.try_local_scale()
-        if best.neighbours is None:
-            model.check_neighbours()
         return model
 
     def _for_a_stream(self) -> ModelParts:

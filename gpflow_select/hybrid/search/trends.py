@@ -8,7 +8,7 @@ import numpy as np
 
 from ...kernels import matrices
 from ...kernels.seasons import periods_of
-from ...kernels.terms import terms_of
+from ...kernels.terms import columns_of, terms_of
 from ...sgpr.means import mean_at
 from ...training.coordinates import Coordinates
 from ...training.starts import amplified
@@ -38,7 +38,9 @@ def try_trend(fit: KernelFit) -> None:
     for column in terms:
         x = rows.X[:, column] - rows.X[:, column].mean()
         variance = np.mean((x @ residual) ** 2) / (x @ x) / rows.size
-        if column in seasonal or variance > _STEADY * residual.var():
+        # On a map the user's term would hand its long scale to this one, which holds one axis only.
+        is_series = len(columns_of([terms_of(fit.kernel)[terms[column]]], rows.X.shape[1])) == 1
+        if column in seasonal or (is_series and variance > _STEADY * residual.var()):
             explained[column] = variance
     if not explained:
         return
