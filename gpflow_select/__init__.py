@@ -25,6 +25,7 @@ from .kernels.zonal import NTK, DeepArcCosine, PolynomialDecay, ZonalKernel
 from .migrations import answer_to_old_names as _answer_to_old_names
 from .phase_truncation.fit import fit_phase_truncation
 from .sampling.drawing import sample_functions
+from .sampling.parameters.samples import ParameterSamples, sample_parameters
 from .selector import Selector
 from .utilities.checks import SelectionWarning
 from .utilities.saving import stored_class as _stored_class
@@ -42,6 +43,7 @@ __all__ = [
     "HilbertSpace",
     "Hybrid",
     "OnGlobe",
+    "ParameterSamples",
     "PolynomialDecay",
     "ScoreTable",
     "SelectedFourierFeatures",
@@ -63,6 +65,7 @@ __all__ = [
     "register_kernel_rule",
     "register_log_spectral_density",
     "sample_functions",
+    "sample_parameters",
 ]
 
 _answer_to_old_names()

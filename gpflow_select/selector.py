@@ -1,7 +1,7 @@
 """The entry point: `Selector` checks its arguments, and has a model made."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import cast
+from typing import TypeAlias, cast
 
 import gpflow
 from gpflow.functions import MeanFunction
@@ -19,6 +19,8 @@ from .features.score_table import ScoreTable
 from .features.selection import Criterion
 from .fitting.building import Request, Settings, build_sgpr, exclusive_use, fit_sgpr
 from .fitting.checks import check_request, warn_of_hidden_variables
+from .fitting.nearest.building import fit_with_neighbours
+from .fitting.nearest.model import NeighbourGP
 from .fitting.svgp.building import build_svgp, fit_svgp, select_for_svgp
 from .fitting.svgp.likelihoods import has_known_rows, is_regression
 from .fitting.svgp.noise_of_outputs import for_each_output
@@ -49,6 +51,8 @@ from .utilities.copying import independent_copy
 from .utilities.parameters import is_trainable
 from .utilities.saving import stored
 
+Model: TypeAlias = SelectedSGPR | SVGP | NeighbourGP
+
 _CRITERIA = ("evidence", "truncation", *LOG_SCORES)
 
 
@@ -62,7 +66,8 @@ class Selector:
     or in Dask, or a `tf.data.Dataset` of such batches. `noise_variance` is 0.1 by default. Pass
     `likelihood` in its place to freeze the noise, give it a prior or let it vary, and for labels
     or counts. With a likelihood that is not Gaussian, or a multi-output kernel, the model is an
-    SVGP. With such a kernel, a NaN in Y is an output that was not measured.
+    SVGP, or with `Hybrid(neighbours=k)` a `NeighbourGP`. With such a kernel,
+    a NaN in Y is an output that was not measured.
 
     :param family: `Hybrid()`, `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`. By
         default the first under "evidence", and the second under any other criterion.
@@ -157,7 +162,7 @@ class Selector:
         mean_function: MeanFunction | None = None,
         *,
         likelihood: Likelihood | None = None,
-    ) -> SelectedSGPR | SVGP:
+    ) -> Model:
         """
         Returns an SGPR for you to train or, for another likelihood or kernel, an SVGP.
 
@@ -178,7 +183,7 @@ class Selector:
         *,
         likelihood: Likelihood | None = None,
         max_iterations: int = MAX_ITERATIONS,
-    ) -> SelectedSGPR | SVGP:
+    ) -> Model:
         """
         Returns a trained SGPR or, for another likelihood or kernel, an SVGP.
 
@@ -191,14 +196,14 @@ class Selector:
         request = self._request(data, kernel, noise_variance, mean_function, likelihood)
         warn_of_hidden_variables(request)
         with exclusive_use(request.parts, keeps_changes=True):
+            if _has_sites_and_neighbours(request):
+                return fit_with_neighbours(request, max_iterations)
             if request.is_for_svgp:
                 is_shared = isinstance(request.parts.kernel, SharedIndependent)
                 return fit_svgp(request, max_iterations, likelihood is None and is_shared)
             return fit_sgpr(request, max_iterations)
 
-    def swap(
-        self, model: GPModel, *, keep_values: bool = True, data: object = None
-    ) -> SelectedSGPR | SVGP:
+    def swap(self, model: GPModel, *, keep_values: bool = True, data: object = None) -> Model:
         """
         Returns a new SGPR or SVGP, with copies of the kernel, likelihood and mean function of
         `model`.
@@ -261,7 +266,11 @@ def _select_for_any_model(request: Request) -> tuple[InducingVariables, list[Sel
     return select_for_svgp(request)
 
 
-def _build(request: Request, keep_values: bool) -> SelectedSGPR | SVGP:
+def _build(request: Request, keep_values: bool) -> Model:
+    if _has_sites_and_neighbours(request):
+        model = fit_with_neighbours(request, MAX_ITERATIONS)
+        model.optimizer_result = None
+        return model
     build = build_svgp if request.is_for_svgp else build_sgpr
     return build(request, keep_values)
 
@@ -270,7 +279,7 @@ def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Reque
     """Returns the request for a model like `model`, on copies of its parts."""
     source = source_for_swap(model, data, settings.progress)
     refuse_overrides(model)
-    is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated)
+    is_svgp = isinstance(model, gpflow.models.svgp.SVGP_deprecated | NeighbourGP)
     settings = _for_an_svgp(settings) if is_svgp else settings
     old = ModelParts(users_kernel(model.kernel), model.likelihood, model.mean_function)
     if not is_svgp and isinstance(old.likelihood, Gaussian):
@@ -283,12 +292,15 @@ def _request_for_swap(settings: Settings, model: GPModel, data: object) -> Reque
 
 
 def _for_an_svgp(settings: Settings) -> Settings:
-    if isinstance(settings.family, Hybrid) and settings.family.neighbours:
-        raise ValueError(
-            f"neighbours={settings.family.neighbours} needs an SGPR, and so a Gaussian likelihood. "
-            "For an SVGP or another likelihood, leave neighbours out."
-        )
-    return settings._replace(family=functions_alone(settings.family))
+    """Returns the settings without any added terms. Neighbours stay if they were asked for."""
+    has_neighbours = getattr(settings.family, "neighbours", None)
+    return (
+        settings if has_neighbours else settings._replace(family=functions_alone(settings.family))
+    )
+
+
+def _has_sites_and_neighbours(request: Request) -> bool:
+    return request.is_for_svgp and bool(getattr(request.settings.family, "neighbours", None))
 
 
 def _with_known_noise(parts: ModelParts) -> ModelParts:

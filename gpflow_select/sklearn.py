@@ -21,12 +21,15 @@ from .data.rows import SAMPLE_ROWS
 from .features.family import Family, PureFamily
 from .features.inducing_variables import base_kernel
 from .features.selection import Criterion
+from .fitting.nearest.choosing import better_of
 from .fitting.svgp.likelihoods import fixed_draws
+from .hybrid.family import Hybrid
 from .kernels.globe import OnGlobe
 from .kernels.seasons import periods_of
 from .kernels.terms import active_columns, terms_of
 from .selector import Selector
 from .sgpr.model import SelectedSGPR
+from .sgpr.questions import draws_from
 from .utilities.arrays import NumpyArray, row_blocks
 from .utilities.checks import positive_integer
 from .utilities.copying import independent_copy
@@ -156,10 +159,15 @@ class _Estimator(BaseEstimator):
         if not varying:
             return None
         family = cast(Family, selector.family)
-        kernel = (
-            family.default_kernel(varying) if self.kernel is None else independent_copy(self.kernel)
-        )
-        return selector.fit(data, kernel, likelihood=likelihood)
+        start = family.default_kernel(varying) if self.kernel is None else self.kernel
+
+        def fit(selector: Selector) -> Any:
+            return selector.fit(data, independent_copy(start), likelihood=likelihood)
+
+        is_open = self.family is None and selector.num_inducing is None
+        if not (is_open and isinstance(likelihood, gpflow.likelihoods.Bernoulli)):
+            return fit(selector)
+        return better_of(lambda: fit(selector), lambda: fit(Selector(Hybrid(neighbours=128))))
 
 
 class SelectedGPRegressor(RegressorMixin, _Estimator):
@@ -260,7 +268,8 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
             draws[..., self._modelled] = noise * (y_scaler.var_ > 0)[self._modelled]
         else:
             seed = rng.randint(2**30, size=2)
-            f = cast(SelectedSGPR, self.model_).samples(as_model_float(rows), count, seed).numpy()
+            answer = cast(SelectedSGPR, self.model_).answer
+            f = draws_from(answer, as_model_float(rows), count, seed).numpy()
             # The noise may be scaled by place, so it is what y has beyond f.
             deviation = np.sqrt(
                 np.maximum(self.model_.predict_y(rows)[1] - self.model_.predict_f(rows)[1], 0)
@@ -289,8 +298,9 @@ class SelectedGPClassifier(ClassifierMixin, _Estimator):
     :param multi_class: With more than two classes, "one_vs_rest" fits each against the others, and
         "softmax" fits one model of them all.
 
-    After `fit`, `models_` holds the SVGPs. With two `classes_` there is one, with a Bernoulli
-    likelihood for the second. An entry is None if X was constant.
+    After `fit`, `models_` holds the GPflow models. With two `classes_` there is one, with a
+    Bernoulli likelihood for the second. An entry is None if X was constant. Each is an SVGP unless,
+    with no `family` given, its points reach their cap and neighbours predict left-out rows better.
     """
 
     multi_class = "one_vs_rest"  # A classifier from before 0.5.0 did not record it.

@@ -13,6 +13,7 @@ from ..data.checking import as_matrix, as_new_values
 from ..features.basis import warn_if_outside
 from ..features.inducing_variables import SelectedFeatures, basis_at
 from ..features.summands import listed_terms, renumbered
+from ..fitting.nearest.model import NeighbourGP
 from ..sgpr.model import SelectedSGPR
 from ..sgpr.predictor import Predictor
 from ..sgpr.questions import Question, marginal_terms
@@ -56,7 +57,7 @@ def predict_terms(
             "predict_terms splits the sum of one kernel, and cannot split a multi-output kernel. "
             "Use predict_f for the outputs."
         )
-    is_sgpr = isinstance(model, SelectedSGPR) and model.is_selected
+    is_sgpr = isinstance(model, SelectedSGPR | NeighbourGP) and model.is_selected
     if not (
         is_sgpr
         or (isinstance(model, gpflow.models.SVGP) and isinstance(features, SelectedFeatures))

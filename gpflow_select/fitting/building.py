@@ -5,15 +5,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
+from scipy.optimize import OptimizeResult
+
 from ..data.sources import Source
 from ..features.basis import Basis
 from ..features.family import Family, PureFamily
 from ..features.inducing_variables import SelectedFeatures
 from ..features.score_table import ScoreTable
 from ..features.selection import Criterion, Ranked, select_by_score
+from ..features.spherical.phases import SelectedPhases
 from ..hybrid.family import Hybrid
 from ..hybrid.search.outcome import HybridSelection, select_hybrid
-from ..search.phases.selection import has_phases, select_phases
+from ..search.phases.selection import PhaseSelection, has_phases, select_phases
 from ..search.selection import select_by_evidence
 from ..sgpr.model import SelectedSGPR
 from ..sgpr.noise import noise_level
@@ -141,7 +144,7 @@ def fit_sgpr(request: Request, max_iterations: int) -> SelectedSGPR:
     summary = request.source.summary
     selection = select_for_sgpr(request, max_iterations)
     model, holds_features = _ready_to_train(request, selection, max_iterations)
-    if model.optimizer_result is not None:  # The default is trained as it is selected.
+    if model.optimizer_result is not None:  # The default and phases are trained already.
         warn_about_fit(model, summary)
         return model
 
@@ -216,7 +219,15 @@ def _ready_to_train(
         return selection.sgpr(), not is_cheap
 
     assembled = assemble(request, selection)
-    if features_train(assembled.basis) and (source.rows is None or num_rows > ROWS_IN_A_STEP):
+    are_many = source.rows is None or num_rows > ROWS_IN_A_STEP
+    if isinstance(selection, PhaseSelection) and (are_many or not request.parts.needs_rows()):
+        rows = source.summary.sample.take(slice(ROWS_IN_A_STEP))
+        result = selection.train(cast(SelectedPhases, assembled.features), rows, max_iterations)
+        model = _sgpr(request, assembled, summed=None)
+        if not are_many:
+            model.optimizer_result = OptimizeResult(result, fun=float(model.training_loss()))
+        return model, True
+    if features_train(assembled.basis) and are_many:
         train_on_sample(assembled.features, assembled.parts, source.summary, max_iterations)
         return _sgpr(request, assembled, summed=None), True
     return _sgpr(request, assembled, selection.summed()), False

@@ -19,13 +19,14 @@ from ..utilities.checks import warn
 from ..utilities.copying import independent_copy
 from ..utilities.parameters import as_model_float, has_prior, leaves, variable_of
 from .building import Settings
+from .nearest.model import NeighbourGP
 
 _STOCK_MODULES = GPR_deprecated.__module__, SGPR_deprecated.__module__, SVGP_deprecated.__module__
 
 
 def source_for_swap(model: GPModel, data: object, progress: bool) -> Source:
     """Returns the rows of the new model, after checking that `model` can be swapped."""
-    if not isinstance(model, SVGP_deprecated | SGPR_deprecated | GPR_deprecated):
+    if not isinstance(model, SVGP_deprecated | SGPR_deprecated | GPR_deprecated | NeighbourGP):
         raise TypeError(
             f"swap takes a gpflow.models.GPR, SGPR or SVGP, not {type(model).__name__}. For "
             "other models, pass the result of select as their inducing_variable."
@@ -35,7 +36,7 @@ def source_for_swap(model: GPModel, data: object, progress: bool) -> Source:
         return as_source(data, progress, getattr(model, "columns", None), is_multioutput)
     if isinstance(model, SVGP_deprecated):
         raise TypeError("An SVGP does not hold its rows. Call swap(model, data=(X, Y)).")
-    if not isinstance(model, SelectedSGPR):
+    if not isinstance(model, SelectedSGPR | NeighbourGP):
         return as_source(model.data, progress)
     source = as_source((*model.data, model.rows().weights), progress)
     source.columns = model.columns

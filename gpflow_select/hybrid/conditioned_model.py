@@ -13,7 +13,8 @@ from ..features.basis import Basis
 from ..kernels.compiled import CompilingReader
 from ..sgpr.conditioned import Conditioned, Form
 from ..sgpr.fingerprint import Fingerprint
-from ..sgpr.model import Kept, SelectedSGPR
+from ..sgpr.keeping import Kept
+from ..sgpr.model import SelectedSGPR
 from ..sgpr.parts import ModelParts
 from ..sgpr.questions import Question
 from ..sgpr.stored_sums import are_same_rows
@@ -21,9 +22,10 @@ from ..sgpr.summed_model import Origin
 from ..sgpr.sums_layout import Summed
 from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
-from ..utilities.internals import FollowsCheckpoints, SavesWithCare, hiding
+from ..utilities.internals import FollowsCheckpoints, hiding
 from ..utilities.saving import python_value, upgrade
 from ..utilities.threads import lock_of
+from .answering import AnswersByForm
 from .arranging import arrange_for
 from .inducing_variable import HybridKernel, SelectedHybrid
 from .kept_rows import KeptRows
@@ -33,7 +35,6 @@ from .points import affordable, points_beside_neighbours, points_by_variance
 from .posterior.adding import MOST_ADDED_IN_PLACE, Addition, updated
 from .posterior.conditioning import Choices, Totals, condition
 from .posterior.form import HybridForm, Sums
-from .posterior.in_graphs import FormVariables, InGraphs, checked_answer, without_gradient_in
 from .survey import CHECKED_ROWS, are_lost, mean_leftover, survey
 
 _OPTIONAL = "_objective", "_kept_rows"
@@ -41,7 +42,7 @@ _UNLISTED = "_objective", "_conditioned", "_conditioning"
 """These are no parameters. The last two are what files of earlier formats have."""
 
 
-class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints, SavesWithCare):  # type: ignore[misc]
+class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), AnswersByForm, FollowsCheckpoints):  # type: ignore[misc]
     """An SGPR that predicts from the result of `condition`, and has rows that its loss reads."""
 
     inducing_variable: SelectedHybrid
@@ -74,12 +75,6 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
         super().__init__(source, parts, inducing_variable, origin)
         self._num_searched_rows = source.summary.inputs.count
 
-    def __setattr__(self, name: str, value: object) -> None:
-        super().__setattr__(name, value)
-        if isinstance(value, tf.Module) and "_in_graphs" in vars(self):
-            with tf.init_scope():
-                self._in_graphs.forget()
-
     @property
     def is_conditioned(self) -> bool:
         """Whether it predicts by `condition`, and not as a plain `SelectedSGPR`."""
@@ -91,29 +86,14 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
         upgrade(self)
         return self._kept_rows
 
-    def form(self) -> HybridForm:
-        """Returns the result of `condition` at the present values."""
-        return cast(HybridForm, self.conditioned().form)
-
     def conditioned(self) -> Conditioned:
         with lock_of(self):
             self._follow_own_rows()
-            conditioned = super().conditioned()
-            self._update_graphs()
-        return conditioned
+            return super().conditioned()
 
     def answer(self, question: Question, Xnew: tf.Tensor, *more: tf.Tensor) -> list[tf.Tensor]:
-        if not self.is_conditioned:
-            return super().answer(question, Xnew, *more)
-        conditioned = self.conditioned()
-        if tf.executing_eagerly():
-            found = conditioned.answer(question, Xnew, *more)
-        else:
-            variables = self._write_for_graphs()
-            found = checked_answer(
-                conditioned, variables, self._is_current, self.answer, question, Xnew, *more
-            )
-        return without_gradient_in(self.parts, found)
+        kind = AnswersByForm if self.is_conditioned else SelectedSGPR
+        return kind.answer(self, question, Xnew, *more)
 
     def optional_names(self) -> list[str]:
         return [name for name in _OPTIONAL if name in vars(self)]
@@ -123,11 +103,6 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
             return KeptRows(self.columns.widths, Choices(None))
         return Objective(self.columns.widths) if name == "_objective" else None
 
-    def before_export(self) -> None:
-        if self.is_conditioned:
-            self.conditioned()
-            self._write_for_graphs()
-
     # Following the parts.
 
     def _fingerprint(self) -> Fingerprint:
@@ -136,9 +111,6 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
         kept = self.kept_rows
         parts = [*self.parts, self.inducing_variable]
         return Fingerprint.of(parts, kept.marks(), self._state.probes, kept.X)
-
-    def _is_current(self, key: tf.Tensor) -> tf.Tensor:
-        return self._fingerprint().matches(key)
 
     def _condition(self) -> Form:
         if not self.is_conditioned:
@@ -163,26 +135,10 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), FollowsCheckpoints
             kept.keep_sums(cast(Sums, form.sums), self._fingerprint())
         return form
 
-    def _keep(self, form: Form) -> Conditioned:
-        conditioned = super()._keep(form)
-        self._update_graphs()
-        return conditioned
-
     def _numpy_basis(self) -> Basis:
         if not self.is_conditioned:
             return super()._numpy_basis()
         return self.basis().numpy().with_parameters(CompilingReader(self._compiled_kernels()))
-
-    def _write_for_graphs(self) -> FormVariables:
-        with lock_of(self), tf.init_scope():
-            if "_in_graphs" not in vars(self):
-                self._in_graphs = InGraphs()
-            conditioned, fingerprint = cast(Kept, self._last.value)
-            return self._in_graphs.write(cast(HybridForm, conditioned.form), fingerprint.key)
-
-    def _update_graphs(self) -> None:
-        if "_in_graphs" in vars(self) and self.is_conditioned:
-            self._write_for_graphs()
 
     # Following the rows.
 

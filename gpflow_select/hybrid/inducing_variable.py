@@ -8,6 +8,7 @@ import tensorflow as tf
 from gpflow import kernels
 from gpflow.kernels import Kernel
 
+from ..data.rows import Summary
 from ..features.basis import Basis
 from ..features.block import Block
 from ..features.hilbert.family import OnHilbertBoxes
@@ -18,6 +19,7 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.internals import FollowsCheckpoints
 from ..utilities.saving import SavedState, python_value, stored, tensor_value, upgrade
 from .fading import DataRegion, FadedBlock, FadedCorrelation, FadingBlock
+from .family import Hybrid
 from .point_block import Amplitude, point_block
 
 _ADDED = re.compile(r"term(?P<term>\d+)_(local|x(?P<column>\d+)_(season\d+|trend))")
@@ -62,6 +64,14 @@ class SelectedHybrid(OnHilbertBoxes):
         fixed = {"bounds": bounds, "first": first_frequency(boundary), **region._asdict()}
         state = HybridState(tuple(resizing), **resizing, **fixed, amplitudes=np.array(amplitudes))
         super().__init__(None, state)
+
+    @staticmethod
+    def of_points(Z: NumpyArray, kernel: Kernel, summary: Summary) -> "SelectedHybrid":
+        """Returns a selection of these points and no features, for rows of this summary."""
+        empty = Hybrid(None).empty_basis(kernel, summary.inputs)
+        return SelectedHybrid(
+            Z, empty, np.empty(0), DataRegion.of(empty, summary, True), (1.0, 0.0)
+        )
 
     @property
     def Z(self) -> tf.Tensor:

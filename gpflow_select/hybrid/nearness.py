@@ -47,10 +47,11 @@ def multipliers_at(parts: ModelParts, distinct: Rows) -> NumpyArray:
 
 def input_multipliers(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
     """Returns, for each input, one over the step at which the kernel has fallen by `level`."""
-    here = X[:_NUM_PROBES]
-    there = X[::-1][:_NUM_PROBES]
-    steps = _SHARES[:, None, None] * (there - here)
     width = X.shape[1]
+    # The work grows with the square of the width, and each input of a wide table matters less.
+    count = int(np.clip(16 * _NUM_PROBES // width, 2, _NUM_PROBES))
+    here, there = X[:count], X[::-1][:count]
+    steps = _SHARES[:, None, None] * (there - here)
     falls = []
     is_whole = whole_columns(X)
     for columns in row_blocks(width, steps.size, least=1):

@@ -10,9 +10,11 @@ from gpflow.models import SVGP, GPModel
 
 from ..features.basis import Basis
 from ..features.box import BoxBlock
+from ..features.hilbert.groups import GroupBlock
 from ..features.inducing_variables import SelectedFeatures, WrappedKernel
 from ..features.multioutput import latent_kernels
 from ..features.spherical.block import ZonalBlock
+from ..fitting.nearest.model import NeighbourGP
 from ..hybrid.model import HybridSGPR
 from ..hybrid.point_block import PointBlock
 from ..hybrid.posterior.exact import Exact
@@ -29,6 +31,12 @@ from ..utilities.parameters import TENSOR_READER
 from .latent import FrozenBasis
 
 _NUM_MADE_UP_ROWS = 1024
+
+_HAS_NEIGHBOURS = (
+    "This model predicts with each row's nearest neighbours, so its posterior is no one function "
+    "that could be drawn. Fit with Selector(Hybrid(neighbours=0)), which uses points alone, or "
+    "draw at fixed rows with predict_f_samples."
+)
 
 
 class Group(NamedTuple):
@@ -49,6 +57,8 @@ def groups_of(model: GPModel) -> tuple[list[Group], NumpyArray | None]:
         return _of_svgp(model)
     if isinstance(model, SelectedSGPR) and model.is_selected:
         return [_of_selected_sgpr(model)], None
+    if isinstance(model, NeighbourGP):
+        raise ValueError(_HAS_NEIGHBOURS)
     if not isinstance(model, gpflow.models.SGPR):
         raise TypeError(
             f"sample_functions takes an SGPR or an SVGP on selected features, not "
@@ -68,11 +78,7 @@ def _of_selected_sgpr(model: SelectedSGPR) -> Group:
         return Group(frozen, [Weights.of(*model.weights_posterior())], rows)
     form = unscaled(model.form())
     if isinstance(form, Neighbours):
-        raise ValueError(
-            "This model predicts with each row's nearest neighbours, so its posterior is no one "
-            "function that could be drawn. Fit with Selector(Hybrid(neighbours=0)), which uses "
-            "points alone, or draw at fixed rows with predict_f_samples."
-        )
+        raise ValueError(_HAS_NEIGHBOURS)
     noise = None
     if isinstance(form, Exact):
         noise = model.parts.noise_at(form.sites.rows) / form.sites.rows.weights
@@ -143,13 +149,16 @@ def _frozen(
 def made_up_rows(basis: Basis, width: int, rng: np.random.Generator) -> NumpyArray:
     """Returns rows where a basis is meant to be used, for a model that has none of its own."""
     rows = rng.normal(size=(_NUM_MADE_UP_ROWS, width))
-    for block in basis.numpy().blocks:
+    blocks = basis.numpy().blocks
+    for block in (each for whole in blocks for each in getattr(whole, "factors", [whole])):
         columns = list(block.columns)
         if isinstance(block, PointBlock):
             return cast(NumpyArray, block.Z)
         if isinstance(block, BoxBlock):
             lower, upper = block.bounds.T
             rows[:, columns] = rng.uniform(lower, upper, (len(rows), len(columns)))
+        elif isinstance(block, GroupBlock):
+            rows[:, columns] = rng.integers(block.kernel.output_dim, size=(len(rows), 1))
         elif isinstance(block, ZonalBlock) and isinstance(block.sphere, Globe):
             rows[:, columns] = rng.uniform([-90, -180], [90, 180], (len(rows), 2))
         elif isinstance(block, ZonalBlock):

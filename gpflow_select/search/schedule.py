@@ -271,13 +271,15 @@ def _simplified(
     """
     Returns parts that sums can follow, and the parameters to hold during the search.
 
-    Sums cannot follow trainable noise that varies, a curved mean, or the periods of harmonics.
+    Sums cannot follow trainable noise that varies, a curved mean, periods, or `Coregion`'s W.
     """
     summary = source.summary
     noise = parts.row_noise()
     held = leaves(parts.mean) if is_trained_curve(parts.mean) else []
     periods = {id(period_of(each)) for each in seasons_of(parts.kernel, len(summary.inputs.mean))}
-    held += [each for each in empty_basis.feature_parameters() if id(each) in periods]
+    factors = (each for term in signal_terms(parts.kernel) for each in term.factors)
+    mixing = {id(each.W) for each in factors if isinstance(each, gpflow.kernels.Coregion)}
+    held += [each for each in empty_basis.feature_parameters() if id(each) in periods | mixing]
     if noise is None:
         return parts, held
     if any(map(is_trainable, leaves(parts.likelihood))):

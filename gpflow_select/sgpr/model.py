@@ -1,8 +1,6 @@
 """The SGPR whose training step and predictions do not go over the rows."""
 
-import dataclasses
-import functools
-from typing import NamedTuple, cast
+from typing import cast
 
 import gpflow
 import numpy as np
@@ -13,32 +11,23 @@ from gpflow.posteriors import PrecomputeCacheType, SGPRPosterior
 from scipy.optimize import OptimizeResult
 
 from ..data.checking import as_new_values
-from ..kernels.compiled import CompiledKernels
 from ..utilities.arrays import double
 from ..utilities.contents import is_stock
 from ..utilities.internals import is_plain_call, without_autograph
-from ..utilities.saving import Transient, stored, upgrade
+from ..utilities.saving import stored
 from ..utilities.threads import lock_of
 from . import bound, questions
-from .conditioned import Collapsed, Conditioned, Form
+from .conditioned import Collapsed, Form
 from .fingerprint import Fingerprint
+from .keeping import NOT_FINITE, KeepsPosterior
 from .noise import is_constant, is_per_row, noise_parameter
 from .posterior import SelectedPosterior
 from .summed_model import SummedModel
 from .weights import Factored
 
-NOT_FINITE = "The posterior is not finite. Check the kernel's and the likelihood's values."
-
-
-class Kept(NamedTuple):
-    """A model's last posterior, and the fingerprint of what it was made from."""
-
-    conditioned: Conditioned
-    fingerprint: Fingerprint
-
 
 @stored
-class SelectedSGPR(SummedModel):
+class SelectedSGPR(SummedModel, KeepsPosterior):
     """
     GPflow's SGPR, computed from sums over rows. `Selector` makes one.
 
@@ -85,8 +74,6 @@ class SelectedSGPR(SummedModel):
     def posterior(
         self, precompute_cache: PrecomputeCacheType | str | None = PrecomputeCacheType.TENSOR
     ) -> SGPRPosterior:
-        if isinstance(precompute_cache, str):
-            precompute_cache = PrecomputeCacheType(precompute_cache.lower())
         if self.is_selected:
             return self.posterior_class()(self, precompute_cache)
         return self._stock().posterior(cast(PrecomputeCacheType, precompute_cache))
@@ -125,9 +112,7 @@ class SelectedSGPR(SummedModel):
         Xnew = as_new_values(Xnew, self.columns)
         if not (self.is_selected and full_cov) or full_output_cov:
             return super().predict_f_samples(Xnew, num_samples, full_cov, full_output_cov)
-        seed = tf.random.uniform([2], maxval=2**30, dtype=tf.int32)
-        samples = self.samples(Xnew, 1 if num_samples is None else num_samples, seed)
-        return samples[..., 0, :, :] if num_samples is None else samples
+        return questions.draws_from(self.answer, Xnew, num_samples)
 
     # For the rest of the package.
 
@@ -142,22 +127,6 @@ class SelectedSGPR(SummedModel):
             conditioned = self._with_parts(Collapsed(self.weights_posterior()))
         return conditioned.answer(question, Xnew, *more)
 
-    def samples(self, Xnew: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
-        """Returns draws of f at checked rows, which depend on two whole numbers."""
-        return self.answer(functools.partial(questions.samples_of_f, count), Xnew, double(seed))[0]
-
-    def conditioned(self) -> Conditioned:
-        """Returns the posterior at the present values, which is made only if the last is stale."""
-        with lock_of(self), tf.init_scope():
-            upgrade(self)
-            present = self._fingerprint()
-            last = self._last.value
-            if last is None or not present.matches(last.fingerprint.key):
-                return self._keep(self._condition())
-            if present.has_objects_of(last.fingerprint):
-                return last.conditioned
-            return self._keep(last.conditioned.form)
-
     def weights_posterior(self) -> Factored:
         """Returns the posterior of the whitened weights, in float64."""
         basis = self.basis()
@@ -168,38 +137,15 @@ class SelectedSGPR(SummedModel):
     def posterior_class(self) -> type[SelectedPosterior]:
         return SelectedPosterior
 
-    @functools.cached_property
-    def _last(self) -> Transient[Kept]:
-        return Transient()
-
     def _holders(self) -> list[object]:
         return [*super()._holders(), self._last]
 
     def _fingerprint(self) -> Fingerprint:
-        """Returns that of all that the posterior depends on."""
         rows = self._held.checksum, self._state.rows_id, self._state.stamp()
         return Fingerprint.of([*self.parts, self.inducing_variable], rows, self._state.probes, None)
 
     def _condition(self) -> Form:
         return Collapsed(self.weights_posterior())
-
-    def _keep(self, form: Form) -> Conditioned:
-        """Keeps a form that was made at the present values."""
-        conditioned = dataclasses.replace(self._with_parts(form), compiled=self._compiled_kernels())
-        tf.debugging.check_numerics(conditioned.in_numpy.weights.columns, NOT_FINITE)
-        self._last.value = Kept(conditioned, self._fingerprint())
-        return conditioned
-
-    def _compiled_kernels(self) -> CompiledKernels:
-        """Returns those of the last posterior, if the kernels can have changed only in value."""
-        last = self._last.value
-        if last and is_stock(self.parts) and self._fingerprint().has_objects_of(last.fingerprint):
-            return last.conditioned.compiled
-        return CompiledKernels()
-
-    def _with_parts(self, form: Form) -> Conditioned:
-        width = self.columns.widths[0]
-        return Conditioned(form, self.parts, self.inducing_variable, width, self.shows_progress)
 
     def _stock_upper_bound(self) -> tf.Tensor:
         """Returns GPflow's upper bound, plus the determinants that it omits for further outputs."""

@@ -76,7 +76,11 @@ class SelectedPosterior(hiding("cache", "form", base=SGPRPosterior), SavesWithCa
     _kept: KeptValues | None = None
     _not_for_export = ("_model",)  # It holds the rows.
 
-    def __init__(self, model: HasPosterior, precompute_cache: PrecomputeCacheType | None) -> None:
+    def __init__(
+        self, model: HasPosterior, precompute_cache: PrecomputeCacheType | str | None
+    ) -> None:
+        if isinstance(precompute_cache, str):
+            precompute_cache = PrecomputeCacheType(precompute_cache.lower())
         # SGPRPosterior's own constructor insists on rows.
         AbstractPosterior.__init__(self, model.parts.kernel, model.inducing_variable)
         self.num_latent_gps = model.num_latent_gps

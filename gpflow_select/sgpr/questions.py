@@ -78,10 +78,20 @@ def joint_f(predictor: Predictor, parts: ModelParts, X: Array) -> tuple[Array, A
     return mean + _prior_mean(parts, X), covariance
 
 
-def samples_of_f(
+def draws_from(
+    answer: Callable[..., list[tf.Tensor]], Xnew: tf.Tensor, count: int | None, seed: Array = None
+) -> tf.Tensor:
+    """Returns a model's draws in the shape of `predict_f_samples`. `seed` has two whole numbers."""
+    seed = tf.random.uniform([2], maxval=2**30, dtype=tf.int32) if seed is None else seed
+    question = functools.partial(_samples_of_f, 1 if count is None else count)
+    (samples,) = answer(question, Xnew, double(seed))
+    return samples[..., 0, :, :] if count is None else samples
+
+
+def _samples_of_f(
     count: int, predictor: Predictor, parts: ModelParts, X: Array, seed: tf.Tensor
 ) -> tuple[Array]:
-    """Returns draws of f as [batch..., count, N, P]. `seed` has two whole numbers."""
+    """Returns draws of f as [batch..., count, N, P]."""
     dense = functools.partial(_dense_draws, predictor, X, count, _normals_from(seed))
     in_tiles = functools.partial(draws_in_tiles, predictor, X, count, _normals_from(seed))
 

@@ -11,6 +11,8 @@ from ..utilities.arrays import NumpyArray
 from ..utilities.checks import warn
 from .sums_layout import Summed
 
+AT_CAP = "The automatic budget stopped at its cap"
+
 
 class WarmStart(NamedTuple):
     """A warm start is what an earlier model knew, for a search that has a use for it."""
@@ -68,9 +70,9 @@ class Selection(ABC):
         return
 
 
-def warn_of_cap(cap: int) -> None:
+def warn_of_cap(cap: int, are_points: bool = False) -> None:
     """Warns that an automatic budget stopped growing at its cap."""
     warn(
-        f"The automatic budget stopped at its cap of {cap:,} while more still paid. For a closer "
-        "fit at more cost, pass a larger num_inducing."
+        f"{AT_CAP} of {cap:,} while more still paid. For a closer fit at more cost, pass a larger "
+        f"num_inducing{', or Hybrid(neighbours=128) as the family' * are_points}."
     )

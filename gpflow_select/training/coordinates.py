@@ -144,6 +144,11 @@ class LogCoordinate(Coordinate):
         share = -np.expm1(-excess)
         return excess + np.log(share), excess / share
 
+    def variable_at(self, u: tf.Tensor) -> tf.Tensor:
+        """Returns the variable's value at u, as `unconstrained` does, for a tape to follow."""
+        is_exp = type(self._positive) is _bijectors.Exp
+        return u if is_exp else tfp.math.softplus_inverse(tf.exp(u))
+
     def value(self, u: NumpyArray) -> NumpyArray:
         return np.asarray(self._floor + np.exp(u))
 

@@ -76,13 +76,10 @@ def train_on_sample(
     """
     rows = summary.sample.take(slice(ROWS_IN_A_STEP))
     basis = features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
-    own = features.own_steps(summary.inputs, basis)
-    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X), further=own)
+    coordinates = coordinates_of(parts, summary, held=parts.summed_leaves(rows.X))
     loss = Loss(coordinates, parts, basis, SumsLayout.around(rows, basis, parts))
     evaluate = loss.on(basis, rows)
-    enough = SETTLED * rows.Y.size if own else 0.0
-    bounds = coordinates.bounds
-    result = minimize(evaluate, coordinates.start, max_iterations, bounds=bounds, enough=enough)
+    result = minimize(evaluate, coordinates.start, max_iterations, bounds=coordinates.bounds)
     require_finite(result)
     coordinates.assign(result.x)
 

@@ -14,14 +14,15 @@ from ...utilities.arrays import Array, NumpyArray
 from ..block import Block, SelectableBlock
 from ..linear import LinearBlock
 from .block import HilbertBlock
+from .groups import GroupBlock
 from .harmonics import HarmonicBlock
 from .product import ProductBlock
 
 BOUNDARIES = ("neumann", "dirichlet")
 
 _TAKES = (
-    "sums and products of stationary, Periodic, Cosine, Linear, Constant and White kernels, as "
-    "docs/guide.md lists them, and yours after gpflow_select.register_log_spectral_density"
+    "sums and products of stationary, Periodic, Cosine, Linear, Coregion, Constant and White "
+    "kernels, as docs/guide.md lists them, and yours after register_log_spectral_density"
 )
 
 
@@ -36,11 +37,13 @@ def hilbert_blocks(kernel: Kernel, num_columns: int, skip_others: bool = False) 
     """
     Returns empty blocks, still without boxes. Stationary terms on the same inputs share one.
 
-    :param skip_others: Whether to leave out a term that has no rule, rather than refuse it.
+    :param skip_others: Whether to leave out a term that has no rule, rather than refuse it. Terms
+        with groups are then left out too, as the hybrid's points hold them.
     """
     blocks: dict[Hashable, Block] = {}
     for term in signal_terms(kernel):
-        block = _block(term, num_columns)
+        has_groups = any(type(each) is kernels.Coregion for each in term.factors)
+        block = None if skip_others and has_groups else _block(term, num_columns)
         if block is None:
             if not skip_others:
                 raise refusal("HilbertSpace", term, _TAKES)
@@ -58,7 +61,7 @@ def hilbert_blocks(kernel: Kernel, num_columns: int, skip_others: bool = False) 
 
 def require_known_kinds(term: Term) -> None:
     """Refuses a term with a factor of an unknown kind, which needs no look at X."""
-    kinds = kernels.Periodic, kernels.Cosine, kernels.Linear
+    kinds = kernels.Periodic, kernels.Cosine, kernels.Linear, kernels.Coregion
     if not all(has_density(each) or type(each) in kinds for each in term.factors):
         raise refusal("HilbertSpace", term, _TAKES)
 
@@ -72,7 +75,8 @@ def _block(term: Term, num_columns: int) -> SelectableBlock | None:
     lines = [
         each for each in term.factors if type(each) is kernels.Linear and not has_density(each)
     ]
-    if len(envelopes) + len(seasons) + len(lines) < len(term.factors):
+    groups = [each for each in term.factors if type(each) is kernels.Coregion]
+    if len(envelopes) + len(seasons) + len(lines) + len(groups) < len(term.factors):
         return None
     own = [active_columns(each, num_columns) for each in envelopes]
     columns = tuple(dict.fromkeys(sum(own, ())))
@@ -101,6 +105,8 @@ def _block(term: Term, num_columns: int) -> SelectableBlock | None:
             parts.append(HarmonicBlock(_empty(1), (part(season),), (column,), season))
     for line in lines:
         parts.append(LinearBlock.of(part(line), num_columns))
+    for each in groups:
+        parts.append(GroupBlock(_empty(1), (part(each),), active_columns(each, num_columns), each))
     if len(parts) <= 1:
         return parts[0] if parts else LinearBlock.of(term, num_columns)
     width = sum(each.indices.shape[1] for each in parts)

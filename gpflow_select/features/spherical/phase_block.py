@@ -9,6 +9,7 @@ at z, is an inter-domain inducing variable:
 """
 
 import functools
+import itertools
 from dataclasses import dataclass, field
 
 import gpflow
@@ -72,10 +73,20 @@ class PhaseBlock(ZonalBlock):
             np.array(self.columns),
         ]
 
+    @functools.cached_property
+    def shells(self) -> list[tuple[int, slice]]:
+        """Each run of functions of one degree, in NumPy."""
+        edges = np.r_[0, np.flatnonzero(np.diff(self.degrees)) + 1, len(self)]
+        return [(int(self.degrees[a]), slice(a, b)) for a, b in itertools.pairwise(edges) if a < b]
+
     def zonal(self, Z: Array) -> Array:
         """Returns P_ℓ(z·x̂) as [M, N], at unit vectors [D + 1, N]."""
         xp = namespace(Z)
         cosines = self.unit_vectors @ Z
+        if isinstance(cosines, np.ndarray):  # Each degree then takes only its own factors.
+            for degree, own in self.shells:
+                cosines[own] = polynomial(cosines[own], self.dimension, degree)
+            return cosines
         squares = cosines * cosines
         is_odd = as_float(xp, self.degrees % 2)[:, None]
         values = is_odd * cosines + (1 - is_odd)
@@ -87,9 +98,16 @@ class PhaseBlock(ZonalBlock):
     def correlations(self) -> Array:
         """Returns P_ℓ(z·z') as [M, M], with a jitter for directions that nearly coincide."""
         xp = namespace(self.unit_vectors)
-        same_degree = as_float(xp, self.degrees[:, None] == self.degrees)
         jitter = 1e-9 if gpflow.default_float() == np.float64 else 1e-5
-        within = same_degree * self.zonal(xp.transpose(self.unit_vectors))
+        if isinstance(self.unit_vectors, np.ndarray):
+            within = np.zeros((len(self), len(self)))
+            for degree in np.unique(self.degrees):
+                own = np.flatnonzero(self.degrees == degree)
+                cosines = self.unit_vectors[own] @ self.unit_vectors[own].T
+                within[np.ix_(own, own)] = polynomial(cosines, self.dimension, degree)
+        else:
+            same_degree = as_float(xp, self.degrees[:, None] == self.degrees)
+            within = same_degree * self.zonal(xp.transpose(self.unit_vectors))
         return within + xp.diag(jitter * ones_per_function(self))
 
     def harmonics(self, Z: Array) -> Array:
@@ -100,17 +118,41 @@ class PhaseBlock(ZonalBlock):
         return super().log_weights(read) + read.xp.gather(log_sizes, self.degrees)
 
 
+def polynomial(t: NumpyArray, dimension: int, degree: int) -> NumpyArray:
+    """Returns P_ℓ(t) = t^(ℓ mod 2) ∏ (t² - r²) / (1 - r²), over its positive roots r."""
+    roots = _squared_roots(dimension, degree)
+    values = t.copy() if degree % 2 else np.ones_like(t)
+    if len(roots):
+        values *= np.prod(1 / (1 - roots))
+        squares, factor = t * t, np.empty_like(t)
+        for root in roots:
+            values *= np.subtract(squares, root, out=factor)
+    return values
+
+
+def polynomial_slope(t: NumpyArray, dimension: int, degree: int) -> NumpyArray:
+    """Returns the slope of P_ℓ, which is a multiple of P_(ℓ-1) in two more dimensions."""
+    values = polynomial(t, dimension + 2, max(degree - 1, 0))
+    values *= degree * (degree + dimension - 2) / (dimension - 1)
+    return values
+
+
+@functools.lru_cache(maxsize=4096)
+def _squared_roots(dimension: int, degree: int) -> NumpyArray:
+    if degree < 2:
+        return np.zeros(0)
+    roots, _ = scipy.special.roots_gegenbauer(degree, dimension / 2 - 1)
+    return np.asarray(np.sort(roots)[-(degree // 2) :] ** 2)
+
+
 @functools.lru_cache(maxsize=32)
 def _slopes_of_factors(dimension: int, last_degree: int) -> NumpyArray:
     """
     Returns the s in P_ℓ(t) = t^(ℓ mod 2) ∏ (1 + s (t² - 1)), as [factors, degrees].
 
-    Each factor is zero at a pair of roots. Those that a degree does not need have s = 0, so one
-    short product serves every degree at once.
+    Those that a degree does not need have s = 0, so one product serves a graph for any degrees.
     """
     slopes = np.zeros((last_degree // 2, last_degree + 1))
     for degree in range(2, last_degree + 1):
-        roots, _ = scipy.special.roots_gegenbauer(degree, dimension / 2 - 1)
-        positive = np.sort(roots)[-(degree // 2) :]
-        slopes[: len(positive), degree] = 1 / (1 - positive**2)
+        slopes[: degree // 2, degree] = 1 / (1 - _squared_roots(dimension, degree))
     return slopes

@@ -21,7 +21,7 @@ LABELLING = likelihoods.Softmax | likelihoods.MultiClass
 """The likelihoods whose one column of Y holds the numbers of classes."""
 
 _FEWEST_DRAWS = 16
-"""A Monte Carlo likelihood is averaged over this many pairs of draws, or two for each function."""
+"""A Monte Carlo likelihood is averaged over this many pairs of draws, or up to twice as many."""
 
 
 _DENSITY = "log_prob", "_log_prob", "_scalar_log_prob"
@@ -203,9 +203,15 @@ def fixed_draws(mean: tf.Tensor, variance: tf.Tensor, least: int = _FEWEST_DRAWS
 
 @functools.cache
 def _normal_draws(width: int, least: int) -> NumpyArray:
-    """Returns draws whose first three moments are exact, so that a quadratic has no error."""
-    draws = np.random.default_rng(0).normal(size=(max(least, 2 * width), width))
-    whitened = np.linalg.qr(draws)[0] * np.sqrt(len(draws))
+    """
+    Returns draws whose first three moments are exact, so that a quadratic has no error.
+
+    With very many functions that holds within each group of them, and the time stays linear.
+    """
+    count = max(least, min(2 * width, 2 * _FEWEST_DRAWS))
+    draws = np.random.default_rng(0).normal(size=(count, width))
+    groups = np.split(draws, range(count // 2, width, count // 2), axis=1)
+    whitened = np.hstack([np.linalg.qr(each)[0] for each in groups]) * np.sqrt(count)
     return np.r_[whitened, -whitened]
 
 

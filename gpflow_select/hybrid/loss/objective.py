@@ -271,20 +271,22 @@ class Objective(ResizableState, FollowsCheckpoints):
         return (degrees_of_freedom * tf.math.log(scale / noise) + squares / scale) / 2
 
     def weak_prior(self, parts: ModelParts) -> tf.Tensor | float:
-        """
-        Returns a penalty on lengthscales far from √D deviations. It is never set on a parameter.
-        """
-        penalties = {}
-        for term in signal_terms(parts.kernel):
-            for factor in term.factors:
-                if not isinstance(factor, gpflow.kernels.IsotropicStationary):
-                    continue
-                lengths = factor.lengthscales
-                if is_trainable(lengths) and not has_prior(lengths):
-                    columns = active_columns(factor, self.X.shape[1])
-                    ratio = LOCAL_RATIO if (term.added_as or "").endswith("local") else 1.0
-                    usual = tf.gather(self.spread, columns) * np.sqrt(len(columns)) / ratio
-                    logs = tf.math.log(tf.abs(TENSOR_READER(lengths)) / usual)
-                    logs = logs if np.prod(lengths.shape) > 1 else tf.reduce_mean(logs)
-                    penalties[id(lengths)] = tf.nn.l2_loss(logs) / _PRIOR_DEVIATION**2
-        return sum(penalties.values())
+        return weak_prior(parts, self.spread)
+
+
+def weak_prior(parts: ModelParts, spread: tf.Variable) -> tf.Tensor | float:
+    """Returns a penalty on lengthscales far from √D deviations. It is never set on a parameter."""
+    penalties = {}
+    for term in signal_terms(parts.kernel):
+        for factor in term.factors:
+            if not isinstance(factor, gpflow.kernels.IsotropicStationary):
+                continue
+            lengths = factor.lengthscales
+            if is_trainable(lengths) and not has_prior(lengths):
+                columns = active_columns(factor, spread.shape[0])
+                ratio = LOCAL_RATIO if (term.added_as or "").endswith("local") else 1.0
+                usual = tf.gather(spread, columns) * np.sqrt(len(columns)) / ratio
+                logs = tf.math.log(tf.abs(TENSOR_READER(lengths)) / usual)
+                logs = logs if np.prod(lengths.shape) > 1 else tf.reduce_mean(logs)
+                penalties[id(lengths)] = tf.nn.l2_loss(logs) / _PRIOR_DEVIATION**2
+    return sum(penalties.values())

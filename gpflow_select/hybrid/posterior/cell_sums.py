@@ -14,7 +14,7 @@ import numpy as np
 from ...data.rows import Rows
 from ...features.basis import Basis
 from ...sgpr.parts import ModelParts
-from ...utilities.arrays import NumpyArray, unflattened
+from ...utilities.arrays import Array, NumpyArray, namespace, unflattened
 from ...utilities.linear_algebra import solve_lower
 from ...utilities.threads import ordered_map
 from ..point_block import points_of
@@ -26,48 +26,70 @@ _CELLS_AT_ONCE = 16
 T = TypeVar("T")
 
 
-def _in_cells(rows: Rows, members: NumpyArray) -> Rows:
+def in_cells(rows: Rows, members: NumpyArray) -> Rows:
     """Returns the rows cell after cell, with no weight on the padding."""
+    xp = namespace(rows.X)
     numbers = members.ravel()
-    found = rows.take(numbers % rows.size)
-    return found._replace(weights=found.weights * (numbers < rows.size))
+    found = Rows(*(xp.gather(each, numbers % len(rows.X)) for each in rows))
+    return found._replace(weights=found.weights * (numbers < len(rows.X)))
+
+
+class CellFactors:
+    """
+    The factors of some cells, in NumPy and a few cells at a time.
+
+    :param keeps: Whether a second pass takes the first one's factors, which costs their memory.
+    """
+
+    def __init__(
+        self,
+        functions: Basis,
+        parts: ModelParts,
+        sites: Rows,
+        members: NumpyArray,
+        keeps: bool = False,
+    ) -> None:
+        self._given = functions, parts
+        self._sites = sites
+        self.members = members
+        self.num_sites = sites.size
+        self._kept: dict[int, tuple[NumpyArray, NumpyArray]] | None = {} if keeps else None
+
+    def map(self, function: Callable[[NumpyArray, NumpyArray], T]) -> Iterator[T]:
+        """Yields `function` of what `factorised` gives, in the cells' order."""
+        starts = range(0, len(self.members), _CELLS_AT_ONCE)
+        return ordered_map(lambda start: function(*self._factorised(start)), zip(starts))
+
+    def sums(self) -> NumpyArray:
+        def gram(_: NumpyArray, whitened: NumpyArray) -> NumpyArray:
+            whitened = whitened.reshape(-1, whitened.shape[2])
+            return np.asarray(whitened.T @ whitened)  # NumPy sees the symmetry, for half the work.
+
+        return np.asarray(sum(self.map(gram)))
+
+    def _factorised(self, start: int) -> tuple[NumpyArray, NumpyArray]:
+        if self._kept and start in self._kept:
+            return self._kept[start]
+        own = in_cells(self._sites, self.members[start : start + _CELLS_AT_ONCE])
+        found = factorised(*self._given, own, self.members.shape[1])
+        if self._kept is not None:
+            self._kept[start] = found
+        return found
 
 
 def sum_cells(functions: Basis, parts: ModelParts, sites: Rows, members: NumpyArray) -> NumpyArray:
     """Returns the sums of the sites in these cells, for a NumPy basis `with_parameters`."""
-
-    def gram(_: NumpyArray, whitened: NumpyArray) -> NumpyArray:
-        whitened = whitened.reshape(-1, whitened.shape[2])
-        return np.asarray(whitened.T @ whitened)  # NumPy sees the symmetry, and does half the work.
-
-    return np.asarray(sum(map_cells(gram, functions, parts, sites, members)))
+    return CellFactors(functions, parts, sites, members).sums()
 
 
-def map_cells(
-    function: Callable[[NumpyArray, NumpyArray], T],
-    functions: Basis,
-    parts: ModelParts,
-    sites: Rows,
-    members: NumpyArray,
-) -> Iterator[T]:
-    """Yields `function` of what `_factorised` gives, for a few cells at a time and in order."""
-
-    def of_cells(start: int) -> T:
-        own = _in_cells(sites, members[start : start + _CELLS_AT_ONCE])
-        return function(*_factorised(functions, parts, own, members.shape[1]))
-
-    return ordered_map(of_cells, zip(range(0, len(members), _CELLS_AT_ONCE)))
-
-
-def _factorised(
-    functions: Basis, parts: ModelParts, rows: Rows, size: int
-) -> tuple[NumpyArray, NumpyArray]:
+def factorised(functions: Basis, parts: ModelParts, rows: Rows, size: int) -> tuple[Array, Array]:
     """Returns each cell's factor L of Λ, and L⁻¹ Zᵀ as [cells, size, M + P]."""
     read = points_of(functions).read
-    X = rows.X.reshape(-1, size, rows.X.shape[1])
+    xp = read.xp
+    X = xp.reshape(rows.X, [-1, size, rows.X.shape[1]])
     features, residuals, noise = SiteValues.of(read, functions, parts, rows)
     values = SiteValues(
-        unflattened(features, X), unflattened(residuals, X), noise.reshape(-1, size)
+        unflattened(features, X), unflattened(residuals, X), xp.reshape(noise, [-1, size])
     )
     factor = noisy_factor(read, functions, X, values)
-    return factor, solve_lower(factor, np.concatenate([values.features, values.residuals], axis=2))
+    return factor, solve_lower(factor, xp.concat([values.features, values.residuals], axis=2))

@@ -100,7 +100,7 @@ def checked_answer(
     conditioned: Conditioned,
     variables: FormVariables,
     is_current: Callable[[tf.Tensor], tf.Tensor],
-    eagerly: Callable[..., list[tf.Tensor]],
+    eagerly: typing.Any,
     question: Question,
     *given: tf.Tensor,
 ) -> list[tf.Tensor]:
@@ -108,7 +108,7 @@ def checked_answer(
     Returns the answer in a graph.
 
     :param is_current: Says whether the variables serve, given their key.
-    :param eagerly: The method that answers eagerly.
+    :param eagerly: The method of a model or a posterior that answers eagerly.
     """
     like = typing.cast(HybridForm, conditioned.form).for_predictions()
     with after_reading([variables.turn]):
@@ -123,7 +123,7 @@ def checked_answer(
 
     def by_python() -> list[tf.Tensor]:
         method = weakref.WeakMethod(eagerly)  # TensorFlow keeps a traced gradient for ever.
-        with after_reading(float_variables([conditioned.parts])):
+        with after_reading(float_variables([conditioned.parts, eagerly.__self__.likelihood])):
             found = called_eagerly(functools.partial(_answer_of, method, question), given, specs)
         with tf.control_dependencies(found):
             variables.turn.assign(True, read_value=False)

@@ -7,7 +7,7 @@ import tensorflow as tf
 from gpflow.posteriors import PrecomputeCacheType, PrecomputedValue
 
 from ...sgpr.conditioned import Form
-from ...sgpr.model import SelectedSGPR
+from ...sgpr.keeping import KeepsPosterior
 from ...sgpr.posterior import SelectedPosterior
 from ...sgpr.questions import Question
 from ...utilities.internals import hiding, without_autograph
@@ -49,7 +49,7 @@ class HybridPosterior(hiding("_in_graphs", base=SelectedPosterior)):  # type: ig
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
         form = None
         if tf.executing_eagerly():
-            form = cast(HybridForm, cast(SelectedSGPR, self._model).conditioned().form)
+            form = cast(HybridForm, cast(KeepsPosterior, self._model).conditioned().form)
         self.__dict__["form"] = form and form.for_predictions()  # TensorFlow would wrap a tuple.
         return ()
 

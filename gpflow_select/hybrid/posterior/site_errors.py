@@ -13,7 +13,7 @@ from ...sgpr.parts import ModelParts
 from ...sgpr.weights import Factored
 from ...utilities.arrays import NumpyArray, row_blocks
 from ...utilities.linear_algebra import solve_lower
-from .cell_sums import map_cells
+from .cell_sums import CellFactors
 from .cells import Cells
 from .merging import Sites
 
@@ -37,6 +37,14 @@ def errors_in_cells(
     with_correlations: bool = False,
 ) -> SiteErrors:
     """Returns the errors of the sites, each given the rest of its cell and the weights."""
+    factors = CellFactors(functions, parts, sites.rows, cells.members)
+    return SiteErrors(sites, cells, *left_out_in_cells(factors, posterior, with_correlations))
+
+
+def left_out_in_cells(
+    cells: CellFactors, posterior: Factored, with_correlations: bool = False
+) -> tuple[LeftOut, NumpyArray]:
+    """Returns those errors in the sites' order, and any correlations."""
     weights = LeavingOut(posterior)
 
     def of_cells(factors: NumpyArray, whitened: NumpyArray) -> tuple[NumpyArray, ...]:
@@ -48,10 +56,11 @@ def errors_in_cells(
             return found
         return *found, weights.correlations(inverses.swapaxes(1, 2) @ inverses, solved)
 
-    found = map_cells(of_cells, functions, parts, sites.rows, cells.members)
-    errors, variances, *correlations = map(np.concatenate, zip(*found, strict=True))
-    places = np.argsort(cells.members.ravel(), kind="stable")[: sites.rows.size]
-    return SiteErrors(sites, cells, LeftOut(errors[places], variances[places]), *correlations)
+    errors, variances, *correlations = map(np.concatenate, zip(*cells.map(of_cells), strict=True))
+    places = np.argsort(cells.members.ravel(), kind="stable")[: cells.num_sites]
+    return LeftOut(errors[places], variances[places]), correlations[
+        0
+    ] if correlations else np.zeros((0, 0, 0))
 
 
 def inverse_diagonal(factor: NumpyArray, known: NumpyArray) -> NumpyArray:

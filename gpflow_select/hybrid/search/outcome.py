@@ -58,7 +58,9 @@ def select_hybrid(
         )
     # Where there may be neighbours, they take up what more features would.
     if best.was_capped or (best.features.was_capped and family.neighbours == 0):
-        warn_of_cap(len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES)
+        warn_of_cap(
+            len(best.inducing_variable.Z) if best.was_capped else MOST_FEATURES, best.was_capped
+        )
     return HybridSelection(best)
 
 

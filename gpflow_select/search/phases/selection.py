@@ -1,31 +1,29 @@
 """The selection of degrees and directions, by turns with fitting the kernel and the noise."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import gpflow
 import numpy as np
-import tensorflow as tf
+from scipy.optimize import OptimizeResult
 
 from ...data.rows import Rows
 from ...data.sources import Source
+from ...features.basis import Basis
 from ...features.family import Family
 from ...features.score_table import Levels, ScoreTable
 from ...features.selection import require_enough
 from ...features.spherical.family import SphericalHarmonics
 from ...features.spherical.phases import SelectedPhases, cross_covariance, inducing_covariance
-from ...sgpr import bound
 from ...sgpr.means import mean_at
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import Selection, warn_of_cap
-from ...training.fitting import coordinates_of
-from ...training.optimizer import require_finite, train
+from ...training.fitting import SETTLED, coordinates_of
 from ...training.starts import start_at_scale
 from ...utilities.arrays import NumpyArray
-from ...utilities.parameters import NumpyReader, Snapshot, leaves, log_prior, restored
-from ...utilities.progress import Tick, progress_bar
+from ...utilities.parameters import NumpyReader, Snapshot, restored
+from ...utilities.progress import progress_bar
+from ...utilities.threads import single_threaded_blas
 from .candidates import PhaseCandidates
+from .loss import PhaseLoss
 from .picking import picks_by_bound
 
 _ROWS = 2000
@@ -63,14 +61,13 @@ def select_phases(
     X = summary.sample.X[:num_directions]
     candidates = PhaseCandidates.first(parts.kernel, X, family.max_candidates)
     bar = progress_bar(source.progress, "Selecting phases", None, "step")
-    with bar, restored(parts):
+    with bar, restored(parts), single_threaded_blas():
         if fits_parts:
             start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
         selection = _selected(candidates, budget, source, parts)
-        trainer_of = functools.cache(lambda each: _trainer(each, source, parts, bar.update))
+        loss = PhaseLoss(parts, summary, summary.sample.take(slice(_ROWS)), selection.basis)
         for _ in range(_ROUNDS if fits_parts else 0):
-            fit_parts = trainer_of(selection.candidates)
-            fit_parts(selection.chosen)
+            loss.train(selection.basis, selection.directions, None, _ITERATIONS, 0.0, bar.update)
             selection = _selected(selection.candidates, budget, source, parts)
     if budget is None and len(selection.chosen) == _MOST_PHASES:
         warn_of_cap(_MOST_PHASES)
@@ -88,14 +85,33 @@ class PhaseSelection(Selection):
     source: Source
     parts: ModelParts
     values: Snapshot
+    basis: Basis
+    """The chosen functions in NumPy, with every candidate's directions."""
+
+    @property
+    def directions(self) -> NumpyArray:
+        every = np.asarray(self.candidates.features.directions, np.float64)
+        return np.asarray(every[self.chosen[self.chosen < len(every)]])
+
+    def train(self, features: SelectedPhases, rows: Rows, max_iterations: int) -> OptimizeResult:
+        """Trains the parts and the directions of `features` on these rows."""
+        summary = self.source.summary
+        ((_, steps),) = features.own_steps(summary.inputs, self.basis)
+        loss = PhaseLoss(self.parts, summary, rows, self.basis)
+        enough = SETTLED * rows.Y.size
+        with progress_bar(self.source.progress, "Training", None, "step") as bar:
+            found = loss.train(
+                self.basis, self.directions, steps, max_iterations, enough, bar.update
+            )
+        features.directions.assign(found[0])
+        return found[1]
 
     def features(self) -> SelectedPhases:
         listed = self.candidates.features
-        directions = listed.directions.numpy()
         blocks = listed.blocks
         return SelectedPhases(
             listed.indices.numpy()[self.chosen],
-            directions[self.chosen[self.chosen < len(directions)]],
+            self.directions,
             None if blocks is None else blocks.numpy()[self.chosen],
         )
 
@@ -150,37 +166,6 @@ def _selected(
         grown = candidates.grown(int(np.isin(picks.order, last_shell).sum()))
         return _selected(grown, budget, source, parts)
     chosen = np.sort(picks.order)
-    return PhaseSelection(candidates, chosen, picks.gains, source, parts, Snapshot(parts))
-
-
-def _trainer(
-    listed: PhaseCandidates, source: Source, parts: ModelParts, tick: Tick
-) -> Callable[[NumpyArray], None]:
-    """
-    Returns a function that trains the parts for a few iterations, on the chosen candidates.
-
-    The choice is a variable, so the loss is traced again only if the candidates grow.
-    """
-    rows = Rows(*map(tf.constant, source.summary.sample.take(slice(_ROWS))))
-    candidates = listed.features
-    is_chosen = tf.Variable(np.zeros(candidates.num_inducing, bool), trainable=False)
-    optimizer = gpflow.optimizers.Scipy()
-
-    def loss() -> tf.Tensor:
-        basis = candidates.as_basis(parts.kernel, rows.X.shape[1])
-        masks = tf.split(is_chosen, [tf.shape(block.indices)[0] for block in basis.blocks])
-        phases, *linear = (
-            block.replace(indices=block.indices[mask])
-            for block, mask in zip(basis.blocks, masks, strict=True)
-        )
-        phases = phases.replace(directions=candidates.directions[masks[0]])
-        basis = basis.with_blocks([phases, *linear])
-        lower = bound.lower_bound(basis, bound.from_rows(basis, parts, rows))
-        return -lower - log_prior(leaves(parts))
-
-    def fit_parts(chosen: NumpyArray) -> None:
-        is_chosen.assign(np.isin(np.arange(candidates.num_inducing), chosen))
-        coordinates = coordinates_of(parts, source.summary)
-        require_finite(train(loss, coordinates, _ITERATIONS, optimizer, tick=tick))
-
-    return fit_parts
+    return PhaseSelection(
+        candidates, chosen, picks.gains, source, parts, Snapshot(parts), basis.take(chosen)
+    )
