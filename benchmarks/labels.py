@@ -37,7 +37,7 @@ def _some(X: NumpyArray, Y: NumpyArray, count: int) -> Rows:
 
 
 def coast(count: int) -> Rows:
-    heights = datasets.load_grid("etopo")[250:480, :400]
+    heights = np.loadtxt(datasets.fetch("etopo"))[250:480, :400]
     return _some(np.argwhere(np.isfinite(heights)), heights.ravel() > 0, count)
 
 

@@ -44,6 +44,67 @@ def vecchia_prediction(X, y, X_test, size):
     return found["mu"], found["var"], start
 
 
+def latent_vecchia(X, y, X_test, y_test, likelihood):
+    """GPBoost's Laplace approximation with 20 neighbours, and a constant mean."""
+    import gpboost
+    import scipy.stats
+
+    start = time.perf_counter()
+    model = gpboost.GPModel(
+        gp_coords=X,
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=20,
+        likelihood=likelihood,
+    )
+    model.fit(y=y, X=np.ones((len(X), 1)))
+    found = model.predict(
+        gp_coords_pred=X_test,
+        X_pred=np.ones((len(X_test), 1)),
+        predict_var=True,
+        predict_response=False,
+    )
+    seconds = time.perf_counter() - start
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    f = found["mu"] + np.sqrt(found["var"]) * nodes[:, None]
+    if likelihood == "poisson":
+        densities = scipy.stats.poisson.pmf(y_test, np.exp(f))
+    else:
+        densities = scipy.stats.bernoulli.pmf(y_test, scipy.stats.norm.cdf(f))
+    return {"seconds": seconds, "nll": -np.log(weights @ densities / weights.sum()).mean()}
+
+
+def numpyro_hsgp(X, y, X_test, y_test, setting):
+    """NumPyro's NUTS on its HSGP of a Matérn 3/2, with standard log-normal priors."""
+    import jax
+    import numpyro
+    from numpyro.contrib.hsgp.approximation import hsgp_matern
+    from numpyro.distributions import LogNormal, Normal
+
+    numpyro.enable_x64()
+    start = time.perf_counter()
+    names = "variance", "lengthscales", "noise"
+
+    def model(x, y):
+        variance, length, noise = (numpyro.sample(name, LogNormal(0.0, 1.0)) for name in names)
+        f = hsgp_matern(x, 1.5, variance, length, setting["half_width"], setting["size"])
+        numpyro.sample("y", Normal(f, noise**0.5), obs=y)
+
+    chains = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model),
+        num_warmup=setting["draws"],
+        num_samples=setting["draws"],
+        num_chains=2,
+        chain_method="sequential",
+        progress_bar=False,
+    )
+    chains.run(jax.random.PRNGKey(0), X[:, 0], y)
+    values = chains.get_samples(group_by_chain=True)
+    draws = [np.asarray(values[name]).tolist() for name in names]
+    return {"seconds": time.perf_counter() - start, "draws": draws}
+
+
 def gpytorch_sgpr(X, y, X_test, size):
     """40 steps of Adam, on the kernel, the noise and the points."""
     import gpytorch
@@ -143,12 +204,18 @@ def stl(*arguments):
     return _on_a_grid(forecast, *arguments)
 
 
-if __name__ == "__main__":
-    rows, rival = np.load(sys.argv[1]), globals()[sys.argv[2]]
-    mean, variance, started = rival(rows["X"], rows["y"], rows["X_test"], json.loads(sys.argv[3]))
-    squared = (mean - rows["y_test"]) ** 2
+def _scores(rival, X, y, X_test, y_test, setting):
+    if rival in (latent_vecchia, numpyro_hsgp):  # These score themselves.
+        return rival(X, y, X_test, y_test, setting)
+    mean, variance, started = rival(X, y, X_test, setting)
+    squared = (mean - y_test) ** 2
     scores = {"seconds": time.perf_counter() - started, "rmse": np.sqrt(squared.mean())}
     if variance is not None:
         scores["nll"] = np.mean(np.log(2 * np.pi * variance) + squared / variance) / 2
         scores["coverage"] = np.mean(squared <= 1.96**2 * variance)
-    print(json.dumps(scores))
+    return scores
+
+
+if __name__ == "__main__":
+    path, name, setting = sys.argv[1:]
+    print(json.dumps(_scores(globals()[name], **np.load(path), setting=json.loads(setting))))

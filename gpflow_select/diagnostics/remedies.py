@@ -53,7 +53,9 @@ def reselected_on(model: SelectedSGPR, rows: Rows) -> SelectedSGPR:
     basis = model.basis().numpy()
     family = cast(PureFamily, _confined_to(family, basis) or family)
     source = InMemorySource(rows)
-    features = select_by_evidence(family, len(basis), source, copied_parts(model)).features()
+    features = select_by_evidence(
+        family, len(basis), source, copied_parts(model), WarmStart()
+    ).features()
     parts = model.parts._replace(kernel=features.model_kernel(base_kernel(model.kernel)))
     return SelectedSGPR(source, parts, features, model.origin)
 

@@ -32,7 +32,7 @@ def Kuu_selected(
     """Returns the covariance of the inducing variables."""
     # The matrix is safely positive definite, and GPflow's jitter would leak tr(K)/σ² into the
     # bound. This much keeps K - Q above its round-off, for models that take its root.
-    margin = 1 + (max(1e-13, 16 * np.finfo(default_float()).eps) if jitter else 0.0)
+    margin = 1 + (max(1e-13, 16 * float(np.finfo(default_float()).eps)) if jitter else 0.0)
     check_pair(inducing_variable, kernel)
     basis, _ = inducing_variable.any_basis(kernel)
     scaled_Kuu = basis.scaled_Kuu(TENSOR_READER)

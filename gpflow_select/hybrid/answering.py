@@ -13,7 +13,7 @@ from .posterior.form import HybridForm
 from .posterior.in_graphs import FormVariables, InGraphs, checked_answer, without_gradient_in
 
 
-class AnswersByForm(KeepsPosterior, SavesWithCare):
+class AnswersByForm(SavesWithCare, KeepsPosterior):
     """A model that keeps any graph's copy of its form up to date."""
 
     @property
@@ -44,8 +44,9 @@ class AnswersByForm(KeepsPosterior, SavesWithCare):
             found = conditioned.answer(question, Xnew, *more)
         else:
             variables = self._write_for_graphs()
-            given = self._is_current, self.answer, question, Xnew, *more
-            found = checked_answer(conditioned, variables, *given)
+            found = checked_answer(
+                conditioned, variables, self._is_current, self.answer, question, Xnew, *more
+            )
         return without_gradient_in([self.kernel, self.likelihood, self.mean_function], found)
 
     def before_export(self) -> None:

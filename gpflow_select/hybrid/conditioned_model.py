@@ -107,14 +107,14 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), AnswersByForm, Fol
 
     def _fingerprint(self) -> Fingerprint:
         if not self.is_conditioned:
-            return super()._fingerprint()
+            return SelectedSGPR._fingerprint(self)
         kept = self.kept_rows
         parts = [*self.parts, self.inducing_variable]
         return Fingerprint.of(parts, kept.marks(), self._state.probes, kept.X)
 
     def _condition(self) -> Form:
         if not self.is_conditioned:
-            return super()._condition()
+            return SelectedSGPR._condition(self)
         kept = self.kept_rows
         functions = self._numpy_basis()
         if kept.are_all:
@@ -145,7 +145,9 @@ class ConditionedModel(hiding(*_UNLISTED, base=SelectedSGPR), AnswersByForm, Fol
     def _hold(self, source: Source, summed: Summed | None = None) -> None:
         is_replacing = "_rows" in vars(self)
         last = self._last.value
-        had_neighbours = last and getattr(last.conditioned.form, "num_neighbours", 0)
+        had_neighbours = last is not None and bool(
+            getattr(last.conditioned.form, "num_neighbours", 0)
+        )
         self._num_searched_rows = 0
         upgrade(self)
         super()._hold(source, summed)

@@ -193,9 +193,9 @@ class LatentDraws(tf.Module):
             elif len(remainder.terms) > 1:
                 parts = cast(Joined, prior).parts
                 own = tf.split(weights, [each.size for each in parts])
-                for term, *its in zip(remainder.terms, parts, own, strict=True):
+                for term, part, its in zip(remainder.terms, parts, own, strict=True):
                     if term.summand == summand:
-                        yield remainder, *its
+                        yield remainder, part, its
 
     def _with_prior_draws(
         self,

@@ -131,3 +131,9 @@ def shared_sum(function: Callable[[slice], T], num_rows: int, work_per_row: floa
     slices = [(slice(*pair),) for pair in itertools.pairwise(edges)]
     parts = [function(*slices[0])] if count == 1 else ordered_map(function, slices)
     return functools.reduce(operator.add, parts)
+
+
+def on_fresh_thread(function: Callable[..., T], *arguments: object) -> T:
+    """Calls a function where its own tapes record, which they do not within `tf.init_scope`."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()

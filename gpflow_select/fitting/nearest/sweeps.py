@@ -6,26 +6,27 @@ import numpy as np
 
 from ...data.rows import Rows
 from ...features.basis import Basis
-from ...hybrid.posterior.cell_sums import CellFactors
+from ...hybrid.posterior.cell_sums import CellFactors, CellPrior
 from ...hybrid.posterior.site_errors import left_out_in_cells
 from ...kernels.terms import noise_variance
 from ...sgpr.parts import ModelParts
 from ...sgpr.weights import Factored
 from ...utilities.arrays import NumpyArray
 from ...utilities.parameters import NumpyReader, ParameterReader
+from ...utilities.threads import on_fresh_thread
 from ..svgp.sites import Sites, slopes
 from ..svgp.structure import Structure
 
 _STEP = 0.7
 """Each sweep goes this far toward the new sites. Neighbouring ones would overshoot together."""
 
-_SETTLED = 0.01
-"""Sweeps stop when the marginals move by this fraction of a deviation, in root mean square."""
+_SETTLED = 2e-5
+"""Sweeps stop when a whole step would gain this many nats a row. f then moves 0.005 deviations."""
 
 _MOST_SWEEPS = 60
 
 _MOST_KEPT_ROWS = 100_000
-"""A sweep of up to this many rows keeps their factors between its two passes, in 200 MB."""
+"""Sweeps of up to this many rows keep their cells' priors and factors, in 400 MB."""
 
 
 class Settled(NamedTuple):
@@ -61,27 +62,47 @@ def settled(
     :param parts: Those of the regression, whose mean function is part of the marginals.
     :param structure: The likelihood, with no mean function.
     """
-    step, last_move = _STEP, np.inf
-    found = _marginals(functions, parts, rows, members, sites)
+    priors: dict[int, CellPrior] | None = {} if rows.size <= _MOST_KEPT_ROWS else None
+
+    def swept(sites: Sites) -> tuple[Settled, Sites]:
+        found = _marginals(functions, parts, rows, members, priors, sites)
+        at_marginals = on_fresh_thread(slopes, structure, rows, found.mean, found.variance)
+        return found, Sites.at(structure, found.mean, at_marginals)
+
+    step = _STEP
+    found, proposal = swept(sites)
     for _ in range(_MOST_SWEEPS):
-        proposal = Sites.at(structure, found.mean, slopes(structure, rows, *found[1:]))
-        new = _marginals(functions, parts, rows, members, found.sites.toward(proposal, step))
-        squares = (new.mean - found.mean) ** 2 / new.variance
-        move = np.sqrt(np.mean(squares + np.log(new.variance / found.variance) ** 2 / 4))
-        found = new
-        if not move > _SETTLED * step:
+        new, next_proposal = swept(found.sites.toward(proposal, step))
+        changes = new.mean - found.mean, new.variance - found.variance
+        slopes_at_ends = _rise(found, proposal, *changes), _rise(new, next_proposal, *changes)
+        gain = np.average(np.mean(slopes_at_ends, axis=0)[:, 0], weights=rows.weights)
+        found, proposal = new, next_proposal
+        if not abs(gain) > _SETTLED * step:
             break
-        step = step * 0.7 if move > last_move else min(1.2 * step, _STEP)
-        last_move = move
+        step *= 0.6 if gain < 0 else 1
     return found
 
 
+def _rise(
+    found: Settled, proposal: Sites, in_mean: NumpyArray, in_variance: NumpyArray
+) -> NumpyArray:
+    """Returns each row's part of the bound's slope, along these changes of the marginals."""
+    precisions = proposal.precisions - found.sites.precisions
+    pull = proposal.shifts - found.sites.shifts - precisions * found.mean
+    return np.asarray(pull * in_mean - precisions * in_variance / 2)
+
+
 def _marginals(
-    functions: Basis, parts: ModelParts, rows: Rows, members: NumpyArray, sites: Sites
+    functions: Basis,
+    parts: ModelParts,
+    rows: Rows,
+    members: NumpyArray,
+    priors: dict[int, CellPrior] | None,
+    sites: Sites,
 ) -> Settled:
     """Returns the marginals of f, from each site's error when it is left out."""
     regression = as_regression(rows, sites, parts, NumpyReader())
-    factors = CellFactors(functions, parts, regression, members, rows.size <= _MOST_KEPT_ROWS)
+    factors = CellFactors(functions, parts, regression, members, priors)
     weights = Factored.of_sums(factors.sums(), len(functions))
     (errors, variances), _ = left_out_in_cells(factors, weights)
     noise = 1 / (rows.weights[:, None] * sites.precisions)

@@ -128,7 +128,9 @@ def _locations(likelihood: likelihoods.Likelihood, rows: Rows, spreads: NumpyArr
             Y[:, column] += shift
             F[:, output] = Y[:, column] + spreads[output] / 2
             densities.append(log_density(likelihood, rows._replace(Y=Y), F))
-        found[output] = np.isfinite(densities).all() and np.allclose(*densities, 1e-4, 1e-4)
+        found[output] = np.isfinite(densities).all() and np.allclose(
+            densities[0], densities[1], 1e-4, 1e-4
+        )
     return found
 
 
@@ -158,7 +160,7 @@ def _start_noise(likelihood: likelihoods.Likelihood, units: Units) -> None:
             parameter = (
                 getattr(each, name, None) if isinstance(each, likelihoods.Likelihood) else None
             )
-            if is_value(parameter):
+            if parameter is not None and is_value(parameter):
                 is_one = np.prod(parameter.shape) != len(deviations)
                 value = np.exp(np.log(deviations).mean()) if is_one else deviations
                 point = coordinates.moved(point, parameter, value**power)

@@ -26,7 +26,7 @@ def fit_tied(regressions: Sequence[Request], is_warm: bool) -> None:
     kernels = [each.parts.kernel for each in regressions]
     models = []
     for each in regressions:
-        rows = each.source.rows.take(slice(_ROWS))
+        rows = each.source.summary.sample.take(slice(_ROWS))
         noise = known_noise(each.parts.noise_at(rows) / rows.weights)
         data = as_model_float(rows.X), as_model_float(rows.Y)
         models.append(gpflow.models.GPR(data, each.parts.kernel, likelihood=noise))
@@ -39,8 +39,8 @@ def fit_tied(regressions: Sequence[Request], is_warm: bool) -> None:
     found = []
     for factor in [None] if is_warm else _STARTS:
         for each in regressions if factor else ():
-            rows, extent = each.source.rows, each.source.summary.inputs
-            start_at_scale(Coordinates(each.parts.kernel), each.parts, extent, rows, factor)
+            rows, extent = each.source.summary.sample, each.source.summary.inputs
+            start_at_scale(Coordinates(each.parts.kernel), each.parts, extent, rows, factor or 1.0)
         result = train(loss, Coordinates(kernels), MAX_ITERATIONS, optimizer, enough=0.1)
         found.append((np.nan_to_num(result.fun, nan=np.inf), Snapshot(kernels)))
     min(found, key=operator.itemgetter(0))[1].restore()

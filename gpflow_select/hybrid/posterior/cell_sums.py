@@ -7,18 +7,19 @@ leftover, and would otherwise count one piece of evidence many times.
 """
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ...data.rows import Rows
 from ...features.basis import Basis
 from ...sgpr.parts import ModelParts
+from ...sgpr.predictor import whitened_features
 from ...utilities.arrays import Array, NumpyArray, namespace, unflattened
 from ...utilities.linear_algebra import solve_lower
 from ...utilities.threads import ordered_map
 from ..point_block import points_of
-from .site_values import SiteValues, noisy_factor
+from .site_values import Leftover, residuals_and_noise
 
 _CELLS_AT_ONCE = 16
 """The kernel's temporaries for this many cells stay near a core's cache."""
@@ -34,11 +35,28 @@ def in_cells(rows: Rows, members: NumpyArray) -> Rows:
     return found._replace(weights=found.weights * (numbers < len(rows.X)))
 
 
+class CellPrior(NamedTuple):
+    """What some cells' factors need, that does not depend on the targets or the noise."""
+
+    features: Array
+    """[cells, size, M]."""
+    leftover: Leftover
+
+    @staticmethod
+    def of(functions: Basis, X: Array, size: int) -> "CellPrior":
+        """Returns that of the rows X, which are cell after cell."""
+        read = points_of(functions).read
+        sets = read.xp.reshape(X, [-1, size, X.shape[1]])
+        features = unflattened(read.xp.transpose(whitened_features(read, functions, X)), sets)
+        return CellPrior(features, Leftover.of(read, functions, sets, features))
+
+
 class CellFactors:
     """
     The factors of some cells, in NumPy and a few cells at a time.
 
-    :param keeps: Whether a second pass takes the first one's factors, which costs their memory.
+    :param priors: Where to keep the cells' priors, for other targets and noises on the same cells.
+        With it, the factors are kept for a second pass too.
     """
 
     def __init__(
@@ -47,13 +65,14 @@ class CellFactors:
         parts: ModelParts,
         sites: Rows,
         members: NumpyArray,
-        keeps: bool = False,
+        priors: dict[int, CellPrior] | None = None,
     ) -> None:
         self._given = functions, parts
         self._sites = sites
         self.members = members
         self.num_sites = sites.size
-        self._kept: dict[int, tuple[NumpyArray, NumpyArray]] | None = {} if keeps else None
+        self._priors = priors
+        self._kept: dict[int, tuple[NumpyArray, NumpyArray]] = {}
 
     def map(self, function: Callable[[NumpyArray, NumpyArray], T]) -> Iterator[T]:
         """Yields `function` of what `factorised` gives, in the cells' order."""
@@ -68,13 +87,17 @@ class CellFactors:
         return np.asarray(sum(self.map(gram)))
 
     def _factorised(self, start: int) -> tuple[NumpyArray, NumpyArray]:
-        if self._kept and start in self._kept:
+        if start in self._kept:
             return self._kept[start]
+        functions, parts = self._given
         own = in_cells(self._sites, self.members[start : start + _CELLS_AT_ONCE])
-        found = factorised(*self._given, own, self.members.shape[1])
-        if self._kept is not None:
-            self._kept[start] = found
-        return found
+        size = self.members.shape[1]
+        if self._priors is None:
+            return factorised(functions, parts, own, size)
+        if start not in self._priors:
+            self._priors[start] = CellPrior.of(functions, own.X, size)
+        self._kept[start] = factorised(functions, parts, own, size, self._priors[start])
+        return self._kept[start]
 
 
 def sum_cells(functions: Basis, parts: ModelParts, sites: Rows, members: NumpyArray) -> NumpyArray:
@@ -82,14 +105,14 @@ def sum_cells(functions: Basis, parts: ModelParts, sites: Rows, members: NumpyAr
     return CellFactors(functions, parts, sites, members).sums()
 
 
-def factorised(functions: Basis, parts: ModelParts, rows: Rows, size: int) -> tuple[Array, Array]:
+def factorised(
+    functions: Basis, parts: ModelParts, rows: Rows, size: int, prior: CellPrior | None = None
+) -> tuple[Array, Array]:
     """Returns each cell's factor L of Λ, and L⁻¹ Zᵀ as [cells, size, M + P]."""
     read = points_of(functions).read
-    xp = read.xp
-    X = xp.reshape(rows.X, [-1, size, rows.X.shape[1]])
-    features, residuals, noise = SiteValues.of(read, functions, parts, rows)
-    values = SiteValues(
-        unflattened(features, X), unflattened(residuals, X), xp.reshape(noise, [-1, size])
+    features, leftover = prior or CellPrior.of(functions, rows.X, size)
+    residuals, noise = residuals_and_noise(read, parts, rows)
+    factor = leftover.factor(read.xp.reshape(noise, [-1, size]))
+    return factor, solve_lower(
+        factor, read.xp.concat([features, unflattened(residuals, features)], axis=2)
     )
-    factor = noisy_factor(read, functions, X, values)
-    return factor, solve_lower(factor, xp.concat([values.features, values.residuals], axis=2))

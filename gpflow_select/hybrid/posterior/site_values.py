@@ -34,14 +34,19 @@ class SiteValues(NamedTuple):
     @staticmethod
     def of(read: ParameterReader, functions: Basis, parts: ModelParts, sites: Rows) -> "SiteValues":
         """Returns the values at the sites, for a basis `with_parameters`."""
-        return SiteValues(
-            features=read.xp.transpose(whitened_features(read, functions, sites.X)),
-            residuals=sites.Y - mean_at(parts.mean, sites.X, read),
-            noise=parts.noise_at(sites, read) / read.xp.maximum(sites.weights, 1 / ABSENT),
-        )
+        features = read.xp.transpose(whitened_features(read, functions, sites.X))
+        return SiteValues(features, *residuals_and_noise(read, parts, sites))
 
     def take(self, numbers: Array) -> "SiteValues":
         return SiteValues(*(take_rows(each, numbers) for each in self))
+
+
+def residuals_and_noise(
+    read: ParameterReader, parts: ModelParts, sites: Rows
+) -> tuple[Array, Array]:
+    """Returns those two of the `SiteValues`."""
+    noise = parts.noise_at(sites, read) / read.xp.maximum(sites.weights, 1 / ABSENT)
+    return sites.Y - mean_at(parts.mean, sites.X, read), noise
 
 
 def of_points(read: ParameterReader, functions: Basis, features: Array) -> Array:
@@ -49,12 +54,27 @@ def of_points(read: ParameterReader, functions: Basis, features: Array) -> Array
     return features[..., : read.xp.shape(points_of(functions).Z)[0]]
 
 
+class Leftover(NamedTuple):
+    """R = K - Q within each of some sets of sites, and the diagonal of K."""
+
+    matrix: Array
+    sizes: Array
+
+    @staticmethod
+    def of(read: ParameterReader, functions: Basis, X: Array, features: Array) -> "Leftover":
+        """Returns that of the sets in X [B, m, D], which have these whitened features."""
+        V = of_points(read, functions, features)
+        K = remainder_matrix(remainders_of(functions, read), X, read=read)
+        return Leftover(K - read.xp.matmul(V, V, transpose_b=True), read.xp.diagonal(K))
+
+    def factor(self, noise: Array) -> Array:
+        """Returns the Cholesky factor of R + Σ."""
+        return stable_cholesky(self.matrix, 1e-10, self.sizes, added=noise)
+
+
 def noisy_factor(read: ParameterReader, functions: Basis, X: Array, values: SiteValues) -> Array:
     """Returns the Cholesky factor of R + Σ, for each set of sites in X [B, m, D]."""
-    V = of_points(read, functions, values.features)
-    K = remainder_matrix(remainders_of(functions, read), X, read=read)
-    R = K - read.xp.matmul(V, V, transpose_b=True)
-    return stable_cholesky(R, 1e-10, read.xp.diagonal(K), added=values.noise)
+    return Leftover.of(read, functions, X, values.features).factor(values.noise)
 
 
 class KnownValues:

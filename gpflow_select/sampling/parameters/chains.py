@@ -1,4 +1,9 @@
-"""Chains of NUTS, in coordinates that the curvature at the mode has whitened."""
+"""
+Chains of Hamiltonian Monte Carlo, in coordinates that the curvature at the mode has whitened.
+
+There a quarter of an orbit takes the time π/2, and gives an independent draw. So each trajectory
+lasts about that long, with a random spread. NUTS finds such lengths too, at four times the cost.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +23,13 @@ _STEPS_A_CALL = 25
 """A progress bar moves, and Ctrl-C is heard, after this many steps."""
 
 _ACCEPTANCE = 0.85
-_MOST_DOUBLINGS = 7
+_MOST_LEAPS = 128
+
+_SPREAD = 0.4
+"""That of the log of a trajectory's duration."""
+
+_DIVERGED = 1000
+"""A trajectory has diverged if its energy is off by this much, as in Stan."""
 
 
 class Chains(NamedTuple):
@@ -39,28 +50,34 @@ def run_chains(
     """Returns `num_draws` from each chain. They start further apart than the posterior spreads."""
     mode, axes = target.normal_approximation()
 
-    @tf.custom_gradient
-    def log_density(state: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-        value, gradient = target.with_gradient(
-            mode + tf.linalg.matvec(axes, tf.stop_gradient(state))
-        )
-        return value, lambda upstream: upstream * tf.linalg.matvec(axes, gradient, transpose_a=True)
+    def log_density(state: tf.Tensor) -> tf.Tensor:
+        """Returns the tangent plane at the state, since no tape can see through assignments."""
+        point = mode + tf.linalg.matvec(axes, state)
+        fixed = tf.stop_gradient(point)
+        value, gradient = map(tf.stop_gradient, target.with_gradient(fixed))
+        return value + tf.reduce_sum(gradient * (point - fixed))
 
-    nuts = tfp.mcmc.NoUTurnSampler(log_density, double(0.5), _MOST_DOUBLINGS, parallel_iterations=1)
-    kernel = tfp.mcmc.DualAveragingStepSizeAdaptation(nuts, WARM_UP - 1, double(_ACCEPTANCE))
+    hmc = tfp.mcmc.HamiltonianMonteCarlo(
+        log_density, double(0.5), 1, store_parameters_in_results=True
+    )
+    kernel = tfp.mcmc.DualAveragingStepSizeAdaptation(hmc, WARM_UP - 1, double(_ACCEPTANCE))
+
+    def step(last: tuple[Any, ...], given: tuple[tf.Tensor, tf.Tensor]) -> tuple[Any, ...]:
+        (state, _, results), (seed, duration) = last, given
+        inner = results.inner_results
+        leaps = tf.round(duration / inner.accepted_results.step_size)
+        leaps = tf.cast(tf.clip_by_value(leaps, 1, _MOST_LEAPS), tf.int32)
+        inner = inner._replace(
+            accepted_results=inner.accepted_results._replace(num_leapfrog_steps=leaps)
+        )
+        state, results = kernel.one_step(state, results._replace(inner_results=inner), seed)
+        return state, ~(results.inner_results.log_accept_ratio > -_DIVERGED), results
 
     @tf.function(autograph=False)
-    def run(state: tf.Tensor, results: Any, seed: tf.Tensor) -> Any:
-        return tfp.mcmc.sample_chain(
-            _STEPS_A_CALL,
-            state,
-            results,
-            kernel,
-            trace_fn=lambda _, found: found.inner_results.has_divergence,
-            return_final_kernel_results=True,
-            parallel_iterations=1,
-            seed=seed,
-        )
+    def run(state: tf.Tensor, results: Any, seeds: tf.Tensor, durations: tf.Tensor) -> Any:
+        first = state, tf.constant(False), results
+        states, flags, every = tf.scan(step, (seeds, durations), first, parallel_iterations=1)
+        return states, flags, tf.nest.map_structure(lambda each: each[-1], every)
 
     chains, num_divergences = [], 0
     for _ in range(num_chains):
@@ -71,8 +88,9 @@ def run_chains(
         results = tf.nest.map_structure(tf.convert_to_tensor, kernel.bootstrap_results(state))
         states, has_diverged = [], []
         for _ in range(-(-(WARM_UP + num_draws) // _STEPS_A_CALL)):
-            seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
-            own, flags, results = run(state, results, seed)
+            seeds = tf.constant(rng.integers(2**31, size=(_STEPS_A_CALL, 2)), tf.int32)
+            durations = np.pi / 2 * rng.lognormal(0, _SPREAD, _STEPS_A_CALL)
+            own, flags, results = run(state, results, seeds, tf.constant(durations))
             state = own[-1]
             states.append(own)
             has_diverged.append(flags)

@@ -165,7 +165,7 @@ def _check(model: GPModel) -> None:
     trained = [each for each in leaves(model) if each.trainable]
     if not trained:
         raise ValueError("The model has no trainable parameter. Free those to sample.")
-    lacking = [names.get(id(each), each.name) for each in trained if not has_prior(each)]
+    lacking = [names.get(id(each), str(each.name)) for each in trained if not has_prior(each)]
     if lacking:
         raise ValueError(
             f"These train and have no prior: {', '.join(lacking)}. Set the .prior of each, or "

@@ -98,7 +98,8 @@ class Target:
 
 def _variable_at(coordinate: Coordinate, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Returns the value of a parameter's variable, and the log Jacobian of its own value in u."""
-    variable, transform = coordinate.variable, coordinate.leaf.transform
+    variable = coordinate.variable
+    transform = coordinate.leaf.transform or tfp.bijectors.Identity()
     u = tf.reshape(u, variable.shape)
     if isinstance(coordinate, LogCoordinate):
         return tf.cast(coordinate.variable_at(u), variable.dtype), tf.reduce_sum(u)
