@@ -46,6 +46,7 @@ TABLES = {
         ["Hilbert 256", "default", "peer", "hybrid 64"],
         2,
     ),
+    "copies": Table(["keggdirected"], ["default"], 3, ("default",)),
     "pure": Table(SIX, ["Hilbert 64", "Hilbert 256", "Fourier", "spherical"], 10, ("Hilbert 64",)),
     "others": Table(list(tables.PROBLEMS), ["Hilbert 64"], 10),
 }

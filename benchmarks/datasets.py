@@ -1,4 +1,4 @@
-"""The paper's six regression sets and four more: downloaded on first use, checked and cached."""
+"""The paper's six regression sets and five more: downloaded on first use, checked and cached."""
 
 import os
 from pathlib import Path
@@ -65,6 +65,11 @@ REMOTES = DATASETS | {
         _LARGE.format("protein"),
         "f709d0107c3ee90ab019b9e5d77fc2ae182158958cb70b1903236a51334fd01b",
         file_name="protein.csv.gz",
+    ),
+    "keggdirected": Remote(
+        _LARGE.format("keggdirected"),
+        "51b7bb56e3f3eae36273cdd5a549c042bdf0ec10948a6f8e6b01a1d6912212cd",
+        file_name="keggdirected.csv.gz",
     ),
     "births": Remote(
         f"{_GITHUB}/avehtari/casestudies/f664d70bf9f1514f8af033750bd7096859def555"

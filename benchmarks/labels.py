@@ -22,7 +22,7 @@ from .protocol import NumpyArray, Rows, standardised
 from .timing import rough_map, seconds
 
 NUM_TRAIN, NUM_TEST = 20_000, 4000
-RIVAL_SECONDS = 300
+RIVAL_SECONDS = 240
 """GPBoost is stopped after this long."""
 
 

@@ -9,6 +9,7 @@ in a file, so a run resumes.
 import itertools
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from . import datasets, problems
@@ -34,6 +35,7 @@ class Table(NamedTuple):
 
 TABLES = {
     "paper": Table(list(datasets.DATASETS), (16, 64, 256), 3, ("vish", "ntk")),
+    "first": Table(list(datasets.DATASETS), (16, 64, 256), 1, ("vish", "ntk")),
     "away": Table([name for name in away.PROBLEMS if name.startswith(_SMALL_SETS)], (32,), 3),
 }
 
@@ -75,6 +77,7 @@ def report(table: pd.DataFrame) -> None:
     print(f"Of {len(lead)} cells: ahead in {sum(lead > _CLEAR)}, behind in {sum(lead < -_CLEAR)}")
     ratios = table["seconds, theirs"] / table["seconds, ours"]
     print("Their time over ours, without compilation:", ratios.groupby("dataset").median())
+    print(f"Its geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
 
 
 if __name__ == "__main__":

@@ -200,7 +200,11 @@ class Selector:
                 return fit_with_neighbours(request, max_iterations)
             if request.is_for_svgp:
                 is_shared = isinstance(request.parts.kernel, SharedIndependent)
-                return fit_svgp(request, max_iterations, likelihood is None and is_shared)
+                return fit_svgp(
+                    request,
+                    max_iterations,
+                    likelihood is None and is_shared and request.num_outputs > 1,
+                )
             return fit_sgpr(request, max_iterations)
 
     def swap(self, model: GPModel, *, keep_values: bool = True, data: object = None) -> Model:

@@ -176,6 +176,14 @@ def loss_and_gradient(model):
     return np.concatenate([[loss], *(np.ravel(tf.convert_to_tensor(each)) for each in gradients)])
 
 
+def with_slopes(predict, X):
+    with tf.GradientTape() as tape:
+        tape.watch(X)
+        mean, variance = predict(X)
+        bound = mean + variance
+    return mean, variance, tape.gradient(bound, X)
+
+
 def assert_close(actual, expected, tolerance=1e-8):
     for ours, theirs in zip(_tensors(actual), _tensors(expected), strict=True):
         assert np.shape(ours) == np.shape(theirs)

@@ -1,5 +1,6 @@
 """What trains in stock SGPR trains here, and no state outlives what it was for."""
 
+import functools
 import gc
 import weakref
 
@@ -101,7 +102,16 @@ def test_variables_outside_a_kernels_own_get_their_gradients(selector):
     model = selector.build((X, Y), Warped(lambda X: layer(X) + bend * X**2))
     for variable in bend, layer.kernel:
         assert_has_its_slope(model.training_loss, variable)
-        assert_has_its_slope(lambda: tf.reduce_sum(model.predict_f(X[:5] + 0.1)[0]), variable)
+        total = functools.partial(_total_mean, model)
+        if selector.num_inducing:
+            assert_has_its_slope(total, variable)
+        else:
+            with pytest.raises(NotImplementedError, match="training_loss"):
+                assert_has_its_slope(total, variable)
+
+
+def _total_mean(model):
+    return tf.reduce_sum(model.predict_f(X[:5] + 0.1)[0])
 
 
 def test_a_variable_that_a_mean_closes_over_gets_its_gradient(model_case, data):

@@ -54,6 +54,8 @@ def as_rows(
             f"{like.widths[0]} and {like.widths[1]}. Pass the same columns throughout."
         )
     weights = None if given_weights is None else as_weights(given_weights, len(X), first_row)
+    if allows_missing and (is_absent := np.isnan(Y).all(axis=1)).any():
+        weights = ~is_absent * (1.0 if weights is None else weights)
     return Rows.of(X, Y, weights, first_row), like or columns
 
 

@@ -38,7 +38,7 @@ from .posterior.form import HybridForm, Sums
 from .survey import CHECKED_ROWS, are_lost, mean_leftover, survey
 
 _OPTIONAL = "_objective", "_kept_rows"
-_UNLISTED = "_objective", "_conditioned", "_conditioning"
+_UNLISTED = *_OPTIONAL, "_conditioned", "_conditioning"
 """These are no parameters. The last two are what files of earlier formats have."""
 
 

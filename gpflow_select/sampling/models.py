@@ -111,7 +111,7 @@ def _of_svgp(model: SVGP) -> tuple[list[Group], NumpyArray | None]:
         groups.append(Group(own, weights, None))
 
     is_mixed = isinstance(model.kernel, LinearCoregionalization)
-    W = np.asarray(model.kernel.W, np.float64) if is_mixed else np.eye(count)
+    W = double(model.kernel.W).numpy() if is_mixed else np.eye(count)
     return groups, W.T[np.concatenate(list(members.values()))]
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..features.basis import Basis, distinct_rows
+from ..features.hilbert.groups import for_unseen_groups
 from ..utilities.arrays import NumpyArray, best_first
 from ..utilities.linear_algebra import solve_lower
 from .moves import Attempt, Moves, attempted, num_inputs
@@ -44,6 +45,16 @@ def grown_for_holes(best: Attempt, moves: Moves, cap: int, is_on_sites: bool) ->
     if everywhere is best or everywhere.loss < moves.judged(best).penalised_loss:
         return everywhere
     return growth.grown(best, is_only_for_holes=True)
+
+
+def with_unseen_groups(best: Attempt, moves: Moves) -> Attempt:
+    """Returns the attempt with functions for the groups without rows. No evidence picks those."""
+    basis = best.basis
+    added = [for_unseen_groups(each, moves.seen.rows.X) for each in basis.blocks]
+    if not any(map(len, added)):
+        return best
+    every = distinct_rows(np.concatenate([basis.multi_indices, basis.multi_indices_of(added)]))
+    return replace(best, basis=basis.with_multi_indices(every), summed=None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from ..utilities.parameters import restored
 from ..utilities.progress import Tick, progress_bar
 from ..utilities.threads import single_threaded_blas
 from .exchange import Backward
-from .holes import grown_for_holes
+from .holes import grown_for_holes, with_unseen_groups
 from .moves import Attempt, Moves, attempted, discover, reshape
 from .schedule import CAP, Search
 
@@ -53,7 +53,7 @@ def select_by_evidence(
     require_enough(family, min(budget or 0, capacity_of(best.basis)), len(best.basis))
     if search.was_capped:
         warn_of_cap(len(best.basis))
-    return _Searched(family, source, parts, search, best)
+    return _Searched(family, source, parts, search, with_unseen_groups(best, search.moves))
 
 
 @dataclass(eq=False)

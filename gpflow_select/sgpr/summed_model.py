@@ -390,16 +390,19 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         else:
             sums = self._checked_sums(basis, layout)
         summed_parameters = basis.feature_parameters() + parts.summed_leaves(self._state.probes)
-        sums = self._row_sum(basis, layout).as_gradient_of(sums, summed_parameters)
+        sums = self._row_sum().as_gradient_of(sums, summed_parameters)
         return bound.from_sums(basis, parts, layout, sums, TENSOR_READER)
 
-    def _row_sum(self, basis: Basis, layout: SumsLayout) -> RowSum:
+    def _row_sum(self) -> RowSum:
         """Returns the sums as a computation in TensorFlow. Without rows it fails when it runs."""
-        held = weakref.proxy(self._held)  # TensorFlow keeps a traced gradient for ever.
-        return RowSum(
-            lambda rows: sum_rows(basis.with_parameters(TENSOR_READER), layout, rows),
-            lambda: held.checked(held.X, held.Y),
-        )
+        model = weakref.proxy(self)  # TensorFlow keeps a traced gradient for ever.
+
+        def of_rows(rows: Rows) -> tf.Tensor:
+            basis = model.basis()
+            layout = model._state.layout(basis, model.parts)
+            return sum_rows(basis.with_parameters(TENSOR_READER), layout, rows)
+
+        return RowSum(of_rows, lambda: model._held.checked(model._held.X, model._held.Y))
 
     def _checked_sums(self, basis: Basis, layout: SumsLayout) -> tf.Tensor:
         """Returns the sums for a compiled function, which makes them again if they are stale."""
@@ -409,7 +412,7 @@ class SummedModel(SGPR, hiding("_state", "optimizer_result")):  # type: ignore[m
         sums = kept
         if self.has_rows:
             has_rows = tf.minimum(self._held.checksum, self._state.rows_id) != STREAMED
-            sums = tf.cond(is_usable | ~has_rows, lambda: kept, self._row_sum(basis, layout).total)
+            sums = tf.cond(is_usable | ~has_rows, lambda: kept, self._row_sum().total)
             is_usable |= has_rows
         elif not (is_saving() or is_compiling_with_xla()):
             is_current = is_usable

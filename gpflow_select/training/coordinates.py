@@ -132,7 +132,8 @@ class LogCoordinate(Coordinate):
 
     def __init__(self, leaf: Leaf, offset: int) -> None:
         super().__init__(leaf, offset)
-        self.limit = 0.9 * float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
+        largest = float(np.log(np.finfo(leaf.dtype.as_numpy_dtype).max))
+        self.limit = min(0.9 * largest, 300.0)  # A lengthscale's square must be finite too.
 
     def present(self) -> NumpyArray:
         return self.locate(super().value(super().present()[None])[0])

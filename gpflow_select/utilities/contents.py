@@ -46,4 +46,6 @@ def is_users_code(value: object) -> bool:
     """Returns whether this can be called, and is neither GPflow's, TensorFlow's nor ours."""
     source = value if isinstance(value, FunctionType) else type(value)
     is_code = callable(value) or isinstance(value, tf.Module)
-    return is_code and not source.__module__.startswith(("gpflow.", "gpflow_select.", "tensorflow"))
+    return is_code and not str(source.__module__).startswith(
+        ("gpflow.", "gpflow_select.", "tensorflow")
+    )

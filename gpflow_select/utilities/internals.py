@@ -170,7 +170,7 @@ def set_trainable(variable: tf.Variable, flag: bool) -> None:
 
 def is_compiling_with_xla() -> bool:
     """Returns whether the calling code is being traced with `jit_compile=True`."""
-    return tf.__internal__.get_enclosing_xla_context() is not None
+    return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
 
 
 def call_users(function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> tf.Tensor:

@@ -67,8 +67,8 @@ def test_a_stream_that_pairs_its_rows_anew_on_each_pass_is_refused():
         build(tf.data.Dataset.zip(*parts).batch(100))
 
 
-def test_pandas_rows_in_two_orders_get_a_warning():
-    with pytest.warns(gs.SelectionWarning, match="paired by position"):
+def test_pandas_rows_in_two_orders_are_refused():
+    with pytest.raises(ValueError, match="To pair them by position"):
         build((FRAME[INPUTS], FRAME[TARGETS][::-1]))
 
 

@@ -105,16 +105,15 @@ def test_a_streamed_model_trains_and_predicts_without_rows(case):
         model.elbo()
 
 
-def test_on_a_stream_spherical_weights_are_frozen_and_changing_them_is_an_error(data):
+def test_on_a_stream_spherical_weights_are_frozen_and_a_change_reads_it_again(data):
     case = CASES["spherical"]
     with pytest.warns(gs.SelectionWarning, match="frozen"):
         model = case.selector().build(batches(data), case.kernel(2))
     loss = model.training_loss_closure()
     loss()
     model.kernel.bias_variance.assign(2.0)
-    for route in (model.elbo, loss):
-        with pytest.raises((RuntimeError, tf.errors.InvalidArgumentError), match="needs the rows"):
-            route()
+    expected = stock_twin(model, data).training_loss()
+    assert_close((loss(), model.training_loss()), (expected, expected))
 
 
 @pytest.mark.slow

@@ -94,12 +94,15 @@ def test_fast_features_and_projections_equal_plain_products(seed, D, top, first)
     assert_close(basis.squared_norms(X, np.ones(50)), np.sum(expected**2, axis=1))
 
 
-def test_the_plain_kernel_warns_once_and_names_the_wrapper(data):
+def test_a_model_on_the_plain_kernel_is_refused_and_direct_calls_answer(data):
     features = gs.SelectedHilbertSpace([[1, 1], [2, 1]], [(-3, 3)] * 2)
-    with pytest.warns(gs.SelectionWarning, match="FiniteRankKernel") as caught:
-        assert_close(Kuu(features, Matern52(), jitter=1e-6), np.eye(2), 0)
-        Kuf(features, Matern52(), data[0])
-    assert len([each for each in caught if each.category is gs.SelectionWarning]) == 1
+    assert_close(Kuu(features, Matern52(), jitter=1e-6), np.eye(2), 1e-12)
+    assert Kuf(features, Matern52(), data[0]).shape == (2, 150)
+    sgpr = gpflow.models.SGPR(data, Matern52(), features)
+    svgp = gpflow.models.SVGP(Matern52(), gpflow.likelihoods.Gaussian(), features)
+    for call in sgpr.elbo, lambda: svgp.predict_f(data[0]):
+        with pytest.raises(TypeError, match="kernel_for"):
+            call()
 
 
 def test_a_wrapper_of_other_features_is_refused():

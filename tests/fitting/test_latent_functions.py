@@ -46,9 +46,9 @@ def test_every_family_mixes_latent_functions_and_trains_w(family):
     kernel = mixing(lambda: family.fixed_kernel(1))
     model = family.selector(10).fit((X, OUTPUTS), kernel)
     assert type(model) is SVGP and model.kernel.W is kernel.W
-    assert type(model.inducing_variable) is iv.SeparateIndependentInducingVariables
+    assert isinstance(model.inducing_variable, iv.SeparateIndependentInducingVariables)
     assert np.std(model.predict_f(X)[0] - F) < 0.1
-    assert_close(model.optimizer_result.fun, stock_loss(model, OUTPUTS), 5e-3)  # GPflow jitters.
+    assert_close(model.optimizer_result.fun, stock_loss(model, OUTPUTS), 1e-5)
 
 
 def test_every_family_classifies_with_one_shared_kernel(family):
@@ -62,7 +62,9 @@ def test_a_shared_kernel_is_fitted_to_every_output_as_an_sgprs_is():
     selector = gs.Selector(gs.HilbertSpace(), 12, "truncation")
     data = X, OUTPUTS[:, [1, 0]] * [1, 3]
     sgpr = selector.fit(data, Matern52())
-    svgp = selector.fit(data, kernels.SharedIndependent(Matern52(), 2))
+    svgp = selector.fit(
+        data, kernels.SharedIndependent(Matern52(), 2), likelihood=likelihoods.Gaussian()
+    )
     assert abs(svgp.optimizer_result.fun - sgpr.optimizer_result.fun) < 1
 
 
@@ -183,7 +185,7 @@ def test_select_and_kernel_for_give_the_parts_and_keep_to_active_dims(name):
     wide = np.c_[RNG.normal(size=X.shape), X]
     kernel = kernels.SharedIndependent(Matern52(active_dims=[1]), 3)
     features = EVERY_CASE[name].selector(12).select((wide, OUTPUTS), kernel)
-    assert type(features) is iv.SharedIndependentInducingVariables
+    assert isinstance(features, iv.SharedIndependentInducingVariables)
     assert values(kernel) == values(kernels.SharedIndependent(Matern52(), 3))
     model = SVGP(
         gs.kernel_for(kernel, features), likelihoods.Gaussian(0.01), features, num_latent_gps=3

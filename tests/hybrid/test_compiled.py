@@ -9,21 +9,13 @@ from gpflow import kernels as k
 import gpflow_select as gs
 from benchmarks.graphs import ANY_ROWS, num_operations
 
-from ..cases import assert_close, exact_twin, restore
+from ..cases import assert_close, exact_twin, restore, with_slopes
 from .test_forms import XNEW, Ramp, fitted, rough_rows  # noqa: F401
 
 
 @pytest.fixture
 def model(fitted):  # noqa: F811
     return gpflow.utilities.deepcopy(fitted)
-
-
-def with_slopes(predict, X):
-    with tf.GradientTape() as tape:
-        tape.watch(X)
-        mean, variance = predict(X)
-        bound = mean + variance
-    return mean, variance, tape.gradient(bound, X)
 
 
 @pytest.mark.slow

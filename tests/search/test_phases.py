@@ -14,6 +14,7 @@ import gpflow_select as gs
 from gpflow_select.features.spherical.phases import SelectedPhases
 from gpflow_select.search.phases.candidates import HIGHEST_DEGREE
 from gpflow_select.search.phases.picking import picks_by_bound
+from gpflow_select.training.optimizer import minimize
 
 from ..cases import assert_close, assert_equals_stock, make_data, nystrom, values
 
@@ -269,3 +270,25 @@ def test_the_automatic_budget_is_one_that_diagnose_accepts(data):
 def test_a_one_pass_criterion_is_sent_to_evidence():
     with pytest.raises(ValueError, match="criterion='evidence'"):
         gs.Selector(gs.SphericalHarmonics("phases"), 16, "in_between")
+
+
+@pytest.mark.parametrize("is_sum", [False, True])
+def test_the_cheap_step_has_the_models_loss_and_its_gradient(is_sum, monkeypatch):
+    X, Y = make_data(80, num_inputs=3, num_outputs=2)
+    kernel = ArcCosine(1, 1.0, np.ones(3)) + gpflow.kernels.Linear() if is_sum else gs.NTK(2)
+    runs = []
+
+    def recorded(evaluate, start, *arguments, **options):
+        runs.append((evaluate, start, minimize(evaluate, start, *arguments, **options)))
+        return runs[-1][-1]
+
+    monkeypatch.setattr("gpflow_select.search.phases.loss.minimize", recorded)
+    mean = gpflow.functions.Linear(np.zeros((3, 2)), np.zeros(2))
+    selector = gs.Selector(gs.SphericalHarmonics("phases"), 14)
+    model = selector.fit((X, Y, np.resize([0.5, 1.5], 80)), kernel, mean_function=mean)
+    evaluate, start, result = runs[-1]
+    constant = Y.size * np.log(2 * np.pi) / 2
+    assert_close(result.fun + constant, model.training_loss(), 1e-4)
+    for step in 1e-5 * np.random.default_rng(0).normal(size=(5, len(start))):
+        change = evaluate(start + step)[0] - evaluate(start - step)[0]
+        assert change / 2 == pytest.approx(evaluate(start)[1] @ step, rel=1e-3, abs=1e-8)

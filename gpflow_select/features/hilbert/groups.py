@@ -8,7 +8,8 @@ from gpflow import kernels
 from ...data.rows import Extent
 from ...utilities.arrays import Array, NumpyArray, namespace
 from ...utilities.parameters import Leaf, ParameterReader
-from ..block import SelectableBlock
+from ..block import Block, SelectableBlock
+from .product import ProductBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +49,16 @@ class GroupBlock(SelectableBlock):
 
     def levels_by_input(self) -> NumpyArray:
         return np.zeros_like(self.indices)
+
+
+def for_unseen_groups(block: Block, X: NumpyArray) -> NumpyArray:
+    """Returns, for each group that X lacks, the indices of every shape that any group has."""
+    factors = block.factors if isinstance(block, ProductBlock) else (block,)
+    found = [block.indices[:0]]
+    last_columns = np.cumsum([each.indices.shape[1] for each in factors]) - 1
+    for factor, column in zip(factors, last_columns, strict=True):
+        if isinstance(factor, GroupBlock):
+            for group in np.setdiff1d(range(factor.kernel.output_dim), X[:, factor.columns[0]]):
+                found.append(block.indices.copy())
+                found[-1][:, column] = group
+    return np.concatenate(found)

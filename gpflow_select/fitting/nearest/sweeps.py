@@ -76,8 +76,10 @@ def settled(
         changes = new.mean - found.mean, new.variance - found.variance
         slopes_at_ends = _rise(found, proposal, *changes), _rise(new, next_proposal, *changes)
         gain = np.average(np.mean(slopes_at_ends, axis=0)[:, 0], weights=rows.weights)
+        if abs(gain) < _SETTLED * step:
+            break  # Without the last step, sites that have settled stay just as they are.
         found, proposal = new, next_proposal
-        if not abs(gain) > _SETTLED * step:
+        if not np.isfinite(gain):
             break
         step *= 0.6 if gain < 0 else 1
     return found

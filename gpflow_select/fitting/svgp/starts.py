@@ -71,7 +71,7 @@ def start_in_units(structure: Structure, rows: Rows, units: Units) -> None:
     offsets, spreads = _beyond_the_mean(structure, rows, units)
     sizes = np.hypot(offsets, spreads)
     if structure.mixing is not None:
-        W = np.asarray(structure.mixing, np.float64)
+        W = np.asarray(structure.mixing).astype(np.float64)
         norms = np.linalg.norm(W, axis=1, keepdims=True)
         coordinates = Coordinates(structure.mixing)
         scaled = W * sizes[:, None] / np.where(norms > 0, norms, 1.0)
@@ -91,7 +91,7 @@ def latent_starts(structure: Structure, rows: Rows, units: Units) -> tuple[Numpy
     offsets, spreads = _beyond_the_mean(structure, rows, units)
     if structure.mixing is None:
         return offsets, spreads
-    W = np.asarray(structure.mixing, np.float64) / spreads[:, None]
+    W = np.asarray(structure.mixing).astype(np.float64) / spreads[:, None]
     norms = np.linalg.norm(W, axis=1)
     spread = np.exp(-np.mean(np.log(norms[norms > 0])))
     return np.linalg.lstsq(W, offsets / spreads, rcond=1e-3)[0], np.full(W.shape[1], spread)

@@ -10,14 +10,17 @@ import dataclasses
 import functools
 import typing
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import tensorflow as tf
 
+from ...kernels.matrices import variables_read
+from ...kernels.terms import signal_terms
 from ...sgpr.conditioned import Conditioned, Form, mapped
+from ...sgpr.parts import ModelParts
 from ...sgpr.questions import Question
-from ...utilities.arrays import Array
+from ...utilities.arrays import Array, flattened
 from ...utilities.eager_calls import after_reading, called_eagerly
 from ...utilities.internals import (
     LeftOutOfCheckpoints,
@@ -137,9 +140,13 @@ def checked_answer(
     return when(is_current(key), as_traced, by_python)
 
 
-def without_gradient_in(parts: Sequence[tf.Module], found: list[tf.Tensor]) -> list[tf.Tensor]:
-    """Returns an answer whose gradient in the parts raises, or is NaN where a graph takes it."""
-    variables = [] if is_plain_call() else float_variables([parts])
+def without_gradient_in(parts: ModelParts, X: tf.Tensor, found: list[tf.Tensor]) -> list[tf.Tensor]:
+    """Returns an answer at X whose gradient in the parts raises, or is NaN in a graph."""
+    if is_plain_call():
+        return found
+    some = tf.stop_gradient(flattened(X))
+    hidden = variables_read(signal_terms(parts.kernel), some) + parts.summed_leaves(some)
+    variables = float_variables([parts, *hidden])
     if not variables:
         return found
 

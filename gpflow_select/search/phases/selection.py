@@ -90,7 +90,7 @@ class PhaseSelection(Selection):
 
     @property
     def directions(self) -> NumpyArray:
-        every = np.asarray(self.candidates.features.directions, np.float64)
+        every = self.candidates.features.directions.numpy().astype(np.float64)
         return np.asarray(every[self.chosen[self.chosen < len(every)]])
 
     def train(self, features: SelectedPhases, rows: Rows, max_iterations: int) -> OptimizeResult:
