@@ -27,6 +27,6 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Tasks: [swap.md, gpfy.md, loop.md, forecast.md, sequential.md, draws.md, map.md, globe.md, likelihoods.md, scale.md, serving.md]
+  - Tasks: [swap.md, gpfy.md, hsgp.md, loop.md, forecast.md, sequential.md, draws.md, map.md, globe.md, likelihoods.md, scale.md, serving.md]
   - Reference: [guide.md, glossary.md, api.md, compatibility.md, results.md]
   - How it works: [hybrid.md, evidence.md, maths.md, paper.md, contributing.md]

@@ -33,7 +33,7 @@ def curve(count: int) -> Rows:
 
 
 def our_draws(rows: Rows) -> tuple[list[NumpyArray], float]:
-    """Returns draws of the variance, the lengthscale and the noise, and the seconds with the fit."""
+    """Returns draws of the variance, lengthscale and noise, and the seconds with the fit."""
     start = time.perf_counter()
     kernel, noise = Matern32(), gpflow.likelihoods.Gaussian()
     for each in kernel.variance, kernel.lengthscales, noise.variance:

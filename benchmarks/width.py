@@ -50,7 +50,7 @@ def fitted(name: str, rows: Rows) -> Any:
 
 
 def jobs_of(model: Any, is_stock: bool) -> dict[str, Callable[[tf.Tensor], Any]]:
-    def step(_: tf.Tensor) -> Any:
+    def step(unused: tf.Tensor) -> Any:
         with tf.GradientTape() as tape:
             loss = model.training_loss()
         return tape.gradient(loss, model.trainable_variables)

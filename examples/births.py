@@ -23,8 +23,8 @@ gpflow.set_trainable([trend.lengthscales, year.period, week.period], False)
 kernel = trend + year + week * SquaredExponential(lengthscales=3000.0)
 
 mean = gpflow.functions.Constant(counts.mean())
-# The kernel is written out, so nothing needs adding. A local scale would flare at each holiday.
-model = gs.Selector(gs.Hybrid(extend=False)).fit((days, counts), kernel, 300.0**2, mean)
+# The kernel is written out, so nothing needs adding, and every term has basis functions.
+model = gs.Selector(gs.HilbertSpace()).fit((days, counts), kernel, 300.0**2, mean)
 
 print(f"Residual deviation {np.std(model.predict_f(days)[0] - counts):.1f} births")
 for term in gs.predict_terms(model, days):

@@ -6,12 +6,14 @@ the gpfy and examples extras.
 """
 
 import argparse
+import csv
 import time
 from pathlib import Path
 
 import gpflow
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from scipy.cluster.vq import kmeans2
 
 import gpflow_select as gs
@@ -24,20 +26,59 @@ def made_up_table():
     return np.c_[X, signal + 0.2 * rng.normal(size=len(X))]
 
 
-def read_table(path):
-    """Returns the numbers in a file. Its first line may hold the columns' names."""
-    lines = [line.rstrip(" ,;\t") for line in path.read_text("utf-8-sig").splitlines()]
-    lines = [line for line in lines if line]
-    delimiter = next((each for each in ";\t," if lines and each in lines[-1]), None)
-    has_names = (
-        bool(lines) and np.isnan(np.genfromtxt(lines[:1], comments=None, delimiter=delimiter)).all()
+def read_cells(path, separator, header):
+    """Returns a file's cells as text, by line number and by the columns' names or numbers."""
+    cells = pd.read_csv(
+        path,
+        sep=separator,
+        engine="python",
+        header=None,
+        dtype=str,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
     )
-    table = np.loadtxt(
-        lines[int(has_names) :], delimiter=delimiter, comments=None, quotechar='"', ndmin=2
-    )
-    if len(table) < 20 or table.shape[1] < 2 or not np.isfinite(table).all():
-        raise ValueError("it has under 20 rows or 2 columns, or a missing value")
-    return table
+    cells = cells.fillna("").map(str.strip).rename(index=lambda place: place + 1)
+    cells = cells[(cells != "").any(axis=1)]
+    first = cells.iloc[0]
+    is_text = pd.to_numeric(first, errors="coerce").isna()
+    # pandas names its columns 0, 1, 2, after any index.
+    is_count = first == (first.index - int(first[0] == "")).astype(str)
+    has_names = (is_text | is_count).all() if header is None else header
+    if header is None and not has_names and (is_text & (first != "")).any():
+        raise ValueError(
+            f"line {first.name} mixes names and numbers. Pass --header or --no-header."
+        )
+    if not has_names:
+        return cells.rename(columns=lambda place: str(place + 1))
+    cells = cells[1:].set_axis(first, axis=1)
+    if first[0] == "":  # pandas and R write their index under no name.
+        cells = cells.iloc[:, 1:]
+    return cells.loc[:, (cells.columns != "") | (cells != "").any().to_numpy()]
+
+
+def read_table(arguments):
+    """Returns the numbers in the inputs and then the target, or raises with the cause."""
+    cells = read_cells(arguments.file, arguments.separator, arguments.header)
+    names = list(cells.columns)
+    target = arguments.target or names[-1]
+    inputs = arguments.inputs or [each for each in names if each != target]
+    if len(cells) < 20 or not inputs or target in inputs:
+        raise ValueError("it needs 20 rows, a target and other inputs. Is --separator right?")
+    for name in *inputs, target:
+        if names.count(name) != 1:
+            raise ValueError(f"{names.count(name)} of its columns {names} are called {name!r}.")
+    table = cells[[*inputs, target]].apply(pd.to_numeric, errors="coerce").astype(float)
+    for name, column in table.items():
+        for line in column.index[~np.isfinite(column)][:1]:
+            raise ValueError(
+                f"line {line} has {cells.at[line, name]!r} in column {name!r}. It takes only "
+                "numbers, with decimal points. Mend that, or choose --inputs and --target."
+            )
+        if not arguments.inputs and np.all(np.diff(np.sort(column)) == 1):
+            raise ValueError(f"column {name!r} may only count the rows. Name the --inputs.")
+    print(f"{len(table)} rows, {len(inputs)} inputs, and the target {target!r}")
+    return table.to_numpy()
 
 
 def split(table):
@@ -66,17 +107,18 @@ def inducing_points(data, kernel, budget):
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("file", nargs="?", type=Path, help="a table whose last column is the target")
+parser.add_argument("file", nargs="?", type=Path, help="a text table of numbers")
+parser.add_argument("--target", help="its column's name, or number from 1; by default the last")
+parser.add_argument("--inputs", nargs="+", help="by default all the other columns")
+parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="if line 1 has names")
+parser.add_argument("--separator", help=r"such as ';', or '\s+' for any spaces")
 parser.add_argument("--budgets", nargs="+", type=int, default=[16, 32, 64, 128])
 parser.add_argument("--figure", default="compare_gpfy.png")
 arguments = parser.parse_args()
 try:
-    train, test = split(read_table(arguments.file) if arguments.file else made_up_table())
-except (OSError, ValueError) as error:
-    parser.error(
-        f"Cannot use {arguments.file}: {error}\nSave it as UTF-8 text, with at most one line of "
-        "names, and then only numbers that have decimal points, with the target last."
-    )
+    train, test = split(read_table(arguments) if arguments.file else made_up_table())
+except (OSError, ValueError, IndexError, csv.Error) as error:
+    parser.error(f"Cannot use {arguments.file}: {error}")
 
 figure, (losses, times) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 print(f"{'':<18}{'M':>5}{'test NLL':>10}{'time':>9}")

@@ -31,7 +31,7 @@ from .utilities.checks import SelectionWarning
 from .utilities.saving import stored_class as _stored_class
 from .utilities.saving import unpickle  # noqa: F401  pickles name it here
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "NTK",

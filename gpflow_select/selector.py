@@ -66,8 +66,8 @@ class Selector:
     or in Dask, or a `tf.data.Dataset` of such batches. `noise_variance` is 0.1 by default. Pass
     `likelihood` in its place to freeze the noise, give it a prior or let it vary, and for labels
     or counts. With a likelihood that is not Gaussian, or a multi-output kernel, the model is an
-    SVGP, or with `Hybrid(neighbours=k)` a `NeighbourGP`. With such a kernel,
-    a NaN in Y is an output that was not measured.
+    SVGP, or with `Hybrid(neighbours=k)` a `NeighbourGP`. With such a kernel, a NaN in Y is
+    an output that was not measured.
 
     :param family: `Hybrid()`, `HilbertSpace()`, `FourierFeatures()` or `SphericalHarmonics()`. By
         default the first under "evidence", and the second under any other criterion.

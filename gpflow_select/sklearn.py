@@ -121,9 +121,8 @@ class _Estimator(BaseEstimator):
         self._is_constant = _is_constant(X)
         factors = [] if self.kernel is None else _factors_of(self.kernel)
         for factor in factors:
-            if isinstance(
-                factor, OnGlobe | Coregion
-            ):  # Degrees and numbers of groups have no scale.
+            # Degrees and numbers of groups have no scale.
+            if isinstance(factor, OnGlobe | Coregion):
                 own = list(active_columns(factor, X.shape[1]))
                 scaler.mean_[own], scaler.scale_[own], self._is_constant[own] = 0.0, 1.0, False
         return scaler
@@ -175,9 +174,8 @@ class SelectedGPRegressor(RegressorMixin, _Estimator):
     GP regression on selected points and features, with X and y standardised.
 
     Dates are read in seconds, and the columns of `OnGlobe` and `Coregion` are left as they are.
-    Another value in a column that was constant widens the prediction.
-    A y of shape [N, 1] counts as one
-    of several outputs, so predictions keep that axis. scikit-learn's own GP regressor drops it.
+    Another value in a column that was constant widens the prediction. A y of shape [N, 1] counts as
+    one of several outputs, so predictions keep that axis. scikit-learn's own GP regressor drops it.
 
     :param num_inducing: By default automatic, or 64 with the paper's families or criteria.
     :param family: The hybrid by default. Any `bounds` are in standardised units.

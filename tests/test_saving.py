@@ -370,3 +370,64 @@ def test_a_new_pickle_names_no_private_module(model_case, built, data):
         each for _, each, _ in pickletools.genops(pickle.dumps(stored)) if isinstance(each, str)
     ]
     assert {each for each in texts if each.startswith("gpflow_select")} == {"gpflow_select"}
+
+
+def test_a_parameter_dict_carries_the_selection(any_case):
+    saved, model = saved_model_of(any_case, tuple), other_selection(any_case, tuple)
+    assert_differ(model, saved.predict_y(XNEW))
+    gpflow.utilities.multiple_assign(model, gpflow.utilities.read_values(saved))
+    assert_close(model.predict_y(XNEW), saved.predict_y(XNEW))
+
+
+def sixth_format(name, seed=0):
+    """Returns the model that is pinned under this name or, with another seed, one like it."""
+    X, Y = make_data(200, seed=seed)
+    kernel, family, options = gpflow.kernels.Matern32(), gs.Hybrid(None), {}
+    Y = Y * (1 + 3 * (X[:, :1] > 0))
+    if name == "groups":
+        X, family = np.c_[X[:, 0], X[:, 1] > 0], gs.HilbertSpace()
+        kernel = gpflow.kernels.Matern32(active_dims=[0]) * gpflow.kernels.Coregion(
+            2, 1, active_dims=[1]
+        )
+    if name in ("neighbours", "labels"):
+        family = gs.Hybrid(None, neighbours=20)
+    if name == "labels":
+        Y, options = (
+            1.0 * (np.cos(50 * X[:, :1]) < Y),
+            {"likelihood": gpflow.likelihoods.Bernoulli()},
+        )
+    if name == "points":
+        Y, kernel = make_data(200, seed=seed)[1], gpflow.kernels.RBF()
+    return gs.Selector(family, 16 if name == "groups" else None).fit((X, Y), kernel, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "num_neighbours"),
+    [("points", 0), ("exact", 200), ("neighbours", 20), ("groups", 0), ("labels", 20)],
+)
+def test_the_sixth_formats_models_open(name, num_neighbours):
+    folder = STORED / "format_6" / "models"
+    X, *expected = np.load(folder / f"{name}.npz").values()
+    model, other = unpickled(name, folder), sixth_format(name, seed=1)
+    other.data = model.data
+    assert np.abs(other.predict_y(X)[0] - expected[0]).max() > 1e-4
+    tf.train.Checkpoint(model=other).read(str(folder / name)).assert_consumed()
+    for each in model, other:
+        assert each.num_neighbours == num_neighbours
+        assert_close(each.predict_y(X), tuple(expected), 1e-6)
+
+
+@pytest.mark.slow
+def test_the_fourth_formats_phase_truncation_opens():
+    """The pinned file leaves out gpfy's own tables, and has their arguments in their place."""
+    table = pytest.importorskip("gpfy.gegenbauer").GegenbauerLookupTable
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, arguments):
+            return table(*arguments)
+
+    folder = STORED / "format_4" / "rival"
+    with open(folder / "phase_truncation.pickle", "rb") as file:
+        fit = Reader(file).load()
+    assert_close(fit.predict_y(XNEW), tuple(np.load(folder / "phase_truncation.npy")), 1e-6)

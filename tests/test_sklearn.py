@@ -31,7 +31,7 @@ def fit_once():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpflow_select.SelectionWarning")
-@parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier(8, criterion="no_data")])
+@parametrize_with_checks([SelectedGPRegressor(), SelectedGPClassifier()])
 def test_scikit_learns_own_checks(estimator, check, fit_once, monkeypatch, request):
     if "idempotent" not in request.node.name:
         monkeypatch.setattr(_Estimator, "_fit_model", fit_once)

@@ -52,9 +52,7 @@ def _coregion(_):
 
 
 def _sgpmc(kernel, features):
-    is_hilbert = isinstance(features, gs.SelectedHilbertSpace)
-    likelihood = likelihoods.Gaussian() if is_hilbert else likelihoods.StudentT()
-    model = models.SGPMC((X, Y), kernel, likelihood, inducing_variable=features)
+    model = models.SGPMC((X, Y), kernel, likelihoods.StudentT(), inducing_variable=features)
     return model.log_posterior_density()
 
 
@@ -70,6 +68,7 @@ ROWS = {
         lambda own: own() + kernels.White(0.01) + kernels.Constant() + kernels.Linear()
     ),
     "`Coregion`": fitted(_coregion, data=(np.c_[X[:, 0], np.arange(50) % 3], Y)),
+    "any other kernel": fitted(lambda _: kernels.Polynomial(3)),
     "`SharedIndependent`": fitted(
         lambda own: kernels.SharedIndependent(own(), 2), data=(X, np.c_[Y, -Y])
     ),

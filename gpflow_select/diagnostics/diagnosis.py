@@ -190,8 +190,13 @@ class Diagnosis:
 
     @property
     def _verdict(self) -> str:
-        if np.isnan(self.coverage) or np.isnan(self.block_coverage):
-            return "No fault was found, but not every check could be made on this model."
+        checks = {
+            "the intervals and the errors at single left-out rows": self.coverage,
+            "the intervals in gaps": self.block_coverage,
+        }
+        skipped = " or ".join(name for name, figure in checks.items() if np.isnan(figure))
+        if skipped:
+            return f"No fault was found, but this model and its rows allow no check of {skipped}."
         return (
             "Nothing to change: the intervals hold overall, in gaps and along each input, and the "
             "errors show no outliers and no pattern."

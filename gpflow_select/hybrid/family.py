@@ -30,10 +30,11 @@ class Hybrid(Family):
     :param features: The settings of the features, or None for points alone. With `bounds` they
         carry on to that box, and otherwise they fade just beyond the data.
     :param neighbours: How many of the nearest rows correct each prediction, from 0 to 512. None
-        uses them where they pay, if the budget is automatic and the likelihood is Gaussian.
-    :param extend: Whether a local term and seasons may be added to the model's kernel, and its
-        variances scaled by place, if the budget is automatic and the likelihood is Gaussian. Your
-        own kernel is never restructured.
+        uses them where they pay, if the budget is automatic and the likelihood is Gaussian. Any
+        other scalar likelihood gets them only if you give a number.
+    :param extend: Whether a local term, seasons and a slow term may be added to the model's kernel,
+        and its variances scaled by place, if the budget is automatic and the likelihood is
+        Gaussian. Your own kernel is never restructured.
     """
 
     features: HilbertSpace | None = field(default_factory=HilbertSpace)

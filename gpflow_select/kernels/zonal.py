@@ -2,6 +2,7 @@
 gpfy's kernels, which lift the inputs to a sphere as GPflow's `ArcCosine` does.
 
 With r z = (√w x, √b), where z is a unit vector, each is variance · (r r')^order · κ(z·z').
+gpfy's have a w for each input by default. These have one for all, unless they are given a vector.
 """
 
 import numpy as np

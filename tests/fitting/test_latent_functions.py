@@ -239,3 +239,18 @@ def test_the_classifier_can_fit_one_softmax():
 def test_parts_that_do_not_fit_together_are_refused(Y, kernel, likelihood, message):
     with pytest.raises(ValueError, match=message):
         gs.Selector().fit((X, Y), kernel, likelihood=likelihood)
+
+
+@pytest.mark.slow
+def test_a_lengthscale_that_two_kernels_share_is_fitted_for_both_in_either_order():
+    Y = np.c_[np.sin(8 * X), X] + 0.1 * np.random.default_rng(1).normal(size=(len(X), 2))
+    lengths = []
+    for targets in Y, Y[:, ::-1]:
+        first, second = Matern52(), Matern52()
+        second.lengthscales = first.lengthscales
+        model = gs.Selector(gs.Hybrid(None)).fit(
+            (X, targets), kernels.SeparateIndependent([first, second])
+        )
+        assert model.likelihood.variance.shape == [2]
+        lengths.append(float(first.lengthscales.numpy()))
+    assert lengths[0] == pytest.approx(lengths[1], rel=0.1)

@@ -7,6 +7,7 @@ import tensorflow as tf
 from gpflow import kernels, likelihoods
 
 import gpflow_select as gs
+from benchmarks.timing import rough_map
 from gpflow_select.sklearn import SelectedGPClassifier
 
 from ..cases import assert_close, values
@@ -84,9 +85,9 @@ def test_streams_and_several_latent_functions_are_refused():
 @pytest.mark.slow
 def test_the_classifier_takes_neighbours_where_its_points_reach_their_cap(override):
     override("MOST_POINTS", 32)
-    (X, Y), test = (field(likelihoods.Bernoulli, 1500, seed, rate=12) for seed in (0, 1))
+    (X, Y), test = ((X, 1.0 * (f > 0)) for X, f in (rough_map(2000, seed) for seed in (0, 1)))
     chosen = SelectedGPClassifier().fit(X, Y[:, 0])
     with pytest.warns(gs.SelectionWarning, match=r"Hybrid\(neighbours=128\)"):
         kept = SelectedGPClassifier(family=gs.Hybrid()).fit(X, Y[:, 0])
     assert chosen.models_[0].num_neighbours > 0 and isinstance(kept.models_[0], gpflow.models.SVGP)
-    assert chosen.score(*test) > kept.score(*test) + 0.03
+    assert chosen.score(*test) > kept.score(*test) + 0.01

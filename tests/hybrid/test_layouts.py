@@ -149,15 +149,12 @@ def test_draws_compile_for_any_number_of_rows_and_have_gradients(rough, override
 
         return draw_and_slopes
 
-    # A gradient through neighbours takes minutes to trace, and the tiles are the same without them.
     default = rough[0]
-    on_points = gs.Selector(gs.Hybrid(None), 8).build(make_data(), k.Matern32())
-    sample = compiled(default.predict_f_samples)
-    sample_with_slopes = compiled(with_slopes(on_points))
+    sample_with_slopes = compiled(with_slopes(default))
     for X in map(tf.constant, [grid(3), grid(8)]):
         mean, variance = default.predict_f(X)
-        assert np.abs((sample(X) - mean) / np.sqrt(variance)).max() < 5
-        for _, slopes in with_slopes(default)(X), sample_with_slopes(X):
+        for sample, slopes in with_slopes(default)(X), sample_with_slopes(X):
+            assert np.abs((sample - mean) / np.sqrt(variance)).max() < 5
             assert np.isfinite(slopes).all() and np.any(slopes)
 
 

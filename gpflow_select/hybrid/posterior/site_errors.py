@@ -58,9 +58,8 @@ def left_out_in_cells(
 
     errors, variances, *correlations = map(np.concatenate, zip(*cells.map(of_cells), strict=True))
     places = np.argsort(cells.members.ravel(), kind="stable")[: cells.num_sites]
-    return LeftOut(errors[places], variances[places]), correlations[
-        0
-    ] if correlations else np.zeros((0, 0, 0))
+    left_out = LeftOut(errors[places], variances[places])
+    return left_out, correlations[0] if correlations else np.zeros((0, 0, 0))
 
 
 def inverse_diagonal(factor: NumpyArray, known: NumpyArray) -> NumpyArray:

@@ -124,9 +124,9 @@ class PhaseLoss:
             loss, in_values, in_directions = self._bound(basis, fixed, values, moved(point))
             more, gradient = prior(point[:size])
             gradient = gradient + slopes @ np.concatenate([np.ravel(each) for each in in_values])
-            return loss + more, gradient if steps is None else np.r_[
-                gradient, np.ravel(steps * in_directions)
-            ]
+            if steps is not None:
+                gradient = np.r_[gradient, np.ravel(steps * in_directions)]
+            return loss + more, gradient
 
         def guarded(point: NumpyArray) -> tuple[float, NumpyArray]:
             found = numerically(lambda _: evaluate(point), coordinates)(point[:size])
@@ -210,9 +210,8 @@ class PhaseLoss:
                 upstream[own] *= polynomial_slope(piece.cosines[own], phases.dimension, degree)
             in_Z = U.T @ upstream * piece.growth
             radial = phases.sphere.order * in_log_growth - np.sum(in_Z * piece.Z, axis=0)
-            return upstream @ (piece.Z * piece.growth).T, np.sum(
-                (in_Z + radial * piece.Z) * piece.Z, 1
-            )
+            in_scales = np.sum((in_Z + radial * piece.Z) * piece.Z, axis=1)
+            return upstream @ (piece.Z * piece.growth).T, in_scales
 
         of_directions, of_scales = zip(*_mapped(backward, list(zip(pieces))), strict=True)
         in_U += sum(of_directions)
