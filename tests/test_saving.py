@@ -396,6 +396,8 @@ def sixth_format(name, seed=0):
             1.0 * (np.cos(50 * X[:, :1]) < Y),
             {"likelihood": gpflow.likelihoods.Bernoulli()},
         )
+    if name == "exact":
+        Y = Y + np.sin(6 * X[:, :1] * X[:, 1:])
     if name == "points":
         Y, kernel = make_data(200, seed=seed)[1], gpflow.kernels.RBF()
     return gs.Selector(family, 16 if name == "groups" else None).fit((X, Y), kernel, **options)

@@ -31,8 +31,10 @@ def Kuu_selected(
 ) -> tf.Tensor:
     """Returns the covariance of the inducing variables."""
     # The matrix is safely positive definite, and GPflow's jitter would leak tr(K)/σ² into the
-    # bound. This much keeps K - Q above its round-off, for models that take its root.
-    margin = 1 + (max(1e-13, 16 * float(np.finfo(default_float()).eps)) if jitter else 0.0)
+    # bound. Where K is Q, this much keeps K - Q above its round-off, for models that take its root.
+    margin = 1.0
+    if jitter and not inducing_variable.approximates_plain_kernel():
+        margin += max(1e-13, 16 * float(np.finfo(default_float()).eps))
     check_pair(inducing_variable, kernel)
     basis, _ = inducing_variable.any_basis(kernel)
     scaled_Kuu = basis.scaled_Kuu(TENSOR_READER)

@@ -15,7 +15,7 @@ from ..kernels.compiled import CompiledKernels, CompilingReader
 from ..kernels.terms import check_inputs
 from ..utilities.arrays import Array, as_float, double
 from ..utilities.internals import is_plain_call, without_autograph
-from ..utilities.parameters import TENSOR_READER, ParameterReader
+from ..utilities.parameters import TENSOR_READER, NumpyReader, ParameterReader
 from ..utilities.progress import progress_bar
 from ..utilities.saving import stored
 from .parts import ModelParts
@@ -91,9 +91,9 @@ class Conditioned:
     def in_numpy(self) -> Predictor:
         with tf.init_scope():
             form = mapped(np.asarray, self.form)
-            return form.predictor(
-                CompilingReader(self.compiled), self._functions().numpy(), self.parts
-            )
+            # A plain SGPR calls its kernel too seldom to gain by a change of round-off.
+            read = NumpyReader() if isinstance(form, Collapsed) else CompilingReader(self.compiled)
+            return form.predictor(read, self._functions().numpy(), self.parts)
 
     def in_tensors(self) -> Predictor:
         return self._tensors.predictor(TENSOR_READER, self._functions(), self.parts)

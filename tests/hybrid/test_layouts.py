@@ -63,7 +63,7 @@ def test_rows_share_patches_and_the_mean_steps_little_between_them(rough):
     (mean, variance), best = model.predict_f(line), exact.predict_f(line)[0]
     steps = np.abs(np.diff(mean - best, axis=0)) / np.sqrt(variance[1:])
     assert steps.max() < 0.05
-    search = model.posterior().prepare().predictor.search
+    search = model.conditioned().in_numpy.search
     patches = search.patches(line, search.lattice_centres(line))
     assert len(patches.centres) < 50
 
@@ -232,7 +232,8 @@ class Watched(k.Matern52):
 
 
 @pytest.mark.slow
-def test_add_data_is_all_or_nothing_wherever_it_is_interrupted(monkeypatch):
+def test_add_data_is_all_or_nothing_wherever_it_is_interrupted(monkeypatch, override):
+    override("_CALLS_WORTH_A_TRACE", np.inf)  # A compiled kernel would skip the hook.
     model, _ = held_fixed(curve(60, -1, 1), Watched(), 0.01)
     X = np.linspace(-1, 3, 9)[:, None]
     before = model.predict_f(X)

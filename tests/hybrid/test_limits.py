@@ -101,12 +101,14 @@ def test_added_terms_respect_a_positive_minimum():
 
 
 @pytest.mark.slow
-def test_neighbours_that_cannot_serve_an_additive_kernel_say_so():
+def test_an_additive_kernel_gets_the_exact_gp_or_if_that_is_too_large_a_warning(override):
     rng = np.random.default_rng(1)
     kernel = kernels.Sum([kernels.Matern12(lengthscales=0.02, active_dims=[d]) for d in range(3)])
     likelihood = gpflow.likelihoods.Gaussian(0.01)
     gpflow.set_trainable([kernel, likelihood], False)
     data = rng.uniform(0, 1, (3600, 3)), rng.normal(size=(3600, 1))
+    assert gs.Selector().build(data, kernel, likelihood=likelihood).num_neighbours == 3600
+    override("MOST_AFFORDABLE_ROWS", 3000)
     with pytest.warns(gs.SelectionWarning, match="neighbours fall short"):
         gs.Selector().build(data, kernel, likelihood=likelihood)
 

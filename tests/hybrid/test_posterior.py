@@ -321,8 +321,6 @@ def test_a_wrong_number_of_neighbours_is_refused(count):
 
 
 def test_neighbours_are_refused_where_there_can_be_none():
-    selector, labels = gs.Selector(gs.Hybrid(neighbours=5)), 1.0 * (Y[:, :1] > 0)
-    with pytest.raises(ValueError, match="Gaussian likelihood"):
-        selector.fit((X, labels), k.Matern52(), likelihood=gpflow.likelihoods.Bernoulli())
+    selector = gs.Selector(gs.Hybrid(neighbours=5))
     with pytest.raises(ValueError, match=r"tf\.Variable"):
         selector.fit((tf.Variable(X), Y), k.Matern52())

@@ -69,8 +69,8 @@ def test_points_and_features_make_a_stock_sgpr(both):
     assert isinstance(own, gs.SelectedHybrid) and own.boundary in ("neumann", "dirichlet")
     assert own.num_inducing == len(own.Z) + len(own.indices)
     assert Kuf(own, both.kernel, X).shape == (len(Kuu(own, both.kernel)), 9)
-    with pytest.warns(gs.SelectionWarning, match="kernel_for"):
-        Kuu(own, both.kernel.kernel)
+    with pytest.raises(TypeError, match="kernel_for"):
+        gpflow.models.SGPR(both.data, both.kernel.kernel, own).elbo()
     twin, Xnew = stock_twin(both), np.linspace(-3, 3, 9)[:, None]
     assert_close(both.elbo(), twin.elbo(), 1e-7)
     assert_close(both.predict_f(Xnew, full_cov=True), twin.predict_f(Xnew, full_cov=True), 1e-6)

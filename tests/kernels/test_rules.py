@@ -168,13 +168,13 @@ def test_a_users_rule_is_followed_and_checked(data):
 @pytest.mark.parametrize(
     "kernel",
     [
-        k.Matern52() + k.Coregion(2, 1, active_dims=[1]),
+        k.Matern52() + k.Polynomial(),
         k.ChangePoints([k.Matern52(), k.Matern12()], [0.0]),
         k.Cosine() * k.Matern52(),
         k.Periodic(k.Matern52()),
         k.White() * k.Matern52(),
     ],
-    ids=["Coregion", "ChangePoints", "Cosine", "Periodic", "White"],
+    ids=["Polynomial", "ChangePoints", "Cosine", "Periodic", "White"],
 )
 def test_a_term_without_a_rule_is_named_and_the_hybrid_offered(case, data, kernel, request):
     before = values(kernel)
