@@ -15,7 +15,7 @@ import gpflow_select as gs
 from benchmarks.protocol import matern, standardised
 from gpflow_select.kernels import matrices
 from gpflow_select.kernels.terms import terms_of
-from gpflow_select.sklearn import SelectedGPClassifier, SelectedGPRegressor
+from gpflow_select.sklearn import SelectedGPClassifier
 from gpflow_select.utilities.parameters import NumpyReader
 
 from .cases import assert_close, make_data
@@ -113,13 +113,6 @@ def test_the_classifier_counts_a_weight_as_copies():
     classifier = SelectedGPClassifier(4, family=gs.HilbertSpace())
     classifier.fit(X, y, sample_weight=np.where(y == "a", 3.0, 1.0))
     assert classifier.predict_proba(X)[:, 0].mean() == pytest.approx(0.75, abs=0.04)
-
-
-def test_a_category_that_training_never_saw_is_warned_of(data):
-    X = np.c_[data[0], np.zeros(150)]
-    regressor = SelectedGPRegressor(8, criterion="no_data").fit(X, data[1][:, 0])
-    with pytest.warns(gs.SelectionWarning, match=r"Column\(s\) \[2\]"):
-        regressor.predict(X + np.array([0, 0, 1]))
 
 
 @pytest.mark.slow

@@ -381,7 +381,7 @@ def test_a_parameter_dict_carries_the_selection(any_case):
 
 def sixth_format(name, seed=0):
     """Returns the model that is pinned under this name or, with another seed, one like it."""
-    X, Y = make_data(200, seed=seed)
+    X, Y = make_data(400 if name == "exact" else 200, seed=seed)
     kernel, family, options = gpflow.kernels.Matern32(), gs.Hybrid(None), {}
     Y = Y * (1 + 3 * (X[:, :1] > 0))
     if name == "groups":
@@ -406,7 +406,7 @@ def sixth_format(name, seed=0):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "num_neighbours"),
-    [("points", 0), ("exact", 200), ("neighbours", 20), ("groups", 0), ("labels", 20)],
+    [("points", 0), ("exact", 400), ("neighbours", 20), ("groups", 0), ("labels", 20)],
 )
 def test_the_sixth_formats_models_open(name, num_neighbours):
     folder = STORED / "format_6" / "models"

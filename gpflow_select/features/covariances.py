@@ -20,7 +20,7 @@ from ..utilities.arrays import flattened
 from ..utilities.internals import is_called_by_a_model, without_autograph
 from ..utilities.parameters import TENSOR_READER
 from .basis import warn_if_outside
-from .inducing_variables import SelectedFeatures, WrappedKernel, basis_at
+from .inducing_variables import FiniteRankKernel, SelectedFeatures, WrappedKernel, basis_at
 
 
 @Kuu.register(SelectedFeatures, Kernel)
@@ -33,7 +33,7 @@ def Kuu_selected(
     # The matrix is safely positive definite, and GPflow's jitter would leak tr(K)/σ² into the
     # bound. Where K is Q, this much keeps K - Q above its round-off, for models that take its root.
     margin = 1.0
-    if jitter and not inducing_variable.approximates_plain_kernel():
+    if jitter and isinstance(kernel, FiniteRankKernel):
         margin += max(1e-13, 16 * float(np.finfo(default_float()).eps))
     check_pair(inducing_variable, kernel)
     basis, _ = inducing_variable.any_basis(kernel)

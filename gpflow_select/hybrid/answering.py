@@ -47,7 +47,7 @@ class AnswersByForm(SavesWithCare, KeepsPosterior):
             found = checked_answer(
                 conditioned, variables, self._is_current, self.answer, question, Xnew, *more
             )
-        return without_gradient_in(self.parts._replace(likelihood=self.likelihood), Xnew, found)
+        return without_gradient_in(self.parts, self.likelihood, Xnew, found)
 
     def before_export(self) -> None:
         if self.is_conditioned:

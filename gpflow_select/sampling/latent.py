@@ -233,4 +233,4 @@ class LatentDraws(tf.Module):
         is_narrow = gains**2 * prior.missing_variance(X) > 2 * TOLERATED * variance
         if tf.executing_eagerly() and np.any(is_narrow):
             raise ValueError(_TOO_NARROW)
-        return tf.where(is_narrow, np.nan, np.float64(1.0))
+        return tf.where(is_narrow, double(np.nan), double(1.0))

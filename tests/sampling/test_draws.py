@@ -177,11 +177,16 @@ def test_what_cannot_be_drawn_is_said():
     class Rough(Matern12):
         pass
 
+    class Smooth(kernels.SquaredExponential):
+        pass
+
     data = make_data(200, 5)
-    with pytest.warns(gs.SelectionWarning, match=r"miss up to \d+% of the posterior's variance"):
-        draws = gs.sample_functions(_default(Rough(), data), seed=0)
-    with pytest.warns(gs.SelectionWarning, match="miss 100% of the prior variance of Rough"):
-        draws(data[0][:1] + 50)
+    with pytest.raises(ValueError, match=r"miss up to \d+% of the posterior's variance"):
+        gs.sample_functions(_default(Rough(), data), seed=0)
+    draws, far = gs.sample_functions(_default(Smooth(), DATA), seed=0), DATA[0][:1] + 50
+    with pytest.raises(ValueError, match="predict_f_samples"):
+        draws(far)
+    assert np.isnan(tf.function(draws)(far)).all()
     model = CASES["hilbert"].selector().build(DATA, Matern52() + kernels.White())
     with pytest.warns(gs.SelectionWarning, match="White"):
         gs.sample_functions(model)

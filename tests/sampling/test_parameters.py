@@ -109,13 +109,20 @@ def test_vectors_ties_a_mean_and_a_stream_with_one_seed_and_the_model_left_alone
 
 
 @pytest.mark.slow
-def test_a_stock_model_is_sampled_and_chains_that_crawl_are_reported(override):
+def test_a_stock_model_is_sampled_and_badly_tuned_chains_are_reported(override):
     model = with_priors(gpflow.models.GPR((X, Y), kernels.Matern32()))
     override("WARM_UP", 2)
     override("_MOST_LEAPS", 1)
     override("_ACCEPTANCE", 0.9999)
-    with pytest.warns(gs.SelectionWarning, match="have not mixed"):
+    with pytest.warns(gs.SelectionWarning) as caught:
         samples = gs.sample_parameters(model, 24, seed=0)
+    unmixed, diverging = (
+        str(each.message) for each in caught if each.category is gs.SelectionWarning
+    )
+    assert (
+        "have not mixed" in unmixed
+        and f"{samples.num_divergences} of the steps diverged" in diverging
+    )
     assert samples.predict_f(XNEW)[0].shape == (2, 1)
 
 

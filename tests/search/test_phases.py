@@ -125,14 +125,16 @@ def test_each_pick_is_the_one_that_raises_the_dense_bound_most(num_outputs):
         evidence = scipy.stats.multivariate_normal(cov=Q + np.eye(40)).logpdf(Y.T / 0.3)
         return np.sum(evidence + np.trace(Q) / 2)
 
-    order, gains, _ = picks_by_bound(A, F, Y / 0.3, most=20)
+    deviations = np.sqrt(A.diagonal())[:, None]
+    scaled = A / deviations / deviations.T, F / deviations, Y / 0.3
+    order, gains, _ = picks_by_bound(*scaled, most=20)
     assert len(order) == 1 + 3 + 5 + 6  # A shell closes when it is spanned.
     for count in range(1, 8):
         before = list(order[:count])
         tried = [bound([*before, each]) for each in range(20) if each not in before]
         assert_close(gains[order[count]], max(tried) - bound(before), 1e-5)
 
-    some, _, explained = picks_by_bound(A, F, Y / 0.3, most=7)
+    some, _, explained = picks_by_bound(*scaled, most=7)
     nystrom_diagonal = np.diag(A[:, some] @ np.linalg.solve(A[np.ix_(some, some)], A[some]))
     assert_close(explained, nystrom_diagonal / A.diagonal())
 

@@ -105,9 +105,10 @@ class PhaseBlock(ZonalBlock):
                 own = np.flatnonzero(self.degrees == degree)
                 cosines = self.unit_vectors[own] @ self.unit_vectors[own].T
                 within[np.ix_(own, own)] = polynomial(cosines, self.dimension, degree)
-        else:
-            same_degree = as_float(xp, self.degrees[:, None] == self.degrees)
-            within = same_degree * self.zonal(xp.transpose(self.unit_vectors))
+            within.flat[:: len(self) + 1] += jitter
+            return within
+        same_degree = as_float(xp, self.degrees[:, None] == self.degrees)
+        within = same_degree * self.zonal(xp.transpose(self.unit_vectors))
         return within + xp.diag(jitter * ones_per_function(self))
 
     def harmonics(self, Z: Array) -> Array:

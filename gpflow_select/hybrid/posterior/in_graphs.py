@@ -140,13 +140,15 @@ def checked_answer(
     return when(is_current(key), as_traced, by_python)
 
 
-def without_gradient_in(parts: ModelParts, X: tf.Tensor, found: list[tf.Tensor]) -> list[tf.Tensor]:
+def without_gradient_in(
+    parts: ModelParts, likelihood: tf.Module, X: tf.Tensor, found: list[tf.Tensor]
+) -> list[tf.Tensor]:
     """Returns an answer at X whose gradient in the parts raises, or is NaN in a graph."""
     if is_plain_call():
         return found
     some = tf.stop_gradient(flattened(X))
     hidden = variables_read(signal_terms(parts.kernel), some) + parts.summed_leaves(some)
-    variables = float_variables([parts, *hidden])
+    variables = float_variables([parts, likelihood, *hidden])
     if not variables:
         return found
 

@@ -44,7 +44,7 @@ class HybridPosterior(hiding("_in_graphs", base=SelectedPosterior)):  # type: ig
             found = checked_answer(
                 conditioned, self._variables(), _is_set, self.answer, question, Xnew
             )
-        return without_gradient_in(conditioned.parts, Xnew, found)
+        return without_gradient_in(conditioned.parts, self.likelihood, Xnew, found)
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
         form = None

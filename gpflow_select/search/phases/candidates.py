@@ -75,6 +75,13 @@ class PhaseCandidates:
         highest = min(HIGHEST_DEGREE, self._sphere.last_degree)
         return self._last_degree < highest and self._num_phases < self.limit
 
+    def along(self, X: NumpyArray) -> "PhaseCandidates":
+        """Returns the candidates of the same degrees, in the directions of as many rows or more."""
+        if len(X) == len(self.X):
+            return self
+        most = (each * len(X) // len(self.X) for each in self.most_directions)
+        return replace(self, X=X, most_directions=tuple(most))
+
     def grown(self, num_in_last_shell: int) -> "PhaseCandidates":
         """
         Returns the candidates up to twice the degree.

@@ -23,16 +23,18 @@ class Picks(NamedTuple):
 
 
 def picks_by_bound(
-    Kuu: NumpyArray, Kuf: NumpyArray, Y: NumpyArray, most: int, least_gain: float = -np.inf
+    correlations: NumpyArray,
+    features: NumpyArray,
+    Y: NumpyArray,
+    most: int,
+    least_gain: float = -np.inf,
 ) -> Picks:
     """
     Returns up to `most` picks, of which the first is the first candidate.
 
-    :param Kuf: With each column divided by the deviation of its row's noise, as Y's rows are.
+    :param correlations: Kuu, for inducing variables that are scaled to a variance of one.
+    :param features: Their Kuf. Each column is over its row's noise deviation, as Y's rows are.
     """
-    deviations = np.sqrt(Kuu.diagonal())[:, None]
-    features = Kuf / deviations
-    correlations = Kuu / deviations / deviations.T
     problem = Problem(features @ features.T, features @ Y, correlations, keeps=1.0)
     forward = Forward(problem, most, np.zeros(0, np.int64))
     picked_gains: list[float] = []

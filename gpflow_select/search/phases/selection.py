@@ -1,8 +1,10 @@
 """The selection of degrees and directions, by turns with fitting the kernel and the noise."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+import scipy.linalg
 from scipy.optimize import OptimizeResult
 
 from ...data.rows import Rows
@@ -12,7 +14,8 @@ from ...features.family import Family
 from ...features.score_table import Levels, ScoreTable
 from ...features.selection import require_enough
 from ...features.spherical.family import SphericalHarmonics
-from ...features.spherical.phases import SelectedPhases, cross_covariance, inducing_covariance
+from ...features.spherical.phase_block import PhaseBlock
+from ...features.spherical.phases import SelectedPhases, cross_covariance
 from ...sgpr.means import mean_at
 from ...sgpr.parts import ModelParts
 from ...sgpr.selection import Selection, warn_of_cap
@@ -34,6 +37,8 @@ _ROUNDS = 3
 """The parameters are fitted this many times, each followed by a new selection."""
 _ITERATIONS = 20
 """Each of those fits takes this many iterations."""
+_MOST_IN_A_ROUND = 96
+"""Those fits have at most this many functions, which settle the parameters well enough."""
 _MOST_PHASES = 256
 """The cap on the automatic budget, since every step of training reads the rows."""
 _WORTH_A_PHASE = 1.0
@@ -57,18 +62,25 @@ def select_phases(
     """
     summary = source.summary
     require_enough(family, budget or 1, family.max_candidates)
-    num_directions = min(max(_FEWEST_DIRECTIONS, budget or _MOST_PHASES), _ROWS)
-    X = summary.sample.X[:num_directions]
+    most = budget or _MOST_PHASES
+
+    def selected(candidates: PhaseCandidates, count: int) -> PhaseSelection:
+        X = summary.sample.X[: min(max(_FEWEST_DIRECTIONS, count), _ROWS)]
+        return _selected(candidates.along(X), count, budget is None, source, parts)
+
+    X = summary.sample.X[:_FEWEST_DIRECTIONS]
     candidates = PhaseCandidates.first(parts.kernel, X, family.max_candidates)
     bar = progress_bar(source.progress, "Selecting phases", None, "step")
     with bar, restored(parts), single_threaded_blas():
         if fits_parts:
             start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
-        selection = _selected(candidates, budget, source, parts)
-        loss = PhaseLoss(parts, summary, summary.sample.take(slice(_ROWS)), selection.basis)
+        loss = None
         for _ in range(_ROUNDS if fits_parts else 0):
-            loss.train(selection.basis, selection.directions, None, _ITERATIONS, 0.0, bar.update)
-            selection = _selected(selection.candidates, budget, source, parts)
+            trial = selected(candidates, min(most, _MOST_IN_A_ROUND))
+            loss = loss or PhaseLoss(parts, summary, summary.sample.take(slice(_ROWS)), trial.basis)
+            loss.train(trial.basis, trial.directions, None, _ITERATIONS, 0.0, bar.update)
+            candidates = trial.candidates
+        selection = selected(candidates, most)
     if budget is None and len(selection.chosen) == _MOST_PHASES:
         warn_of_cap(_MOST_PHASES)
     return selection
@@ -142,7 +154,7 @@ class PhaseSelection(Selection):
 
 
 def _selected(
-    candidates: PhaseCandidates, budget: int | None, source: Source, parts: ModelParts
+    candidates: PhaseCandidates, most: int, is_automatic: bool, source: Source, parts: ModelParts
 ) -> PhaseSelection:
     """
     Returns the functions that forward selection picks, at the parts' present values.
@@ -154,17 +166,23 @@ def _selected(
     basis = candidates.features.as_basis(parts.kernel, rows.X.shape[1]).numpy()
     read = NumpyReader()
     roots = np.sqrt(rows.weights / parts.noise_at(rows))
+    phases = cast(PhaseBlock, basis.blocks[0]).on_sphere(read)
+    correlations, features = phases.correlations(), cross_covariance(basis, read, rows.X)
+    features *= roots
+    features[: len(phases)] *= np.exp(-phases.log_weights(read).T / 2)
+    if len(basis) > len(phases):
+        correlations = scipy.linalg.block_diag(correlations, np.eye(len(basis) - len(phases)))
     picks = picks_by_bound(
-        Kuu=inducing_covariance(basis, read),
-        Kuf=cross_covariance(basis, read, rows.X) * roots,
+        correlations,
+        features,
         Y=(rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None],
-        most=budget or _MOST_PHASES,
-        least_gain=-np.inf if budget else _WORTH_A_PHASE,
+        most=most,
+        least_gain=_WORTH_A_PHASE if is_automatic else -np.inf,
     )
     last_shell = candidates.last_shell
     if candidates.can_grow and picks.explained[last_shell].mean() > _USED_UP:
         grown = candidates.grown(int(np.isin(picks.order, last_shell).sum()))
-        return _selected(grown, budget, source, parts)
+        return _selected(grown, most, is_automatic, source, parts)
     chosen = np.sort(picks.order)
     return PhaseSelection(
         candidates, chosen, picks.gains, source, parts, Snapshot(parts), basis.take(chosen)
