@@ -73,6 +73,19 @@ def tracks(rng: Random) -> Layout:
     return _in_square(X.reshape(-1, 2), rng, kernels.Matern52(lengthscales=0.08), 0.0025)
 
 
+def survey_lines(rng: Random) -> Layout:
+    across = np.linspace(0.03, 0.97, 14)[:, None] + 0.01 * rng.normal(size=(14, 1))
+    along = np.linspace(0, 1, 400)
+    X = np.stack(np.broadcast_arrays(along, across + 0.01 * np.sin(20 * along)), axis=-1)
+    return _in_square(X.reshape(-1, 2), rng, kernels.Matern32(lengthscales=0.15), 0.0025)
+
+
+def winding_track(rng: Random) -> Layout:
+    time = np.linspace(0, 1, 6000)[:, None]
+    X = 0.5 + 0.5 * np.sin(rng.uniform(30, 60, 2) * time)
+    return _in_square(X, rng, kernels.Matern52(lengthscales=0.06), 0.01)
+
+
 def clumps(rng: Random) -> Layout:
     X = rng.uniform(size=(600, 1, 2)) + 0.001 * rng.normal(size=(600, 10, 2))
     layout = _in_square(X.reshape(-1, 2), rng, kernels.Matern32(lengthscales=0.08), 0.04)
@@ -114,6 +127,8 @@ LAYOUTS: dict[str, Callable[[Random], Layout]] = {
         even_scatter,
         grid_with_holes,
         tracks,
+        survey_lines,
+        winding_track,
         clumps,
         replicates,
         long_tail,

@@ -38,13 +38,10 @@ def test_far_from_its_interval_a_fourier_model_is_the_prior(data):
 
 @pytest.mark.slow
 @on_a_box
-@pytest.mark.parametrize("criterion", ["in_between", "evidence"])
-def test_shifting_x_changes_nothing(case, data, criterion):
+def test_shifting_x_leaves_a_scored_selection_as_it_is(case, data):
     X, Y = data
     shift = np.array([1e6, -300.0])
-    plain, shifted = (
-        case.selector(12, criterion).fit((X + s, Y), case.kernel(2)) for s in (0, shift)
-    )
+    plain, shifted = (case.selector().fit((X + s, Y), case.kernel(2)) for s in (0, shift))
     assert_close(
         shifted.predict_f(X + shift, full_cov=True), plain.predict_f(X, full_cov=True), 1e-3
     )

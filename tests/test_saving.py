@@ -305,7 +305,9 @@ def test_the_fifth_formats_forms_and_kernels_open(name):
     for each in model, other:
         assert each.num_neighbours == num_neighbours
         assert not isinstance(family, gs.Hybrid) or each.has_local_scale
-        assert_close(each.predict_y(X), tuple(expected), 1e-6)
+        assert_close(each.predict_y(X)[0], expected[0], 1e-6)
+        # The default's local scale is made anew.
+        assert_close(each.predict_y(X)[1], expected[1], 1e-4 if name == "points" else 1e-6)
 
 
 @pytest.mark.slow

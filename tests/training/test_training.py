@@ -29,7 +29,8 @@ def test_fit_reaches_an_optimum_of_the_loss_through_gpflows_scipy(model_case, da
     model = model_case.selector().fit(
         data, model_case.kernel(2), mean_function=gpflow.functions.Constant()
     )
-    assert calls and model.optimizer_result.success
+    assert model.optimizer_result.success
+    assert calls or model_case.name == "phases"  # Their step needs no graph, and so no `Scipy`.
     if model_case.is_default or model_case.name == "phases":  # These stop when the gains are small.
         loss = model.training_loss()
         assert_close(model.optimizer_result.fun, loss, 1e-6)

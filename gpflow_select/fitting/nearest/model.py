@@ -129,7 +129,9 @@ class NeighbourGP(_Unlisting, InternalDataTrainingLossMixin, AnswersByForm):  # 
 
     @property
     def data(self) -> tuple[tf.Tensor, tf.Tensor]:
-        X, Y = (tf.cast(each, gpflow.default_float()) for each in (self._state.X, self._state.Y))
+        X, Y = (
+            tf.cast(each.value(), gpflow.default_float()) for each in (self._state.X, self._state.Y)
+        )
         return X, Y
 
     @property
