@@ -37,8 +37,8 @@ def test_quickstart(monkeypatch, tmp_path):
 def test_births(monkeypatch, tmp_path, dataset):
     dataset("births")
     residual, *terms = printed_numbers("births.py", monkeypatch, tmp_path / "terms.png")
-    assert len(terms) == 3 and min(terms) > 300
-    assert residual == pytest.approx(319, abs=5)  # No local term takes up the holidays.
+    trend, year, dates, week = terms
+    assert residual < 300 < min(trend, week) and min(year, dates) > 150
 
 
 @pytest.mark.slow

@@ -49,8 +49,10 @@ class SeparateSelections(SeparateIndependentInducingVariables):
     """A selection for each latent function."""
 
 
-@Kuu.register(SharedSelection, (SharedIndependent, SeparateIndependent, IndependentLatent))
-@Kuu.register(SeparateSelections, (SharedIndependent, SeparateIndependent, IndependentLatent))
+@Kuu.register(
+    (SharedSelection, SeparateSelections),
+    (SharedIndependent, SeparateIndependent, IndependentLatent, LinearCoregionalization),
+)
 def Kuu_selections(
     inducing_variable: SharedSelection | SeparateSelections, kernel: Kernel, *, jitter: float = 0.0
 ) -> tf.Tensor:
