@@ -5,6 +5,7 @@ There a quarter of an orbit takes the time π/2, and gives an independent draw. 
 lasts about that long, with a random spread. NUTS finds such lengths too, at four times the cost.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -111,5 +112,15 @@ def r_hat_and_ess(values: NumpyArray) -> tuple[NumpyArray, NumpyArray]:
         scipy.stats.norm.ppf((ranks - 3 / 8) / (count + 1 / 4)).reshape(halves.shape).swapaxes(0, 1)
     )
     ratio = tfp.mcmc.potential_scale_reduction(scores)
-    ess = tfp.mcmc.effective_sample_size(scores, None, None, True, cross_chain_dims=1)
+    logger = tf.get_logger()
+    logger.addFilter(_is_of_interest)
+    try:
+        ess = tfp.mcmc.effective_sample_size(scores, None, None, True, cross_chain_dims=1)
+    finally:
+        logger.removeFilter(_is_of_interest)
     return np.sqrt(ratio), np.asarray(ess)
+
+
+def _is_of_interest(record: logging.LogRecord) -> bool:
+    """Drops TensorFlow's warning that TFP takes the real part of a real autocorrelation."""
+    return "discard the imaginary part" not in record.getMessage()
