@@ -27,7 +27,10 @@ ROWS_IN_A_STEP = 10_000
 
 
 SETTLED = 1e-4
-"""Directions creep on for ever. They stop when three iterations gain this many nats a target."""
+"""
+A matrix that moves the features, such as directions or `Coregion`'s W, creeps on for ever. It stops
+when three iterations gain this many nats a target.
+"""
 
 
 def coordinates_of(
@@ -96,8 +99,9 @@ def train_model(
     with frozen(held), progress_bar(progress, "Training", None, "step") as bar:
         own = model.inducing_variable.own_steps(summary.inputs, model.basis())
         coordinates = coordinates_of(model.parts, summary, further=own)
-        moves = any(leaf.trainable for leaf, _ in own)
-        enough = SETTLED * model.num_data * model.num_latent_gps if moves else 0.0
+        moving = filter(is_trainable, model.basis().feature_parameters())
+        creeps = any(len(leaf.shape) == 2 for leaf in moving)
+        enough = SETTLED * model.num_data * model.num_latent_gps if creeps else 0.0
         loss = model.unwatched_loss()
         result = train(loss, coordinates, max_iterations, enough=enough, tick=bar.update)
     require_finite(result)
