@@ -89,7 +89,8 @@ class Forward:
         self._cross = problem.cross.copy()
         self._gram = problem.gram
         self._num_absorbed = 0
-        self._factor, self._prior_factor, self._orthonormal = np.zeros((3, capacity, width))
+        self._factor, self._prior_factor, self._images = np.zeros((3, capacity, width))
+        self._overlaps = np.zeros((capacity, capacity))
         if scaled_Kuu is None:
             self._absorb(start)
         for feature in start[len(self.chosen) :]:
@@ -146,20 +147,25 @@ class Forward:
             self._orthogonalise(problem.scaled_Kuu, feature, count)
 
     def _orthogonalise(self, scaled_Kuu: NumpyArray, feature: int, count: int) -> None:
-        """Takes the new feature out of the others, in the prior's inner product."""
+        """
+        Takes the new feature out of the others, in the prior's inner product.
+
+        That makes the chosen ones orthonormal. Their `_images` are their products under A with
+        every feature, and their `_overlaps` those with each other.
+        """
         factor = self._prior_factor[:count]
-        orthonormal = self._orthonormal[:count]
+        images = self._images[:count]
+        shares = factor[:, feature]
         root = np.sqrt(self._prior[feature])
-        row = (scaled_Kuu[feature] - factor[:, feature] @ factor) / root
-        direction = -factor[:, feature] @ orthonormal
-        direction[feature] += 1.0
-        direction /= root
-        image = direction[self.chosen] @ self._problem.gram[self.chosen]
-        overlap = image - (orthonormal @ image) @ factor
-        self._norms += row * (row * (direction @ image) - 2 * overlap)
+        row = (scaled_Kuu[feature] - shares @ factor) / root
+        image = (self._problem.gram[feature] - shares @ images) / root
+        overlaps = (images[:, feature] - shares @ self._overlaps[:count, :count]) / root
+        own = (image[feature] - shares @ overlaps) / root
+        self._norms += row * (row * own - 2 * (image - overlaps @ factor))
         self._prior -= row**2
         self._prior_factor[count] = row
-        self._orthonormal[count] = direction
+        self._images[count] = image
+        self._overlaps[count, : count + 1] = self._overlaps[: count + 1, count] = *overlaps, own
 
 
 class Backward:

@@ -91,13 +91,17 @@ def split_positive(
     floor = 0.0
     if isinstance(transform, tfp.bijectors.Chain) and len(transform.bijectors) == 2:
         shift, transform = transform.bijectors
-        if type(shift) is not tfp.bijectors.Shift or np.ndim(shift.shift) > 0 or shift.variables:
+        if type(shift) is not tfp.bijectors.Shift or not _is_one_number(shift.shift):
             return 0.0, None
         floor = float(shift.shift)
     is_softplus = type(transform) is tfp.bijectors.Softplus and transform.low is None
     if type(transform) is tfp.bijectors.Exp or (is_softplus and transform.hinge_softness is None):
         return floor, transform
     return 0.0, None
+
+
+def _is_one_number(value: object) -> bool:
+    return not isinstance(value, tf.Variable | tf.Module) and np.ndim(value) == 0
 
 
 def leaves(module: Modules) -> list[Leaf]:
@@ -108,7 +112,8 @@ def leaves(module: Modules) -> list[Leaf]:
     found = {id(each): each for each in listed if not isinstance(each, StateVariable)}
     for leaf in list(found.values()):
         for inner in (getattr(leaf, "prior", None), getattr(leaf, "transform", None)):
-            if isinstance(inner, tf.Module):
+            # The usual transform holds no variable, and a bijector is slow to search.
+            if isinstance(inner, tf.Module) and split_positive(inner)[1] is None:
                 nested = [each for each in inner.submodules if isinstance(each, gpflow.Parameter)]
                 owned = {id(variable_of(each)) for each in nested}
                 nested += [each for each in inner.variables if id(each) not in owned]
