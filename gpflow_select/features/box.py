@@ -34,7 +34,8 @@ class BoxBlock(SelectableBlock):
         """
         Returns each row's place in the box as [D, N], from 0 at the lower edge to 1 at the upper.
         """
-        inputs = namespace(X).transpose(take_columns(X, self.columns))
+        xp = namespace(X)
+        inputs = xp.contiguous(xp.transpose(take_columns(X, self.columns)))
         return (inputs - self.bounds[:, :1]) / self.widths[:, None]
 
     def outside(self, X: Array) -> Array:

@@ -13,8 +13,8 @@ from ..utilities.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespac
 from ..utilities.internals import is_compiling_with_xla
 from ..utilities.threads import scratch
 
-Factors: TypeAlias = Callable[[int, Array], Array]
-"""A map from an axis and U integer codes to the values [U, N] of those factors."""
+Factors: TypeAlias = Callable[[int | Array, Array], Array]
+"""A map from U integer codes, on one axis or each on its own, to those factors' values [U, N]."""
 
 _BLAS_ADVANTAGE = 40
 """A multiply-add inside BLAS costs about this many times less than an elementwise product."""
@@ -96,12 +96,7 @@ def waves(angle: Array, multiples: Array, is_sine: Array) -> Array:
         highest = int(multiples.max())
         if highest < min(_STEPS_A_COSINE * len(multiples), _MOST_STEPS):
             return _by_recurrence(angle, highest, bool(is_sine))[multiples]
-    rows = None
-    if xp is TENSORFLOW and tf.TensorShape(is_sine.shape).rank == 0 and not is_compiling_with_xla():
-        # On one axis of a product, most features share their multiple with others.
-        multiples, rows = tf.unique(multiples)
-    values = xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
-    return values if rows is None else tf.gather(values, rows)
+    return xp.cos(as_float(xp, multiples)[:, None] * angle - phase)
 
 
 def wave_table(angle: Array, highest: Array | int) -> Array:
@@ -145,10 +140,44 @@ def _by_recurrence(angle: NumpyArray, highest: int, is_sine: bool) -> NumpyArray
     return table
 
 
-def multiply_axes(codes: Array, factors: Factors) -> Array:
-    """Returns ∏_d factors(d, codes[:, d]) as [M, N], the plain way."""
-    axes = range(codes.shape[1])
-    return functools.reduce(operator.mul, (factors(axis, codes[:, axis]) for axis in axes))
+def multiply_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
+    """
+    Returns ∏_d factors(d, codes[:, d]) as [M, N]. The factor of a code of 0 must be 1.
+
+    It multiplies neighbouring axes in rounds, so a graph grows with the logarithm of their number.
+    Each round makes only the distinct products, and on many axes most functions agree.
+    """
+    if is_compiling_with_xla():  # It must know each shape, and so cannot find distinct keys.
+        return _multiply_raised_axes(codes, factors)
+    num_axes = codes.shape[1]
+    keys, rows = _distinct(codes * num_axes + np.arange(num_axes))
+    table = factors(keys % num_axes, keys // num_axes)
+    odd_ones = []
+    while num_axes > 2:
+        if num_axes % 2:
+            odd_ones.append(tf.gather(table, rows[:, -1]))
+        num_axes //= 2
+        size = tf.size(keys, tf.int64)
+        keys, rows = _distinct(rows[:, :num_axes] * size + rows[:, num_axes : 2 * num_axes])
+        table = tf.gather(table, keys // size) * tf.gather(table, keys % size)
+    last = [tf.gather(table, rows[:, axis]) for axis in range(num_axes)]
+    return functools.reduce(operator.mul, last + odd_ones)
+
+
+def _multiply_raised_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
+    """Returns the same product, over as few axes as hold each function's codes above zero."""
+    count = tf.reduce_max(tf.math.count_nonzero(codes, axis=1, dtype=tf.int32))
+    raised, axes = tf.math.top_k(codes, tf.maximum(count, 1))
+    values = factors(tf.reshape(tf.cast(axes, tf.int64), [-1]), tf.reshape(raised, [-1]))
+    shape = tf.concat([tf.shape(axes), tf.shape(values)[1:]], 0)
+    return tf.reduce_prod(tf.reshape(values, shape), axis=1)
+
+
+def _distinct(keys: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns the distinct keys, and each key's place among them."""
+    flat = tf.reshape(keys, [-1])
+    distinct, places = tf.unique(flat, out_idx=tf.int64)
+    return distinct, tf.reshape(places, [-1, keys.shape[1]])
 
 
 class ProductTree:

@@ -123,12 +123,16 @@ def _products(table: NumpyArray, target: NumpyArray, order: int) -> NumpyArray:
     right = np.concatenate(list(combined(right_groups)))
     strengths = []
     found = []
+    bar = 0.0  # What is below it cannot be a nominee, so it need not be ranked.
     for pivot in range(left_order - 1, num_axes - right_order):
         left_groups = [(a, pivot) for a in range(pivot)] if left_order == 2 else [(pivot,)]
         skipped = len(right_groups) - math.comb(num_axes - pivot - 1, right_order)
         left = np.concatenate(list(combined(left_groups))) * target
         correlations = np.abs(left @ right[skipped * count**right_order :].T).ravel()
-        best = _largest(correlations, _NOMINEES)
+        contenders = np.flatnonzero(correlations >= bar)
+        best = contenders[_largest(correlations[contenders], _NOMINEES)]
+        if len(best) == _NOMINEES:
+            bar = correlations[best].min()
         shape = (len(left_groups), *[count] * left_order, -1, *[count] * right_order)
         where = np.unravel_index(best, correlations.reshape(shape).shape)
         axes = np.hstack(

@@ -169,7 +169,8 @@ class Predictor:
         keeps = self.basis.keeps_residual()[None]
         leftover = remainder_variance(of_summand(summand, self.remainders), X, self.read)
         leftover = leftover - (keeps @ (features * features))[0]
-        if summand is not None:  # Summands that share a function are uncertain of their shares.
+        if summand is not None and not all(each.keeps_residual for each in self.basis.blocks):
+            # Summands that share a function are uncertain of their shares.
             others = self.features(X) - features
             leftover += ((1 - keeps) @ (features * others))[0]
         return features, leftover

@@ -41,10 +41,11 @@ class HilbertBlock(BoxBlock, MadeOfWaves):
 
     def _factors(self, X: Array) -> Factors:
         """
-        Returns the function that gives one axis's sines or cosines at X, by their frequencies.
+        Returns the function that gives sines or cosines at X, by their axes and frequencies.
         """
         angles = np.pi * self.positions(X)
-        return lambda axis, frequencies: waves(angles[axis], frequencies, self.first)
+        gather = namespace(X).gather
+        return lambda axis, frequencies: waves(gather(angles, axis), frequencies, self.first)
 
     def features(self, X: Array) -> Array:
         if isinstance(X, np.ndarray):

@@ -52,15 +52,12 @@ class AxesBlock(SphericalBlock):
         codes, num_alphas, normalisers = self._layout
         radii = xp.cumsum(Z * Z, 0)
         table = _polynomials(Z[1:], radii[1:], xp.max(self.indices[:, 1:]), num_alphas)
-        first_table = xp.stack([xp.ones_like(Z[0]), Z[0]])
+        table = xp.concat([xp.ones_like(Z[:1]), Z[:1], table], 0)
 
-        def factors(axis: int, rows: Array) -> Array:
-            if axis == 0:
-                return xp.gather(first_table, rows)
-            stride = (self.dimension - 1) * num_alphas
-            return xp.gather(
-                table, rows // num_alphas * stride + (axis - 1) * num_alphas + rows % num_alphas
-            )
+        def factors(axis: int | Array, codes: Array) -> Array:
+            degrees, alphas = codes // num_alphas, codes % num_alphas
+            rows = 2 + (degrees * (self.dimension - 1) + axis - 1) * num_alphas + alphas
+            return xp.gather(table, xp.where(axis == 0, codes, rows))
 
         if isinstance(Z, np.ndarray):
             return normalisers[:, None] * self._tree.multiply(
