@@ -3,7 +3,8 @@ Each family through each interface, beside a stock SGPR with as many points.
 
 A cell is stock's time over ours: eager, compiled and under XLA, after the first call. A fit has
 its tracing, and 20 iterations on both sides. Stock's `predict_f` stands in for `predict_terms`,
-and its `predict_f_samples` for `sample_functions`.
+and its `predict_f_samples` for `sample_functions`. Stock has the family's own kernel, or one Matérn
+where a matrix for each of that kernel's terms would not fit in memory.
 """
 
 import argparse
@@ -21,10 +22,11 @@ import tensorflow as tf
 import gpflow_select as gs
 
 from .cells import family_and_kernel
-from .protocol import Rows, matern, train
+from .protocol import Rows, train
 from .timing import seconds
 
 SIZE, ITERATIONS, NUM_NEW = 128, 20, 1000
+MOST_ENTRIES = 10**8
 FAMILIES = {"hilbert": "hsgp", "fourier": "vff", "harmonics": "vish_axes", "default": "hybrid"}
 MODES: dict[str, Callable[..., Any]] = {
     "eager": lambda function: function,
@@ -40,16 +42,32 @@ def rows_of(count: int, width: int, seed: int = 0) -> Rows:
 
 
 def fitted(name: str, rows: Rows) -> Any:
-    width = rows[0].shape[1]
-    if name == "stock":
-        kernel = gpflow.kernels.Matern52(lengthscales=np.sqrt(width) * matern(width).lengthscales)
-        return train(gpflow.models.SGPR(rows, kernel, rows[0][:SIZE].copy()), ITERATIONS)
-    family, kernel = family_and_kernel(FAMILIES[name], width)
+    family, kernel = family_and_kernel(FAMILIES[name], rows[0].shape[1])
     selector = gs.Selector(family, None if name == "default" else SIZE, progress=False)
     return selector.fit(rows, kernel, max_iterations=ITERATIONS)
 
 
-def jobs_of(model: Any, is_stock: bool) -> dict[str, Callable[[tf.Tensor], Any]]:
+def fitted_stock(name: str, rows: Rows) -> Any:
+    width = rows[0].shape[1]
+    _, kernel = family_and_kernel(FAMILIES[name], width)
+    if name == "hilbert":  # From unit lengthscales it would stop at once on a wide table.
+        kernel.lengthscales.assign(np.full(width, np.sqrt(width)))
+    return train(gpflow.models.SGPR(rows, kernel, rows[0][:SIZE].copy()), ITERATIONS)
+
+
+@functools.cache
+def _stock_times(name: str, count: int, width: int) -> pd.Series:
+    return times_of(functools.partial(fitted_stock, name), count, width)
+
+
+def ratios_of(name: str, count: int, width: int) -> pd.Series:
+    is_too_large = name == "fourier" and count * width * SIZE > MOST_ENTRIES
+    stock = _stock_times("hilbert" if name == "default" or is_too_large else name, count, width)
+    ours = times_of(functools.partial(fitted, name), count, width)
+    return stock[ours.index] / ours
+
+
+def jobs_of(model: Any) -> dict[str, Callable[[tf.Tensor], Any]]:
     def step(unused: tf.Tensor) -> Any:
         with tf.GradientTape() as tape:
             loss = model.training_loss()
@@ -67,7 +85,7 @@ def jobs_of(model: Any, is_stock: bool) -> dict[str, Callable[[tf.Tensor], Any]]
         "1,000 rows": model.predict_f,
         "gradient in X": lambda X: slopes(X[:10]),
     }
-    if is_stock:
+    if type(model) is gpflow.models.SGPR:
         return jobs | {"terms": model.predict_f, "draws": lambda X: model.predict_f_samples(X, 10)}
     jobs["terms"] = lambda X: [each[2:] for each in gs.predict_terms(model, X)]
     try:
@@ -76,18 +94,20 @@ def jobs_of(model: Any, is_stock: bool) -> dict[str, Callable[[tf.Tensor], Any]]
         return jobs
 
 
-def times_of(name: str, count: int, width: int, modes: list[str]) -> dict[tuple[str, str], float]:
+def times_of(fit: Callable[[Rows], Any], count: int, width: int) -> pd.Series:
     rows, X = rows_of(count, width), tf.constant(rows_of(NUM_NEW, width, 1)[0])
     models: list[Any] = []
-    found = {("fit", "eager"): seconds(lambda: models.append(fitted(name, rows)))}
-    for (job, function), mode in itertools.product(
-        jobs_of(models[0], name == "stock").items(), modes
-    ):
+    found = {("fit", "eager"): seconds(lambda: models.append(fit(rows)))}
+    for (job, function), mode in itertools.product(jobs_of(models[0]).items(), MODES):
         call = functools.partial(MODES[mode](function), X)
         call()
         once = seconds(call)
         found[job, mode] = once if once > 0.2 else seconds(call, 5)
-    return found
+    return pd.Series(found)
+
+
+def formatted(ratio: float) -> str:
+    return f"{ratio:.{int(ratio < 10) + int(ratio < 0.1)}f}"
 
 
 if __name__ == "__main__":
@@ -95,16 +115,13 @@ if __name__ == "__main__":
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--rows", nargs="+", type=int, default=[1000, 100_000])
     parser.add_argument("--inputs", nargs="+", type=int, default=[2, 100])
-    parser.add_argument("--modes", nargs="+", default=list(MODES))
     arguments, table = parser.parse_args(), {}
     warnings.simplefilter("ignore")
-    for size in itertools.product(arguments.rows, arguments.inputs):
-        stock, column = times_of("stock", *size, arguments.modes), "{:,} × {}".format(*size)
-        for name in arguments.families:
-            ratios = pd.Series(stock) / pd.Series(times_of(name, *size, arguments.modes))
-            for job in dict.fromkeys(job for job, _ in stock):
-                own = ratios[job].reindex(arguments.modes).dropna()
-                cell = " / ".join(f"{each:.{int(each < 10) + int(each < 0.1)}f}" for each in own)
-                table.setdefault(column, {})[f"{name}: {job}"] = cell
-                print(column, name, job, cell, f"(stock {stock[job, 'eager']:.3f} s)", flush=True)
-    print(pd.DataFrame(table).to_markdown())
+    for count, width, name in itertools.product(
+        arguments.rows, arguments.inputs, arguments.families
+    ):
+        by_job = ratios_of(name, count, width).groupby(level=0, sort=False)
+        row = {job: " / ".join(map(formatted, ratios)) for job, ratios in by_job}
+        table[f"{name}, {count:,} × {width}"] = row
+        print(name, count, width, row, flush=True)
+    print(pd.DataFrame(table).T.to_markdown())

@@ -97,7 +97,7 @@ def local_scale(
 
     :param centres: A place near each row. Rows that share one share a search for sites.
     :param variance: The variance of y at the rows, before any scale.
-    :param learnt: The fraction of the prior variance of f that the data have removed there.
+    :param learnt: How much the data say of f there, from 0 where it has its prior to 1.
     """
     function = functools.partial(_local_scale, misfits)
     return in_blocks(function, [X, centres, variance, learnt], _ROWS_AT_ONCE)

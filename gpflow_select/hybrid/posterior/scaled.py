@@ -100,7 +100,8 @@ def _scale_at(
     misfits: Misfits, noise: Array, columns: tuple[int, ...], X: Array, found: Pointwise
 ) -> Array:
     variance = found.weights_variance + found.leftover
-    learnt = namespace(X).maximum(1 - variance / (found.prior_variance + 1e-300), 0.0)
+    # Squared, or the share that is left among noisy rows would be a floor under the scale.
+    learnt = namespace(X).maximum(1 - (variance / (found.prior_variance + 1e-300)) ** 2, 0.0)
     return local_scale(
         misfits, in_space(X, columns), in_space(found.centres, columns), variance + noise, learnt
     )
