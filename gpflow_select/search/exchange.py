@@ -82,7 +82,7 @@ class Forward:
         width = len(problem.gram)
         scaled_Kuu = problem.scaled_Kuu
         self.is_chosen = np.zeros(width, dtype=bool)
-        self._norms = np.diag(problem.gram).copy()
+        self._norms = problem.gram.diagonal().copy()
         self._floor = _ROUND_OFF * self._norms
         self._prior = np.ones(width) if scaled_Kuu is None else np.diag(scaled_Kuu).copy()
         self._precision = self._prior + self._norms + self._floor
@@ -155,13 +155,18 @@ class Forward:
         """
         factor = self._prior_factor[:count]
         images = self._images[:count]
-        shares = factor[:, feature]
+        # Kuu has a block for each degree or input, and only the feature's own block changes.
+        related = np.flatnonzero(factor[:, feature])
+        shares = factor[related, feature]
         root = np.sqrt(self._prior[feature])
-        row = (scaled_Kuu[feature] - shares @ factor) / root
-        image = (self._problem.gram[feature] - shares @ images) / root
-        overlaps = (images[:, feature] - shares @ self._overlaps[:count, :count]) / root
-        own = (image[feature] - shares @ overlaps) / root
-        self._norms += row * (row * own - 2 * (image - overlaps @ factor))
+        row = (scaled_Kuu[feature] - shares @ factor[related]) / root
+        image = (self._problem.gram[feature] - shares @ images[related]) / root
+        overlaps = (images[:, feature] - shares @ self._overlaps[related, :count]) / root
+        own = (image[feature] - shares @ overlaps[related]) / root
+        is_changed = row != 0
+        span = slice(is_changed.argmax(), len(row) - is_changed[::-1].argmax())
+        remaining = image[span] - overlaps @ factor[:, span]
+        self._norms[span] += row[span] * (row[span] * own - 2 * remaining)
         self._prior -= row**2
         self._prior_factor[count] = row
         self._images[count] = image

@@ -1,6 +1,6 @@
 """Inducing variables that are picked one by one, each by its gain in Titsias's bound."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from ..exchange import Forward, Problem
 
 _SPANNED = 1e-5
 """A candidate with less than this fraction of its variance left adds nothing but round-off."""
+
+_ROWS_AT_ONCE = 16
+"""This many rows of the Gram matrix cost little more than one, since both read every feature."""
 
 
 class Picks(NamedTuple):
@@ -20,6 +23,32 @@ class Picks(NamedTuple):
     """What each candidate added when it was picked, or else what it would add."""
     explained: NumpyArray
     """The share of each candidate's prior variance that the picks explain."""
+
+
+class _GramRows:
+    """The Gram matrix of the candidates, of which selection needs only the rows that it picks."""
+
+    def __init__(self, features: NumpyArray) -> None:
+        self._features = features
+        self._rows: dict[int, NumpyArray] = {}
+
+    def __len__(self) -> int:
+        return len(self._features)
+
+    def __getitem__(self, number: int) -> NumpyArray:
+        return self._rows[number]
+
+    def diagonal(self) -> NumpyArray:
+        return np.einsum("wn,wn->w", self._features, self._features)
+
+    def prepare(self, number: int, promise: NumpyArray) -> None:
+        """Makes one row if it is lacking, along with those that are likely to be picked next."""
+        if number not in self._rows:
+            order = np.argsort(-promise)
+            likely = order[~np.isin(order, [number, *self._rows])][: _ROWS_AT_ONCE - 1]
+            numbers = [number, *likely.tolist()]
+            rows = (self._features @ self._features[numbers].T).T
+            self._rows.update(zip(numbers, np.ascontiguousarray(rows), strict=True))
 
 
 def picks_by_bound(
@@ -35,7 +64,8 @@ def picks_by_bound(
     :param correlations: Kuu, for inducing variables that are scaled to a variance of one.
     :param features: Their Kuf. Each column is over its row's noise deviation, as Y's rows are.
     """
-    problem = Problem(features @ features.T, features @ Y, correlations, keeps=1.0)
+    gram = _GramRows(features)
+    problem = Problem(cast(NumpyArray, gram), features @ Y, correlations, keeps=1.0)
     forward = Forward(problem, most, np.zeros(0, np.int64))
     picked_gains: list[float] = []
     while True:
@@ -46,6 +76,7 @@ def picks_by_bound(
         if picked_gains and is_done:
             break
         picked_gains.append(gains[best])
+        gram.prepare(best, gains)
         forward.add(best)
     gains[forward.chosen] = picked_gains
     return Picks(np.array(forward.chosen), gains, 1 - forward.prior_variances)
