@@ -7,6 +7,8 @@ import pytest
 import tensorflow as tf
 
 import gpflow_select as gs
+from gpflow_select.hybrid.posterior import scaled
+from gpflow_select.hybrid.posterior.local_scale import local_scale
 
 from .cases import (
     CASES,
@@ -294,7 +296,11 @@ FIFTH = {
 
 
 @pytest.mark.parametrize("name", FIFTH)
-def test_the_fifth_formats_forms_and_kernels_open(name):
+def test_the_fifth_formats_forms_and_kernels_open(name, monkeypatch):
+    # That release faded the local scale by 1 - u, where this one has 1 - u².
+    monkeypatch.setattr(
+        scaled, "local_scale", lambda *own: local_scale(*own[:-1], 1 - (1 - own[-1]) ** 0.5)
+    )
     folder = STORED / "format_5" / "models"
     family, kernel, num_neighbours = FIFTH[name]
     X, *expected = np.load(folder / f"{name}.npz").values()

@@ -79,7 +79,7 @@ def dense_scale(model, new):
     ratios = (0.3 + weights @ (misfits / counts[:, None])) / (0.3 + totals)
     of_one_row = noise + (variances - noise / counts) / counts
     tested = np.minimum(weights @ of_one_row[:, None] / totals / exact.predict_y(new)[1], 1)
-    learnt = 1 - exact.predict_f(new)[1] / model.kernel(new, full_cov=False)[:, None]
+    learnt = 1 - (exact.predict_f(new)[1] / model.kernel(new, full_cov=False)[:, None]) ** 2
     return np.asarray(1 + learnt * tested * (ratios - 1))
 
 

@@ -122,12 +122,16 @@ class PhaseBlock(ZonalBlock):
 def polynomial(t: NumpyArray, dimension: int, degree: int) -> NumpyArray:
     """Returns P_ℓ(t) = t^(ℓ mod 2) ∏ (t² - r²) / (1 - r²), over its positive roots r."""
     roots = _squared_roots(dimension, degree)
-    values = t.copy() if degree % 2 else np.ones_like(t)
-    if len(roots):
-        values *= np.prod(1 / (1 - roots))
-        squares, factor = t * t, np.empty_like(t)
-        for root in roots:
-            values *= np.subtract(squares, root, out=factor)
+    if len(roots) == 0:
+        return t.copy() if degree else np.ones_like(t)
+    squares = t * t
+    values = squares - roots[0]
+    values *= _leading_coefficient(dimension, degree)
+    if degree % 2:
+        values *= t
+    factor = np.empty_like(t)
+    for root in roots[1:]:
+        values *= np.subtract(squares, root, out=factor)
     return values
 
 
@@ -144,6 +148,11 @@ def _squared_roots(dimension: int, degree: int) -> NumpyArray:
         return np.zeros(0)
     roots, _ = scipy.special.roots_gegenbauer(degree, dimension / 2 - 1)
     return np.asarray(np.sort(roots)[-(degree // 2) :] ** 2)
+
+
+@functools.lru_cache(maxsize=4096)
+def _leading_coefficient(dimension: int, degree: int) -> float:
+    return float(np.prod(1 / (1 - _squared_roots(dimension, degree))))
 
 
 @functools.lru_cache(maxsize=32)

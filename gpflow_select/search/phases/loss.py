@@ -103,6 +103,7 @@ class PhaseLoss:
         Trains and assigns the parts, and returns the directions.
 
         :param steps: The size of a step in each entry of the directions, or None to hold them.
+        :param enough: It stops when three iterations gain fewer nats a target than this.
         """
         coordinates = coordinates_of(self._parts, self._summary, self._held)
         size = coordinates.size
@@ -135,6 +136,7 @@ class PhaseLoss:
         count = 0 if steps is None else steps.size
         start = np.r_[coordinates.start, np.zeros(count)]
         bounds = np.r_[coordinates.bounds, np.full((count, 2), [-np.inf, np.inf])]
+        enough *= self._rows.Y.size
         with single_threaded_blas():
             result = minimize(
                 guarded, start, max_iterations, bounds=bounds, enough=enough, tick=tick

@@ -10,8 +10,8 @@ from ..exchange import Forward, Problem
 _SPANNED = 1e-5
 """A candidate with less than this fraction of its variance left adds nothing but round-off."""
 
-_ROWS_AT_ONCE = 16
-"""This many rows of the Gram matrix cost little more than one, since both read every feature."""
+_ROWS_AT_ONCE = 8
+"""Rows of the Gram matrix are cheaper together, since each product reads every feature."""
 
 
 class Picks(NamedTuple):

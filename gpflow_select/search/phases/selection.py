@@ -34,9 +34,13 @@ _ROWS = 2000
 _FEWEST_DIRECTIONS = 150
 """Each degree is tried in the directions of this many rows, or of as many as the budget."""
 _ROUNDS = 3
-"""The parameters are fitted this many times, each followed by a new selection."""
+"""The parameters are fitted up to this many times, each followed by a new selection."""
+_WORTH_A_ROUND = 0.03
+"""A round that gains fewer nats a target than this is the last."""
 _ITERATIONS = 20
-"""Each of those fits takes this many iterations."""
+"""Each of those fits takes up to this many iterations."""
+_ROUGHLY = 2e-3
+"""It stops when three of them gain fewer nats a target than this."""
 _MOST_IN_A_ROUND = 96
 """Those fits have at most this many functions, which settle the parameters well enough."""
 _MOST_PHASES = 256
@@ -74,12 +78,18 @@ def select_phases(
     with bar, restored(parts), single_threaded_blas():
         if fits_parts:
             start_at_scale(coordinates_of(parts, summary), parts, summary.inputs, summary.sample)
-        loss = None
+        rows = summary.sample.take(slice(_ROWS))
+        loss, reached = None, np.inf
         for _ in range(_ROUNDS if fits_parts else 0):
             trial = selected(candidates, min(most, _MOST_IN_A_ROUND))
-            loss = loss or PhaseLoss(parts, summary, summary.sample.take(slice(_ROWS)), trial.basis)
-            loss.train(trial.basis, trial.directions, None, _ITERATIONS, 0.0, bar.update)
             candidates = trial.candidates
+            loss = loss or PhaseLoss(parts, summary, rows, trial.basis)
+            _, result = loss.train(
+                trial.basis, trial.directions, None, _ITERATIONS, _ROUGHLY, bar.update
+            )
+            if reached - result.fun < _WORTH_A_ROUND * rows.Y.size:
+                break
+            reached = result.fun
         selection = selected(candidates, most)
     if budget is None and len(selection.chosen) == _MOST_PHASES:
         warn_of_cap(_MOST_PHASES)
@@ -109,14 +119,16 @@ class PhaseSelection(Selection):
         """Trains the parts and the directions of `features` on these rows."""
         summary = self.source.summary
         ((_, steps),) = features.own_steps(summary.inputs, self.basis)
-        loss = PhaseLoss(self.parts, summary, rows, self.basis)
-        enough = SETTLED * rows.Y.size
+        directions = self.directions
+        # The first steps are the same on fewer rows, where they are cheaper.
+        stages = [(rows.take(slice(_ROWS)), 5 * SETTLED)] if rows.size > 2 * _ROWS else []
         with progress_bar(self.source.progress, "Training", None, "step") as bar:
-            found = loss.train(
-                self.basis, self.directions, steps, max_iterations, enough, bar.update
-            )
-        features.directions.assign(found[0])
-        return found[1]
+            for own, enough in [*stages, (rows, SETTLED)]:
+                directions, result = PhaseLoss(self.parts, summary, own, self.basis).train(
+                    self.basis, directions, steps, max_iterations, enough, bar.update
+                )
+        features.directions.assign(directions)
+        return result
 
     def features(self) -> SelectedPhases:
         listed = self.candidates.features
