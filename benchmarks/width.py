@@ -4,7 +4,9 @@ Each family through each interface, beside a stock SGPR with as many points.
 A cell is stock's time over ours: eager, compiled and under XLA, after the first call. A fit has
 its tracing, and 20 iterations on both sides. Stock's `predict_f` stands in for `predict_terms`,
 and its `predict_f_samples` for `sample_functions`. Stock has the family's own kernel, or one Matérn
-where a matrix for each of that kernel's terms would not fit in memory.
+where a matrix for each of that kernel's terms would not fit in memory. A kernel of very many terms
+takes minutes to compile under XLA, on both sides, as its `predict_terms` takes to trace. Those
+cells are left out.
 """
 
 import argparse
@@ -20,13 +22,14 @@ import pandas as pd
 import tensorflow as tf
 
 import gpflow_select as gs
+from gpflow_select.kernels.terms import terms_of
 
 from .cells import family_and_kernel
 from .protocol import Rows, train
 from .timing import seconds
 
 SIZE, ITERATIONS, NUM_NEW = 128, 20, 1000
-MOST_ENTRIES = 10**8
+MOST_ENTRIES, MOST_TERMS = 10**8, 10
 FAMILIES = {"hilbert": "hsgp", "fourier": "vff", "harmonics": "vish_axes", "default": "hybrid"}
 MODES: dict[str, Callable[..., Any]] = {
     "eager": lambda function: function,
@@ -98,7 +101,10 @@ def times_of(fit: Callable[[Rows], Any], count: int, width: int) -> pd.Series:
     rows, X = rows_of(count, width), tf.constant(rows_of(NUM_NEW, width, 1)[0])
     models: list[Any] = []
     found = {("fit", "eager"): seconds(lambda: models.append(fit(rows)))}
+    has_many_terms = len(terms_of(models[0].kernel)) > MOST_TERMS
     for (job, function), mode in itertools.product(jobs_of(models[0]).items(), MODES):
+        if has_many_terms and (mode == "xla" or (job, mode) == ("terms", "compiled")):
+            continue
         call = functools.partial(MODES[mode](function), X)
         call()
         once = seconds(call)
