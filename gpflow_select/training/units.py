@@ -64,10 +64,11 @@ def warn_about_targets(parts: ModelParts, summary: Summary, starts_afresh: bool)
     residual = rows.Y - mean_at(parts.mean, rows.X)
     size = np.mean(residual**2)
     spread = np.mean(residual.var(axis=0))
-    prior = float(np.mean(matrices.diagonal(NumpyReader(), terms, rows.X[:256])))
-    is_far_from_prior = size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2
     is_mostly_offset = size > _FAR**2 * spread > 0
-    if is_mostly_offset or (is_far_from_prior and not starts_afresh):
+    if starts_afresh and not is_mostly_offset:
+        return
+    prior = float(np.mean(matrices.diagonal(NumpyReader(), terms, rows.X[:256])))
+    if is_mostly_offset or size > 100 * _FAR * prior or 0 < size < min(prior, 1) / _FAR**2:
         warn(
             f"Y has a mean square of {size:.2g} and a variance of {spread:.2g} about the mean "
             f"function, against the kernel's variance of {prior:.2g}. Rescale Y (standardise it), "

@@ -36,12 +36,17 @@ class ParameterReader:
 
     def __call__(self, parameter: Leaf | tf.Tensor | float) -> Array:
         """Returns the value as float64 [B, size], where B is 1 unless several are tried at once."""
-        floor, positive = split_positive(getattr(parameter, "transform", None))
-        # The commonest transform, without the bijector: that takes a fifth of a trace.
-        is_plain = type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64
-        if is_plain and type(positive) is tfp.bijectors.Softplus:
-            parameter = tf.nn.softplus(variable_of(parameter)) + floor
-        return tf.reshape(double(parameter), [1, -1])
+        return self.xp.reshape(self.xp.cast(self._value(parameter), np.float64), [1, -1])
+
+    def _value(self, parameter: Leaf | tf.Tensor | float) -> Array:
+        # The commonest transforms, without the bijector: that takes a fifth of a trace.
+        if type(parameter) is gpflow.Parameter and parameter.dtype == tf.float64:
+            floor, positive = split_positive(parameter.transform)
+            if type(positive) is tfp.bijectors.Softplus:
+                return self.xp.cast(tf.nn.softplus(variable_of(parameter)), np.float64) + floor
+            if type(parameter.transform) is tfp.bijectors.Identity:
+                return variable_of(parameter)
+        return double(parameter)
 
     def run(self, function: Callable[..., tf.Tensor], *args: object, **kwargs: object) -> Array:
         """

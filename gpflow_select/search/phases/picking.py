@@ -1,5 +1,6 @@
 """Inducing variables that are picked one by one, each by its gain in Titsias's bound."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -57,12 +58,14 @@ def picks_by_bound(
     Y: NumpyArray,
     most: int,
     least_gain: float = -np.inf,
+    stops: Callable[[NumpyArray], bool] = lambda explained: False,
 ) -> Picks:
     """
     Returns up to `most` picks, of which the first is the first candidate.
 
     :param correlations: Kuu, for inducing variables that are scaled to a variance of one.
     :param features: Their Kuf. Each column is over its row's noise deviation, as Y's rows are.
+    :param stops: Says, of what is `explained` so far, whether to pick no more.
     """
     gram = _GramRows(features)
     problem = Problem(cast(NumpyArray, gram), features @ Y, correlations, keeps=1.0)
@@ -73,7 +76,7 @@ def picks_by_bound(
         gains = is_open * forward.gains()
         best = int(np.argmax(np.where(is_open, gains, -np.inf))) if picked_gains else 0
         is_done = len(picked_gains) == most or not is_open[best] or gains[best] < least_gain
-        if picked_gains and is_done:
+        if picked_gains and (is_done or stops(1 - forward.prior_variances)):
             break
         picked_gains.append(gains[best])
         gram.prepare(best, gains)

@@ -184,15 +184,21 @@ def _selected(
     features[: len(phases)] *= np.exp(-phases.log_weights(read).T / 2)
     if len(basis) > len(phases):
         correlations = scipy.linalg.block_diag(correlations, np.eye(len(basis) - len(phases)))
+    last_shell = candidates.last_shell
+    can_grow = candidates.can_grow
+
+    def is_used_up(explained: NumpyArray) -> bool:
+        return can_grow and bool(explained[last_shell].mean() > _USED_UP)
+
     picks = picks_by_bound(
         correlations,
         features,
         Y=(rows.Y - mean_at(parts.mean, rows.X)) * roots[:, None],
         most=most,
         least_gain=_WORTH_A_PHASE if is_automatic else -np.inf,
+        stops=is_used_up,
     )
-    last_shell = candidates.last_shell
-    if candidates.can_grow and picks.explained[last_shell].mean() > _USED_UP:
+    if is_used_up(picks.explained):
         grown = candidates.grown(int(np.isin(picks.order, last_shell).sum()))
         return _selected(grown, most, is_automatic, source, parts)
     chosen = np.sort(picks.order)
