@@ -142,14 +142,15 @@ def _by_recurrence(angle: NumpyArray, highest: int, is_sine: bool) -> NumpyArray
 
 def multiply_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
     """
-    Returns ∏_d factors(d, codes[:, d]) as [M, N]. The factor of a code of 0 must be 1.
+    Returns ∏_d factors(d, codes[:, d]) as [M, N].
 
     It multiplies neighbouring axes in rounds, so a graph grows with the logarithm of their number.
     Each round makes only the distinct products, and on many axes most functions agree.
     """
-    if is_compiling_with_xla():  # It must know each shape, and so cannot find distinct keys.
-        return _multiply_raised_axes(codes, factors)
     num_axes = codes.shape[1]
+    if is_compiling_with_xla():  # It pads a shape that depends on values to the largest possible.
+        each = (factors(axis, codes[:, axis]) for axis in range(num_axes))
+        return functools.reduce(operator.mul, each)
     keys, rows = _distinct(codes * num_axes + np.arange(num_axes))
     table = factors(keys % num_axes, keys // num_axes)
     odd_ones = []
@@ -162,15 +163,6 @@ def multiply_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
         table = tf.gather(table, keys // size) * tf.gather(table, keys % size)
     last = [tf.gather(table, rows[:, axis]) for axis in range(num_axes)]
     return functools.reduce(operator.mul, last + odd_ones)
-
-
-def _multiply_raised_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
-    """Returns the same product, over as few axes as hold each function's codes above zero."""
-    count = tf.reduce_max(tf.math.count_nonzero(codes, axis=1, dtype=tf.int32))
-    raised, axes = tf.math.top_k(codes, tf.maximum(count, 1))
-    values = factors(tf.reshape(tf.cast(axes, tf.int64), [-1]), tf.reshape(raised, [-1]))
-    shape = tf.concat([tf.shape(axes), tf.shape(values)[1:]], 0)
-    return tf.reduce_prod(tf.reshape(values, shape), axis=1)
 
 
 def _distinct(keys: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
