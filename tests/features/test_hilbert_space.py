@@ -78,7 +78,7 @@ def test_the_bound_is_the_dense_gaussian_log_density(data, boundary):
 
 @given(
     seed=st.integers(0, 999),
-    D=st.integers(1, 6),
+    D=st.integers(1, 13),
     top=st.sampled_from([3, 40, 900]),
     first=st.booleans(),
 )
@@ -90,8 +90,20 @@ def test_fast_features_and_projections_equal_plain_products(seed, D, top, first)
     X, Y = rng.uniform(size=(50, D)), rng.normal(size=(50, 2))
     expected = np.prod((np.sin if first else np.cos)(np.pi * indices[:, None] * X), axis=2)
     assert_close(basis.features(X), expected)
+    assert_close(basis.mapped(tf.constant).features(tf.constant(X)), expected)
     assert_close(basis.project(X, Y), expected @ Y)
     assert_close(basis.squared_norms(X, np.ones(50)), np.sum(expected**2, axis=1))
+
+
+def test_a_graph_of_many_inputs_is_hardly_larger_than_one_of_few():
+    def num_operations(D):
+        features = gs.SelectedHilbertSpace(np.eye(D, dtype=int), [(0, 1)] * D, "neumann")
+        kernel = Matern52()
+        traced = tf.function(lambda X: Kuf(features, kernel, X))
+        graph = traced.get_concrete_function(tf.TensorSpec([None, D], tf.float64)).graph
+        return len(graph.get_operations())
+
+    assert num_operations(128) < 2 * num_operations(8)
 
 
 def test_a_model_on_the_plain_kernel_is_refused_and_direct_calls_answer(data):
