@@ -53,8 +53,11 @@ def fitted(name: str, rows: Rows) -> Any:
 def fitted_stock(name: str, rows: Rows) -> Any:
     width = rows[0].shape[1]
     _, kernel = family_and_kernel(FAMILIES[name], width)
-    if name == "hilbert":  # From unit lengthscales it would stop at once on a wide table.
+    # From values of one it would stop at once on a wide table, or fail.
+    if name == "hilbert":
         kernel.lengthscales.assign(np.full(width, np.sqrt(width)))
+    if name == "harmonics":
+        kernel.weight_variances.assign(np.full(width, 1 / width))
     return train(gpflow.models.SGPR(rows, kernel, rows[0][:SIZE].copy()), ITERATIONS)
 
 
