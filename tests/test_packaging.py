@@ -28,7 +28,8 @@ def test_importing_changes_no_setting_and_loads_no_optional_library():
 
 
 def test_the_oldest_set_is_the_lower_bounds():
-    bounds = dict(re.findall(r"([\w-]+)(?:\[.*])?>=([\d.]+)", (ROOT / "setup.cfg").read_text()))
+    found = re.findall(r"([\w-]+)(?:\[.*])?>=([\d.]+)", (ROOT / "setup.cfg").read_text())
+    bounds = dict(reversed(found))  # The first counts. An extra may then ask for more.
     pins = dict(re.findall(r"([\w-]+)==([\d.]+)", (ROOT / ".ci" / "oldest.txt").read_text()))
     del pins["distributed"]
     assert [name for name, pin in pins.items() if not pin.startswith(bounds[name])] == []
