@@ -109,13 +109,19 @@ def times_of(fit: Callable[[Rows], Any], count: int, width: int) -> pd.Series:
         if has_many_terms and (mode == "xla" or (job, mode) == ("terms", "compiled")):
             continue
         call = functools.partial(MODES[mode](function), X)
-        call()
+        try:
+            call()
+        except tf.errors.ResourceExhaustedError:  # XLA takes all the rows at once.
+            found[job, mode] = np.nan
+            continue
         once = seconds(call)
         found[job, mode] = once if once > 0.2 else seconds(call, 5)
     return pd.Series(found)
 
 
 def formatted(ratio: float) -> str:
+    if np.isnan(ratio):
+        return "no memory"
     return f"{ratio:.{int(ratio < 10) + int(ratio < 0.1)}f}"
 
 
