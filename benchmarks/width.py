@@ -68,7 +68,11 @@ def _stock_times(name: str, count: int, width: int) -> pd.Series:
 
 def ratios_of(name: str, count: int, width: int) -> pd.Series:
     is_too_large = name == "fourier" and count * width * SIZE > MOST_ENTRIES
-    stock = _stock_times("hilbert" if name == "default" or is_too_large else name, count, width)
+    try:
+        stock = _stock_times("hilbert" if name == "default" or is_too_large else name, count, width)
+    except tf.errors.InvalidArgumentError:  # Round-off gives GPflow's ArcCosine a NaN.
+        print(f"Stock SGPR fails with the kernel of {name}, so it has a Matérn.")
+        stock = _stock_times("hilbert", count, width)
     ours = times_of(functools.partial(fitted, name), count, width)
     return stock[ours.index] / ours
 

@@ -4,9 +4,11 @@ import gpflow
 import numpy as np
 import pytest
 from gpflow import kernels
+from scipy.optimize import OptimizeResult
 
 import gpflow_select as gs
 from benchmarks.protocol import draw, scores
+from gpflow_select.hybrid.search import selection
 from gpflow_select.sklearn import SelectedGPRegressor
 
 from .cases import assert_close, exact_twin
@@ -84,3 +86,23 @@ def test_the_bound_on_the_globe_is_a_bound_at_any_lengthscale(length):
     model = gs.Selector(gs.SphericalHarmonics(), 49, "truncation").build(rows, kernel, 1e-3)
     kernel.base_kernel.lengthscales.assign(length)
     assert model.elbo() < exact_twin(model).log_marginal_likelihood() + 1e-3
+
+
+def test_the_slow_term_replaces_a_local_term_that_only_imitates_it(monkeypatch):
+    def imitate(fit):
+        """Where the trial of a local term ends at some round-offs, and not at others."""
+        local = getattr(fit.kernel, fit.kernel.add_local(0))
+        for kernel, variance, length in (fit.kernel.kernel, 77.0, 350.0), (local, 0.8, 6.5):
+            kernel.variance.assign(variance)
+            kernel.lengthscales.assign(length + 0 * kernel.lengthscales)
+        fit.result = OptimizeResult()
+        fit.train()
+
+    monkeypatch.setattr(selection, "try_local_terms", imitate)
+    rng, X = np.random.default_rng(0), np.arange(200.0)[:, None]
+    root = np.linalg.cholesky(kernels.Matern52(0.5, 4.0)(X) + 0.01 * np.eye(200))
+    model = gs.Selector().fit(
+        (X, 0.05 * X + root @ rng.normal(size=X.shape)), gpflow.kernels.Matern52()
+    )
+    assert model.kernel.optional_names() == ["term0_x0_trend"]
+    assert abs(model.predict_f(np.array([[300.0]]))[0] - 15) < 3

@@ -4,7 +4,10 @@ The slow term, which carries a trend on beyond the data, where a stationary kern
 It is a Matérn 3/2 that is far longer than the data. Over them it is a line whose slope wanders.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from ...kernels import matrices
 from ...kernels.seasons import periods_of
@@ -62,8 +65,31 @@ def try_trend(fit: KernelFit) -> None:
         _hand_down(fit, terms[column])
 
     fit.race([beside.restore, taking_over], FEW_ITERATIONS)
-    if not Gain.in_training(old.fun - fit.train().fun, num_parameters=1).pays:
+    if Gain.in_training(old.fun - fit.train().fun, num_parameters=1).pays:
+        return
+    if seasonal or not _replaces_local_term(fit, terms[column], taking_over, old.fun):
         fit.take_out([name], before, old)
+
+
+def _replaces_local_term(
+    fit: KernelFit, number: int, start: Callable[[], None], loss: float
+) -> bool:
+    """
+    Takes the local term out, if the slow term does as well without it as this `loss` did with it.
+
+    That term may have paid only by freeing the user's to imitate the trend.
+    """
+    name = f"term{number}_local"
+    local = getattr(fit.kernel, name, None)
+    if local is None:
+        return False
+    start()
+    delattr(fit.kernel, name)
+    fit.result = OptimizeResult()
+    is_better = bool(fit.train().fun < loss)
+    if not is_better:
+        setattr(fit.kernel, name, local)
+    return is_better
 
 
 def _hand_down(fit: KernelFit, number: int) -> None:
