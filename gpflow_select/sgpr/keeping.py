@@ -70,12 +70,18 @@ class KeepsPosterior:
         self._last.value = Kept(conditioned, self._fingerprint())
         return conditioned
 
+    @functools.cached_property
+    def _compiled(self) -> Transient[tuple[CompiledKernels, Fingerprint]]:
+        return Transient()
+
     def _compiled_kernels(self) -> CompiledKernels:
-        """Returns those of the last posterior, if the kernels can have changed only in value."""
-        last = self._last.value
-        if last and is_stock(self.parts) and self._fingerprint().has_objects_of(last.fingerprint):
-            return last.conditioned.compiled
-        return CompiledKernels()
+        """Returns those of the last call, if the kernels can have changed only in value."""
+        if not is_stock(self.parts):
+            return CompiledKernels()
+        present, last = self._fingerprint(), self._compiled.value
+        if last is None or not present.has_objects_of(last[1]):
+            last = self._compiled.value = CompiledKernels(), present
+        return last[0]
 
     def _with_parts(self, form: Form) -> Conditioned:
         width = self.columns.widths[0]
