@@ -105,7 +105,7 @@ def split_positive(
     return 0.0, None
 
 
-def _is_one_number(value: object) -> bool:
+def _is_one_number(value: Array) -> bool:
     return not isinstance(value, tf.Variable | tf.Module) and np.ndim(value) == 0
 
 
