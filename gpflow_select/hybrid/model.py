@@ -17,7 +17,7 @@ from .posterior.held_out import Judgement
 from .posterior.neighbours import Neighbours
 from .posterior.posterior import HybridPosterior
 from .posterior.scaled import LocalScale, can_be_scaled, placed_on_globe, unscaled
-from .posterior.shortfall import shortfall_of, warn_of_shortfall
+from .posterior.shortfall import falls_short, warn_of_shortfall
 
 _MOST_JUDGED_ROWS = 50_000
 """Leaving out the sites of more rows than this would take much of the time of a fit."""
@@ -105,20 +105,18 @@ class HybridSGPR(ConditionedModel):
 
     def check_neighbours(self) -> None:
         """Turns to the exact GP, or else to more points, if neighbours cannot serve the kernel."""
-        if self._shortfall() is None:
+        form = unscaled(self.form())
+        if not (
+            isinstance(form, Neighbours) and falls_short(self._numpy_basis(), self.parts, form)
+        ):
             return
         kept = self.kept_rows
         kept.assign(prefers_exact=True)
         if not kept.are_all or kept.counted_rows.size > MOST_AFFORDABLE_ROWS:
             self._pick_points(Summary.of(kept.rows).sample, self.num_data)
-        if excess := self._shortfall():
-            warn_of_shortfall(self.num_neighbours, excess)
-
-    def _shortfall(self) -> float | None:
-        form = unscaled(self.form())
-        if not isinstance(form, Neighbours):
-            return None
-        return shortfall_of(self._numpy_basis(), self.parts, form)
+        # More points help, and would pass the check while still far from the exact GP.
+        if isinstance(unscaled(self.form()), Neighbours):
+            warn_of_shortfall(self.num_neighbours)
 
     def posterior_class(self) -> type[SelectedPosterior]:
         return HybridPosterior if self.is_conditioned else super().posterior_class()

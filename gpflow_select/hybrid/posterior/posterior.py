@@ -10,7 +10,7 @@ from ...sgpr.conditioned import Form
 from ...sgpr.keeping import KeepsPosterior
 from ...sgpr.posterior import SelectedPosterior
 from ...sgpr.questions import Question
-from ...utilities.internals import hiding, without_autograph
+from ...utilities.internals import hiding, is_saving, without_autograph
 from ...utilities.saving import stored
 from .form import HybridForm
 from .in_graphs import FormVariables, InGraphs, checked_answer, without_gradient_in
@@ -44,6 +44,8 @@ class HybridPosterior(hiding("_in_graphs", base=SelectedPosterior)):  # type: ig
             found = checked_answer(
                 conditioned, self._variables(), _is_set, self.answer, question, Xnew
             )
+        if is_saving() and self._kept is not None:  # It then needs none of the model's variables.
+            return found
         return without_gradient_in(conditioned.parts, self.likelihood, Xnew, found)
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:

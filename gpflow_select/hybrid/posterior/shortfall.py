@@ -25,8 +25,8 @@ _MOST_EXCESS = 1.25
 
 
 @single_threaded_blas()
-def shortfall_of(functions: Basis, parts: ModelParts, form: Neighbours) -> float | None:
-    """Returns by what factor more sites would shrink the variance of y, if that is large."""
+def falls_short(functions: Basis, parts: ModelParts, form: Neighbours) -> bool:
+    """Returns whether more sites would shrink the variance of y by much."""
     sites = form.sites.rows
     points = points_of(functions)
     read = points.read
@@ -46,15 +46,14 @@ def shortfall_of(functions: Basis, parts: ModelParts, form: Neighbours) -> float
     excess = np.median(
         (ours.weights_variance + ours.leftover + usual_noise) / (least + usual_noise)
     )
-    return float(excess) if excess > _MOST_EXCESS else None
+    return bool(excess > _MOST_EXCESS)
 
 
-def warn_of_shortfall(num_neighbours: int, excess: float) -> None:
+def warn_of_shortfall(num_neighbours: int) -> None:
     warn(
-        f"The {num_neighbours} nearest neighbours fall short for this kernel: the predictive "
-        f"variance is at least {excess:.1f} times the exact GP's. Rows far apart matter too, as "
-        "they do to an additive kernel. For that, use Selector(HilbertSpace()). Otherwise pass "
-        "Hybrid(neighbours=512)."
+        f"The {num_neighbours} nearest neighbours fall short for this kernel, so the intervals are "
+        "wider than the exact GP's. Rows far apart matter too, as they do to an additive kernel. "
+        "For that, use Selector(HilbertSpace()). Otherwise pass Hybrid(neighbours=512)."
     )
 
 
