@@ -1,5 +1,6 @@
 """One fit of the sweep."""
 
+import gc
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ class Cell(NamedTuple):
 def run(cell: Cell) -> dict[str, Any]:
     """The cell's record. A fit that raises, or predicts a non-number, is recorded as failed."""
     train, test = problems.rows(cell.dataset, cell.split)
+    gc.collect()  # A full collection takes as long as a small fit, whoever left the garbage.
     try:
         with warnings.catch_warnings(), compiling() as durations:
             warnings.simplefilter("ignore")

@@ -88,6 +88,8 @@ def select_phases(
                 trial.basis, trial.directions, None, _ITERATIONS, _ROUGHLY, bar.update
             )
             if reached - result.fun < _WORTH_A_ROUND * rows.Y.size:
+                if most <= _MOST_IN_A_ROUND:  # The trial is then a whole selection.
+                    return trial
                 break
             reached = result.fun
         selection = selected(candidates, most)
@@ -179,10 +181,13 @@ def _selected(
     read = NumpyReader()
     roots = np.sqrt(rows.weights / parts.noise_at(rows))
     phases = cast(PhaseBlock, basis.blocks[0]).on_sphere(read)
-    correlations, features = phases.correlations(), cross_covariance(basis, read, rows.X)
-    features *= roots
-    features[: len(phases)] *= np.exp(-phases.log_weights(read).T / 2)
+    Z, growth = phases.project_to_sphere(rows.X)
+    correlations, features = phases.correlations(), phases.zonal(Z)
+    features *= np.exp(phases.log_weights(read).T / 2)
+    features *= growth * roots
     if len(basis) > len(phases):
+        linear = [block.weighted_features(read, rows.X) * roots for block in basis.blocks[1:]]
+        features = np.concatenate([features, *linear])
         correlations = scipy.linalg.block_diag(correlations, np.eye(len(basis) - len(phases)))
     last_shell = candidates.last_shell
     can_grow = candidates.can_grow
