@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from ..data.rows import Extent
 from ..kernels.terms import ExtendedKernel, noise_terms, possible_widths
-from ..utilities.arrays import Array, NumpyArray, double, flattened, unflattened
+from ..utilities.arrays import Array, NumpyArray, double, flattened, namespace, unflattened
 from ..utilities.internals import without_autograph
 from ..utilities.parameters import TENSOR_READER, Leaf
 from ..utilities.saving import SavedState, built_in_under_xla, python_value, stored
@@ -130,7 +130,7 @@ class SelectedFeatures(InducingVariables):
         self, empty_blocks: Sequence[Block], kernel: Kernel, indices: Array | None = None
     ) -> Basis:
         """Returns the basis that has these features' indices dealt out to the empty blocks."""
-        indices = tf.convert_to_tensor(self.indices if indices is None else indices)
+        indices = tf.convert_to_tensor(self.indices) if indices is None else indices
         widths = [block.indices.shape[1] for block in empty_blocks]
         if (self.blocks is None and len(empty_blocks) > 1) or max(widths) != indices.shape[1]:
             raise ValueError(
@@ -139,7 +139,8 @@ class SelectedFeatures(InducingVariables):
             )
         empty_blocks = [block.mapped(tf.convert_to_tensor) for block in empty_blocks]
         if self.blocks is None:
-            return Basis((empty_blocks[0].replace(indices=indices),), noise_terms(kernel))
+            whole = empty_blocks[0].replace(indices=tf.convert_to_tensor(indices))
+            return Basis((whole,), noise_terms(kernel))
         if python_value(self.blocks).max(initial=0) >= len(empty_blocks):
             raise ValueError("The features were made for a kernel with more terms. Select again.")
         self._require_inputs_of_linear_terms(empty_blocks)
@@ -147,7 +148,8 @@ class SelectedFeatures(InducingVariables):
         guard: Array = 1.0
         for number, (block, width) in enumerate(zip(empty_blocks, widths, strict=True)):
             rows, guard = self._rows_of(number)
-            blocks.append(block.replace(indices=tf.gather(indices, rows)[:, :width]))
+            own = namespace(indices).gather(indices, rows)[:, :width]  # Built-in ones stay known.
+            blocks.append(block.replace(indices=tf.convert_to_tensor(own)))
         return Basis(tuple(blocks), noise_terms(kernel), guard=guard)
 
     def _require_inputs_of_linear_terms(self, empty_blocks: Sequence[Block]) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 import tensorflow as tf
 
 from ..utilities.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespace
+from ..utilities.indexing import distinct, take_for_each
 from ..utilities.internals import is_compiling_with_xla
+from ..utilities.loops import when
 from ..utilities.threads import scratch
 
 Factors: TypeAlias = Callable[[int | Array, Array], Array]
@@ -23,6 +25,8 @@ _STEPS_A_COSINE = 4
 """A cosine costs at least this many steps of the recurrence."""
 _MOST_STEPS = 100
 """The recurrence's round-off grows with the square of its steps, to 1e-12 here."""
+_FIRST_STAGE = 4
+"""Selected functions seldom vary along more axes than this."""
 _SLAB_FLOATS = 2**16
 """Products are made this many entries at a time, which stay in a core's cache."""
 
@@ -140,17 +144,18 @@ def _by_recurrence(angle: NumpyArray, highest: int, is_sine: bool) -> NumpyArray
     return table
 
 
-def multiply_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
+def multiply_axes(codes: Array, factors: Factors) -> tf.Tensor:
     """
-    Returns ∏_d factors(d, codes[:, d]) as [M, N].
+    Returns ∏_d factors(d, codes[:, d]) as [M, N]. The factor of a code of zero must be one.
 
     It multiplies neighbouring axes in rounds, so a graph grows with the logarithm of their number.
     Each round makes only the distinct products, and on many axes most functions agree.
     """
     num_axes = codes.shape[1]
-    if is_compiling_with_xla():  # It pads a shape that depends on values to the largest possible.
-        each = (factors(axis, codes[:, axis]) for axis in range(num_axes))
-        return functools.reduce(operator.mul, each)
+    xp = namespace(codes)
+    # XLA pads a shape that depends on values to the largest possible.
+    if xp is TENSORFLOW and is_compiling_with_xla():
+        return _multiply_in_fixed_shapes(codes, factors)
     keys, rows = _distinct(codes * num_axes + np.arange(num_axes))
     table = factors(keys % num_axes, keys // num_axes)
     odd_ones = []
@@ -158,18 +163,41 @@ def multiply_axes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
         if num_axes % 2:
             odd_ones.append(tf.gather(table, rows[:, -1]))
         num_axes //= 2
-        size = tf.size(keys, tf.int64)
+        size = xp.cast(xp.size(keys), np.int64)
         keys, rows = _distinct(rows[:, :num_axes] * size + rows[:, num_axes : 2 * num_axes])
         table = tf.gather(table, keys // size) * tf.gather(table, keys % size)
     last = [tf.gather(table, rows[:, axis]) for axis in range(num_axes)]
     return functools.reduce(operator.mul, last + odd_ones)
 
 
-def _distinct(keys: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _multiply_in_fixed_shapes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
+    """Returns the same product, in stages that end once only factors of one are left."""
+    num_axes = codes.shape[1]
+    if num_axes <= _FIRST_STAGE:
+        return functools.reduce(operator.mul, (factors(d, codes[:, d]) for d in range(num_axes)))
+    axes = tf.argsort(tf.cast(codes == 0, tf.int32), stable=True)
+    axes, codes = tf.transpose(axes), tf.transpose(take_for_each(codes, axes))
+
+    def product_from(start: int) -> tf.Tensor:
+        stop = min(max(2 * start, _FIRST_STAGE), num_axes)
+        each = (factors(axes[place], codes[place]) for place in range(start, stop))
+        product = functools.reduce(operator.mul, each)
+        if stop == num_axes:
+            return product
+        has_more = tf.reduce_any(codes[stop] != 0)
+        return when(has_more, lambda: product * product_from(stop), lambda: product)
+
+    # XLA cannot differentiate those branches. It drops this product where no gradient is due.
+    every = factors(tf.reshape(axes, [-1]), tf.reshape(codes, [-1]))
+    every = tf.reshape(every, [num_axes, tf.shape(codes)[1], tf.shape(every)[1]])
+    return tf.grad_pass_through(lambda _: product_from(0))(tf.reduce_prod(every, axis=0))
+
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
     """Returns the distinct keys, and each key's place among them."""
-    flat = tf.reshape(keys, [-1])
-    distinct, places = tf.unique(flat, out_idx=tf.int64)
-    return distinct, tf.reshape(places, [-1, keys.shape[1]])
+    xp = namespace(keys)
+    kept, places = distinct(xp.reshape(keys, [-1]))
+    return kept, xp.reshape(xp.cast(places, np.int64), [-1, keys.shape[1]])
 
 
 class ProductTree:

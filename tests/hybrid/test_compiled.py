@@ -102,3 +102,12 @@ def test_a_second_export_has_the_present_values(model, tmp_path):
     tf.saved_model.save(model, str(tmp_path))
     loaded = tf.saved_model.load(str(tmp_path))
     assert_close(tuple(loaded.predict(XNEW)), model.predict_y(XNEW), 1e-7)
+
+
+@pytest.mark.slow
+def test_xla_takes_rows_with_neighbours_in_blocks():
+    selector = gs.Selector(gs.Hybrid(neighbours=20), 16)
+    model = selector.build(rough_rows(400, 0), k.Matern32())
+    X = tf.constant(rough_rows(50, 1)[0])
+    compiled = tf.function(lambda X: with_slopes(model.predict_f, X), jit_compile=True)
+    assert_close(compiled(X), with_slopes(model.predict_f, X), 1e-6)

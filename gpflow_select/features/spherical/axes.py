@@ -3,11 +3,14 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
-from ...utilities.arrays import Array, NumpyArray, as_float, namespace
+from ...utilities.arrays import Array, NumpyArray, as_float, flattened, namespace
 from ...utilities.gegenbauer import orthonormal_polynomials
+from ...utilities.indexing import distinct, take_rows
 from ..waves import ProductTree, multiply_axes
 from .block import SphericalBlock
 
@@ -27,43 +30,30 @@ class AxesBlock(SphericalBlock):
         return namespace(self.indices).sum(self.indices, axis=1)
 
     @functools.cached_property
-    def _layout(self) -> tuple[Array, Array, Array]:
-        """Returns each factor's row in `_polynomials`, the number of α's, and the normalisers."""
-        xp = namespace(self.indices)
-        before = (xp.cumsum(self.indices, 1) - self.indices)[:, 1:]
-        # A factor of degree 0 is 1 whatever its α.
-        needed = before * xp.cast(self.indices[:, 1:] > 0, np.int64)
-        num_alphas = xp.max(needed) + 1
-        codes = xp.concat([self.indices[:, :1], self.indices[:, 1:] * num_alphas + needed], 1)
-
-        # The mean of (1 - t²)^before over the sphere, for t = z_k / r_k, is a ratio of Betas.
-        half = np.arange(1, self.dimension) / 2
-        raised = as_float(xp, before) + half
-        log_means = xp.lgamma(raised) - xp.lgamma(raised + 0.5)
-        log_means -= xp.lgamma(half) - xp.lgamma(half + 0.5)
-        return codes, num_alphas, xp.exp(-xp.sum(log_means, axis=1) / 2)
+    def _layout(self) -> "_Layout":
+        known = tf.get_static_value(self.indices)
+        return _Layout.of(self.indices if known is None else known)
 
     @functools.cached_property
     def _tree(self) -> ProductTree:
-        return ProductTree(self._layout[0])
+        return ProductTree(self._layout.codes)
 
     def harmonics(self, Z: Array) -> Array:
         xp = namespace(Z)
-        codes, num_alphas, normalisers = self._layout
-        radii = xp.cumsum(Z * Z, 0)
-        table = _polynomials(Z[1:], radii[1:], xp.max(self.indices[:, 1:]), num_alphas)
-        table = xp.concat([xp.ones_like(Z[:1]), Z[:1], table], 0)
+        layout = self._layout
+        own, squared_radii = (take_rows(each, layout.axes) for each in (Z, xp.cumsum(Z * Z, 0)))
+        alphas = as_float(xp, layout.alphas)[:, None]
+        table = orthonormal_polynomials(own, squared_radii, alphas, layout.highest)
+        table = xp.concat([xp.ones_like(Z[:1]), Z[:1], flattened(table[1:])], 0)
 
-        def factors(axis: int | Array, codes: Array) -> Array:
-            degrees, alphas = codes // num_alphas, codes % num_alphas
-            rows = 2 + (degrees * (self.dimension - 1) + axis - 1) * num_alphas + alphas
-            return xp.gather(table, xp.where(axis == 0, codes, rows))
+        def factors(_: int | Array, codes: Array) -> Array:
+            return xp.gather(table, codes)
 
         if isinstance(Z, np.ndarray):
-            return normalisers[:, None] * self._tree.multiply(
-                factors, np.empty((len(self), Z.shape[1]))
-            )
-        return normalisers[:, None] * multiply_axes(codes, factors)
+            products = self._tree.multiply(factors, np.empty((len(self), Z.shape[1])))
+        else:
+            products = multiply_axes(layout.codes, factors)
+        return layout.normalisers[:, None] * products
 
     def shell(self, degree: int) -> Iterator[tuple[int, ...]]:
         return _compositions(degree, self.dimension)
@@ -80,13 +70,39 @@ class AxesBlock(SphericalBlock):
         return np.asarray(self.indices[:, np.argsort(self.axis_order)][:, :-1])
 
 
-def _polynomials(Z: Array, squared_radii: Array, highest: Array, num_alphas: Array) -> Array:
-    """Returns r^n p_n(z / r) for every (n, coordinate, α), flattened to rows."""
-    xp = namespace(Z)
-    offsets = np.arange(Z.shape[0])[:, None, None] / 2
-    alpha = as_float(xp, xp.range(num_alphas))[:, None] + as_float(xp, offsets)
-    table = orthonormal_polynomials(Z[:, None], squared_radii[:, None], alpha, highest)
-    return xp.reshape(table, [xp.shape(table)[0] * Z.shape[0] * xp.shape(table)[2], -1])
+class _Layout(NamedTuple):
+    """The recurrences that some harmonics need: one for each coordinate and α that is in use."""
+
+    axes: Array
+    alphas: Array
+    highest: Array
+    codes: Array
+    """Each factor's row in a table of 1, z_1, and then each degree from 1 of every recurrence."""
+    normalisers: Array
+
+    @staticmethod
+    def of(indices: Array) -> "_Layout":
+        xp = namespace(indices)
+        dimension = indices.shape[1]
+        degrees = indices[:, 1:]
+        before = (xp.cumsum(indices, 1) - indices)[:, 1:]
+        axes = np.arange(1, dimension)
+        is_used = xp.cast(degrees > 0, np.int64)  # A factor of degree 0 is 1 whatever its α.
+        keys, places = distinct(xp.reshape(is_used * (before * dimension + axes - 1), [-1]))
+        places = xp.reshape(xp.cast(places, np.int64), [-1, dimension - 1])
+        rows = 2 + (degrees - 1) * xp.cast(xp.size(keys), np.int64) + places
+
+        # The mean of (1 - t²)^before over the sphere, for t = z_k / r_k, is a ratio of Betas.
+        raised = as_float(xp, before) + axes / 2
+        log_means = xp.lgamma(raised) - xp.lgamma(raised + 0.5)
+        log_means -= xp.lgamma(axes / 2) - xp.lgamma(axes / 2 + 0.5)
+        return _Layout(
+            axes=keys % dimension + 1,
+            alphas=as_float(xp, keys // dimension) + as_float(xp, keys % dimension) / 2,
+            highest=xp.max(degrees),
+            codes=xp.concat([indices[:, :1], is_used * rows], 1),
+            normalisers=xp.exp(-xp.sum(log_means, axis=1) / 2),
+        )
 
 
 def _compositions(total: int, length: int) -> Iterator[tuple[int, ...]]:
