@@ -38,11 +38,22 @@ def multipliers_at(parts: ModelParts, distinct: Rows) -> NumpyArray:
     multipliers = input_multipliers(parts, X, noise)
     if distinct.size == 1:
         return multipliers
-    positions = (X - X[0]) * multipliers
-    closeness = 2 * positions[:_NUM_PROBES] @ positions.T - np.sum(positions**2, axis=1)
-    np.fill_diagonal(closeness, -np.inf)
-    pairs = np.stack([X[:_NUM_PROBES], X[closeness.argmax(axis=1)]], axis=1)
+    nearest = _nearest_to_probes((X - X[0]) * multipliers)
+    pairs = np.stack([X[: len(nearest)], X[nearest]], axis=1)
     return input_multipliers(parts, X, noise + max(np.median(_falls(parts, pairs)), 0.0))
+
+
+def _nearest_to_probes(positions: NumpyArray) -> list[int]:
+    """Returns the nearest other row to each of the first few."""
+    columns = np.ascontiguousarray(positions.T)
+    squares = np.sum(columns**2, axis=0)
+    nearest = []
+    for number, probe in enumerate(positions[:_NUM_PROBES]):
+        closeness = 2 * probe @ columns
+        closeness -= squares
+        closeness[number] = -np.inf
+        nearest.append(int(closeness.argmax()))
+    return nearest
 
 
 def input_multipliers(parts: ModelParts, X: NumpyArray, level: float) -> NumpyArray:
