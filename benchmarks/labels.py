@@ -118,7 +118,8 @@ def nearest(problem: Problem, train: Rows, test: Rows) -> float:
 
 METHODS = {
     "neighbours": lambda *given: ours(gs.Hybrid(neighbours=128), *given),
-    "points alone": lambda *given: ours(gs.Hybrid(), *given),
+    "points alone": lambda *given: ours(gs.Hybrid(None), *given),
+    "default": lambda *given: ours(gs.Hybrid(), *given),
     "boosting": boosting,
     "nearest neighbours": nearest,
 }
