@@ -218,6 +218,17 @@ def test_intervals_cover_in_every_fifth_when_the_noise_grows_tenfold(count):
 
 
 @pytest.mark.slow
+def test_most_small_tables_get_it_where_the_noise_is_in_proportion_to_y():
+    def rows(seed):
+        rng = np.random.default_rng(seed)
+        X = np.exp(0.6 * rng.normal(size=(80, 1)))
+        return X, X * (1 + 0.2 * rng.normal(size=X.shape))
+
+    models = (gs.Selector(gs.Hybrid(None)).fit(rows(seed), k.Matern52()) for seed in range(10))
+    assert sum(model.has_local_scale for model in models) >= 8
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "width", "noise"),
     [(300, 1, 0.1), (400, 1, 0.001), (500, 2, 0.01), (3500, 2, 0.01)],

@@ -183,7 +183,8 @@ def scale_pays(sites: SiteMisfits, ratios: NumpyArray) -> bool:
         return False
     squares = np.minimum(sites.ratios, _MOST_DEVIATIONS**2 * np.minimum(ratios, 1.0))
     gains = sites.freedom * np.sum(squares * (1 - 1 / ratios) - np.log(ratios), axis=1) / 2
-    return Gain.on_unseen_rows(gains).pays
+    # A scale that is not needed only adds noise, so chance gives a loss.
+    return Gain(gains.sum(), by_chance=0.0).pays
 
 
 def _weights(square_distances: Array, freedom: Array) -> Array:
