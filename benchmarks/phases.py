@@ -3,7 +3,7 @@ Selected phases beside gpfy's phase truncation, with `ArcCosine(1)` and `NTK(3)`
 
 Both have the same stopping rule, start, floor on the noise and number of live functions. Phase
 truncation runs with last degrees of 4 and 8, and each cell takes the better. Each fit is a record
-in a file, so a run resumes.
+in a file, so a run resumes. Pin the run to one core, since JAX's processor time grows with more.
 """
 
 import itertools
