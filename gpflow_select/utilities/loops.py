@@ -48,9 +48,8 @@ def in_blocks(
     """
     known_size = tf.get_static_value(size)
     known_count = rows[0].shape[0]
-    are_known = None not in (known_size, known_count)
-    # XLA cannot differentiate a loop over blocks whose shape it does not know.
-    if known_count <= known_size if are_known else is_compiling_with_xla():
+    is_one_block = None not in (known_size, known_count) and known_count <= known_size
+    if is_one_block or is_compiling_with_xla():
         return function(*rows)
     if isinstance(rows[0], np.ndarray) or tf.executing_eagerly():
         edges = np.linspace(0, known_count, -(-known_count // int(size)) + 1).astype(int)

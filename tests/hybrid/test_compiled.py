@@ -105,7 +105,7 @@ def test_a_second_export_has_the_present_values(model, tmp_path):
 
 
 @pytest.mark.slow
-def test_xla_takes_rows_with_neighbours_in_blocks():
+def test_xla_differentiates_many_rows_with_neighbours():
     selector = gs.Selector(gs.Hybrid(neighbours=20), 16)
     model = selector.build(rough_rows(400, 0), k.Matern32())
     X = tf.constant(rough_rows(50, 1)[0])

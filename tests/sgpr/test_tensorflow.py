@@ -139,3 +139,18 @@ def assert_follows_float32(case, selector, data):
     assert {each.dtype for each in outputs} == {tf.float32}
     assert model._state.sums.dtype == tf.float64
     assert_close(mean, expected, 0.05)
+
+
+@pytest.mark.slow
+def test_xla_differentiates_a_full_covariance_of_more_rows_than_one_block():
+    selector = gs.Selector(gs.SphericalHarmonics("axes"), 12)
+    model = selector.build(make_data(), gpflow.kernels.ArcCosine(1))
+    X = tf.constant(np.random.default_rng(0).uniform(-1, 1, (700, 2)))
+
+    def slopes(X):
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(X)
+            total = tf.reduce_sum(model.predict_f(X, full_cov=True)[1])
+        return tape.gradient(total, X)
+
+    assert_close(tf.function(slopes, jit_compile=True)(X), slopes(X), 1e-6)

@@ -33,8 +33,6 @@ from .tiles import Tiles, by_tile
 
 _ROWS_AT_ONCE = 8192
 """Neighbours are found for this many test rows at a time."""
-_ROWS_UNDER_XLA = 16
-"""There no rows share neighbours, and each block is taken whole."""
 
 
 class Neighbourhood(NamedTuple):
@@ -139,8 +137,7 @@ class Kriging(Predictor):
         order = self.search.order(centres)
         in_order = [take_rows(rows, order), xp.gather(centres, order)]
         function = functools.partial(self._in_patches, summand)
-        size = _ROWS_UNDER_XLA if is_compiling_with_xla() else _ROWS_AT_ONCE
-        found = in_blocks(function, in_order, size, POINTWISE_TYPES)
+        found = in_blocks(function, in_order, _ROWS_AT_ONCE, POINTWISE_TYPES)
         places = xp.ensure_shape(inverse_permutation(order)[:count], X.shape[:1])
         found = Pointwise(*(take_rows(each, places) for each in found))
 
