@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..utilities.arrays import TENSORFLOW, Array, NumpyArray, as_float, namespace
-from ..utilities.indexing import distinct, take_for_each
+from ..utilities.indexing import distinct_entries, take_for_each
 from ..utilities.internals import is_compiling_with_xla
 from ..utilities.loops import when
 from ..utilities.threads import scratch
@@ -156,7 +156,7 @@ def multiply_axes(codes: Array, factors: Factors) -> tf.Tensor:
     # XLA pads a shape that depends on values to the largest possible.
     if xp is TENSORFLOW and is_compiling_with_xla():
         return _multiply_in_fixed_shapes(codes, factors)
-    keys, rows = _distinct(codes * num_axes + np.arange(num_axes))
+    keys, rows = distinct_entries(codes * num_axes + np.arange(num_axes))
     table = factors(keys % num_axes, keys // num_axes)
     odd_ones = []
     while num_axes > 2:
@@ -164,7 +164,7 @@ def multiply_axes(codes: Array, factors: Factors) -> tf.Tensor:
             odd_ones.append(tf.gather(table, rows[:, -1]))
         num_axes //= 2
         size = xp.cast(xp.size(keys), np.int64)
-        keys, rows = _distinct(rows[:, :num_axes] * size + rows[:, num_axes : 2 * num_axes])
+        keys, rows = distinct_entries(rows[:, :num_axes] * size + rows[:, num_axes : 2 * num_axes])
         table = tf.gather(table, keys // size) * tf.gather(table, keys % size)
     last = [tf.gather(table, rows[:, axis]) for axis in range(num_axes)]
     return functools.reduce(operator.mul, last + odd_ones)
@@ -191,13 +191,6 @@ def _multiply_in_fixed_shapes(codes: tf.Tensor, factors: Factors) -> tf.Tensor:
     every = factors(tf.reshape(axes, [-1]), tf.reshape(codes, [-1]))
     every = tf.reshape(every, [num_axes, tf.shape(codes)[1], tf.shape(every)[1]])
     return tf.grad_pass_through(lambda _: product_from(0))(tf.reduce_prod(every, axis=0))
-
-
-def _distinct(keys: Array) -> tuple[Array, Array]:
-    """Returns the distinct keys, and each key's place among them."""
-    xp = namespace(keys)
-    kept, places = distinct(xp.reshape(keys, [-1]))
-    return kept, xp.reshape(xp.cast(places, np.int64), [-1, keys.shape[1]])
 
 
 class ProductTree:

@@ -82,11 +82,6 @@ class SelectedHybrid(OnHilbertBoxes):
         return tensor_value(self._state.indices)
 
     @property
-    def faded_variance(self) -> float:
-        """Returns the variance that takes the features' place far from the data."""
-        return float(python_value(self._state.amplitudes)[1])
-
-    @property
     def num_inducing(self) -> int:
         return len(python_value(self._state.Z)) + len(python_value(self._state.indices))
 

@@ -58,6 +58,13 @@ def distinct(values: Array) -> tuple[Array, Array]:
     return tf.ensure_shape(kept, [None, *values.shape[1:]]), tf.ensure_shape(places, [None])
 
 
+def distinct_entries(matrix: Array) -> tuple[Array, Array]:
+    """Returns the `distinct` entries of a matrix, and a matrix of their places."""
+    xp = namespace(matrix)
+    kept, places = distinct(xp.reshape(matrix, [-1]))
+    return kept, xp.reshape(xp.cast(places, np.int64), [-1, matrix.shape[1]])
+
+
 def highest(scores: Array, count: Array | int) -> Array:
     """
     Returns the places of the `count` highest scores in each row, highest first.

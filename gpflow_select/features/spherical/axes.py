@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from ...utilities.arrays import Array, NumpyArray, as_float, flattened, namespace
 from ...utilities.gegenbauer import orthonormal_polynomials
-from ...utilities.indexing import distinct, take_rows
+from ...utilities.indexing import distinct_entries, take_rows
 from ..waves import ProductTree, multiply_axes
 from .block import SphericalBlock
 
@@ -88,8 +88,7 @@ class _Layout(NamedTuple):
         before = (xp.cumsum(indices, 1) - indices)[:, 1:]
         axes = np.arange(1, dimension)
         is_used = xp.cast(degrees > 0, np.int64)  # A factor of degree 0 is 1 whatever its α.
-        keys, places = distinct(xp.reshape(is_used * (before * dimension + axes - 1), [-1]))
-        places = xp.reshape(xp.cast(places, np.int64), [-1, dimension - 1])
+        keys, places = distinct_entries(is_used * (before * dimension + axes - 1))
         rows = 2 + (degrees - 1) * xp.cast(xp.size(keys), np.int64) + places
 
         # The mean of (1 - t²)^before over the sphere, for t = z_k / r_k, is a ratio of Betas.
